@@ -1,0 +1,76 @@
+//! The attribute macros of `plugyard-api`, which re-exports them.
+//!
+//! They stay thin: each checks its input and expands to calls into `plugyard_api::internal`.
+
+mod contract;
+mod events;
+mod member;
+mod options;
+mod plugin;
+mod service;
+
+use proc_macro::TokenStream;
+
+/// Makes an `impl Feature` a plugin, with the id and version of its package.
+///
+/// | Option | Meaning |
+/// |---|---|
+/// | `requires(links = "^1", "my-store" = "0.3")` | Dependencies, with requirements as in Cargo |
+/// | `optional(auth = ">=0.3")` | Dependencies that are used if they are there |
+/// | `listens(LinkEvents)` | Event contracts that the type implements, and may dispatch |
+/// | `emits(LinkEvents)` | Event contracts that it only dispatches |
+/// | `provides(Store)` | Services that the type implements |
+/// | `provides_in_setup(Store)` | Services that its setup gives to `Setup::provide` |
+/// | `config = Config` | The type of its settings: `Default + Serialize + Deserialize` |
+/// | `keep_state` | Carries the whole value across reloads |
+/// | `keep_state = field` | Carries one field; the others are set up afresh |
+/// | `migrate = function` | Turns older state into the kept type, when it does not fit as it is |
+/// | `tier = service` | A reusable service: set up first, and may not require a feature |
+/// | `id = "name"`, `version = "1.0.0"` | In place of the package's |
+#[proc_macro_attribute]
+pub fn plugin(options: TokenStream, item: TokenStream) -> TokenStream {
+    expand(options, item, plugin::expand)
+}
+
+/// Makes a trait a contract of events.
+///
+/// Each method is an event. It takes `&mut self` or `&self`, then `cx: &Cx` if it wants it, then any
+/// number of serde values, and returns nothing. A supertrait is a contract that this one extends.
+///
+/// For a trait `LinkEvents` this adds a trait `LinkEventsDispatch`, which gives every `Cx` and
+/// `Handle` a method `dispatch_on_x` for each event `on_x`. On the main thread there is also
+/// `dispatch_on_x_then`, with a callback for when every listener has had the event.
+///
+/// Features know a contract by the name of its trait. `#[events(name = "acme.Links")]` gives another.
+#[proc_macro_attribute]
+pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
+    expand(options, item, events::expand)
+}
+
+/// Makes a trait the contract of a service.
+///
+/// Each method takes `&self` or `&mut self`, then `cx: &Cx` if it wants it, then any number of serde
+/// values, and returns an owned serde value.
+///
+/// For a trait `Store` this adds a `StoreClient`, which `Setup::service` hands out. Its methods
+/// return `Result<T, Error>`, whether the trait's return `T` or `Result<T>`. An error type that is
+/// spelled out, as in `Result<T, MyError>`, crosses as a value.
+///
+/// Features know a contract by the name of its trait. `#[service(name = "acme.Store")]` gives another.
+#[proc_macro_attribute]
+pub fn service(options: TokenStream, item: TokenStream) -> TokenStream {
+    expand(options, item, service::expand)
+}
+
+type Tokens = proc_macro2::TokenStream;
+
+/// On an error the item is kept, so that the one mistake does not cause ten more.
+fn expand(
+    options: TokenStream,
+    item: TokenStream,
+    with: fn(Tokens, Tokens) -> syn::Result<Tokens>,
+) -> TokenStream {
+    let item = Tokens::from(item);
+    let expanded = with(options.into(), item.clone());
+    expanded.unwrap_or_else(|error| [error.into_compile_error(), item].into_iter().collect()).into()
+}

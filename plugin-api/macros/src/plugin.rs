@@ -1,0 +1,115 @@
+//! `#[plugin]`: the manifest, and the hidden half of the `Feature` implementation.
+
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Error, ItemImpl, LitStr, Result};
+
+use crate::options::{KeepState, Options, Requirement};
+
+pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
+    let item: ItemImpl = syn::parse2(item)?;
+    let implemented = item.trait_.as_ref().and_then(|(path, _)| path.segments.last());
+    if implemented.is_none_or(|last| last.ident != "Feature") {
+        return Err(Error::new_spanned(
+            &item.self_ty,
+            "`#[plugin]` goes on an `impl Feature for ..`",
+        ));
+    }
+    if !item.generics.params.is_empty() {
+        return Err(Error::new_spanned(&item.generics, "a plugin cannot be generic"));
+    }
+    // Bad options still give a plugin, or every use of the type would add an error of its own.
+    let (options, error) = match Options::parse(options) {
+        Ok(options) => (options, None),
+        Err(error) => (Options::default(), Some(error.into_compile_error())),
+    };
+    let feature = &item.self_ty;
+    let config = options.config.as_ref();
+    let config =
+        config.map_or(quote!(::plugyard_api::internal::NoConfig), |config| quote!(#config));
+    let manifest = manifest(&options);
+    let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
+    let registrations = options.contracts.iter().map(|(option, contract)| {
+        let call = quote_spanned!(contract.span()=> #option::<dyn #contract>());
+        quote!(_registrar.#call?;)
+    });
+    Ok(quote! {
+        #error
+        #item
+
+        impl ::plugyard_api::internal::Plugin for #feature {
+            type Config = #config;
+
+            const MANIFEST: &'static str = #manifest;
+
+            fn register(
+                _registrar: &mut ::plugyard_api::internal::Registrar<Self>,
+            ) -> ::core::result::Result<(), ::plugyard_api::Error> {
+                #(#registrations)*
+                ::core::result::Result::Ok(())
+            }
+
+            #state
+        }
+
+        ::plugyard_api::__export!(#feature);
+    })
+}
+
+fn state(KeepState { span, field }: &KeepState, options: &Options) -> TokenStream {
+    let this = quote!(self);
+    let kept = match field {
+        Some(field) => quote_spanned!(*span=> #this.#field),
+        None => quote_spanned!(*span=> *#this),
+    };
+    let (shared, exclusive) = (quote_spanned!(*span=> &#kept), quote_spanned!(*span=> &mut #kept));
+    let restore = match &options.migrate {
+        Some(migrate) => quote!(restore_or_migrate(#exclusive, saved, #migrate)),
+        None => quote!(restore(#exclusive, saved)),
+    };
+    quote! {
+        const KEEPS_STATE: bool = true;
+
+        #[allow(clippy::borrow_deref_ref, reason = "one expansion serves a field and the whole")]
+        fn save(
+            &self,
+            output: &mut ::plugyard_api::internal::Encoder<'_, '_>,
+        ) -> ::core::result::Result<(), ::plugyard_api::Error> {
+            ::plugyard_api::internal::save(#shared, output)
+        }
+
+        fn restore(&mut self, saved: &[u8]) -> ::core::result::Result<(), ::plugyard_api::Error> {
+            ::plugyard_api::internal::#restore
+        }
+    }
+}
+
+/// A constant expression for the manifest. Nothing in it needs escaping: all of it is validated.
+fn manifest(options: &Options) -> TokenStream {
+    let or_cargo = |given: &Option<LitStr>, variable: &str| {
+        given.as_ref().map_or(quote!(::core::env!(#variable)), |given| quote!(#given))
+    };
+    let id = or_cargo(&options.id, "CARGO_PKG_NAME");
+    let version = or_cargo(&options.version, "CARGO_PKG_VERSION");
+    let tier = if options.is_service { "service" } else { "feature" };
+    let requires = options.requires.iter().map(|Requirement { id, version, optional }| {
+        format!(r#"{{"id":"{}","version":"{version}","optional":{optional}}}"#, id.value())
+    });
+    let requires = requires.collect::<Vec<_>>().join(",");
+    let contracts = ["listens", "emits", "provides"].map(|role| {
+        let listed =
+            options.contracts.iter().filter(|(option, _)| option.to_string().starts_with(role));
+        let names = listed.filter_map(|(_, path)| path.segments.last());
+        let names: Vec<_> = names.map(|last| format!(r#""{}""#, last.ident)).collect();
+        format!(r#""{role}":[{}]"#, names.join(","))
+    });
+    let [abort, unwind] = ["abort", "unwind"].map(|panic| {
+        let rest = format!(
+            r#"","tier":"{tier}","requires":[{requires}],"contracts":{{{}}},"panic":"{panic}"}}"#,
+            contracts.join(","),
+        );
+        quote!(::core::concat!(r#"{"format":1,"id":""#, #id, r#"","version":""#, #version, #rest))
+    });
+    quote!(if ::core::cfg!(panic = "abort") { #abort } else { #unwind })
+}

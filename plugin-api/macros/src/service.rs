@@ -1,0 +1,71 @@
+//! `#[service]`: the contract, and its typed client.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote};
+use syn::{Error, Result, Type};
+
+use crate::contract::Contract;
+use crate::member::Member;
+
+pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
+    let contract = Contract::parse(options, item)?;
+    if let Some(parent) = contract.item.supertraits.first() {
+        return Err(Error::new_spanned(parent, "a service cannot extend another trait"));
+    }
+    let mut results = contract.members.iter().filter_map(|method| method.result.as_ref());
+    if let Some(borrowed) = results.find(|result| matches!(result, Type::Reference(_))) {
+        return Err(Error::new_spanned(
+            borrowed,
+            "a result crosses as a copy, so it must be owned",
+        ));
+    }
+    let common = contract.expand(false, TokenStream::new());
+    let (visibility, ident) = (&contract.item.vis, &contract.item.ident);
+    let client = format_ident!("{ident}Client");
+    let doc = format!("Calls another feature's [`{ident}`].");
+    let methods = contract.members.iter().enumerate().map(method);
+    Ok(quote! {
+        #common
+
+        impl ::plugyard_api::internal::Service for dyn #ident {
+            type Client = #client;
+        }
+
+        #[doc = #doc]
+        #[derive(::core::clone::Clone, ::core::fmt::Debug)]
+        #visibility struct #client<C = ::plugyard_api::Cx>(::plugyard_api::internal::Client<C>);
+
+        #[doc(hidden)]
+        impl ::core::convert::From<::plugyard_api::internal::Client<::plugyard_api::Cx>> for #client {
+            fn from(client: ::plugyard_api::internal::Client<::plugyard_api::Cx>) -> Self {
+                Self(client)
+            }
+        }
+
+        #[allow(dead_code, reason = "generated for every service")]
+        impl #client {
+            /// A client for other threads. Its calls wait for the main thread to answer them.
+            pub fn for_threads(&self) -> #client<::plugyard_api::Handle> {
+                #client(self.0.for_threads())
+            }
+        }
+
+        #[allow(dead_code, clippy::too_many_arguments, reason = "generated for every method")]
+        impl<__C: ::plugyard_api::Caller> #client<__C> {
+            #(#methods)*
+        }
+    })
+}
+
+fn method((index, method): (usize, &Member)) -> TokenStream {
+    let Member { name, docs, result, .. } = method;
+    let result = result.as_ref().map_or(quote!(()), |result| quote!(#result));
+    let (parameters, writer) = (method.parameters(), method.writer());
+    quote! {
+        #(#docs)*
+        #[inline]
+        pub fn #name(&self, #parameters) -> ::core::result::Result<#result, ::plugyard_api::Error> {
+            self.0.call(#index, #writer)
+        }
+    }
+}

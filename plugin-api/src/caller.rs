@@ -1,0 +1,39 @@
+//! What a feature can do from any thread.
+
+use crate::internal::line::Line;
+use crate::internal::protocol::{Request, TreeName};
+use crate::{Error, Tree};
+
+/// A feature's way to the host: [`Cx`](crate::Cx) on the main thread, [`Handle`](crate::Handle) on
+/// any. Events are dispatched, hooks fired and handlers called through either.
+pub trait Caller {
+    /// No other crate can make a `Line`, which seals the trait.
+    #[doc(hidden)]
+    fn line(&self) -> Line<'_>;
+
+    /// The values that the features of this host share.
+    fn context(&self) -> Tree<'_> {
+        Tree::new(self.line(), TreeName::Context)
+    }
+
+    /// The settings of every feature, each under its id. A service may set them during
+    /// [`phase::SETTINGS`](crate::phase::SETTINGS).
+    fn settings(&self) -> Tree<'_> {
+        Tree::new(self.line(), TreeName::Settings)
+    }
+
+    /// Asks for a feature, even this one, to be reloaded after the current handler has returned.
+    fn reload(&self, id: &str) -> Result<(), Error> {
+        self.line().ask(&Request::Reload(id), None)
+    }
+
+    /// Asks for a feature, even this one, to be stopped after the current handler has returned.
+    fn disable(&self, id: &str) -> Result<(), Error> {
+        self.line().ask(&Request::Disable(id), None)
+    }
+
+    /// Asks for the host to shut down in order, after the current handler has returned.
+    fn shutdown(&self) -> Result<(), Error> {
+        self.line().ask(&Request::Shutdown, None)
+    }
+}

@@ -1,0 +1,184 @@
+//! A feature's way to the host on the main thread.
+
+use std::any::{Any, type_name};
+use std::cell::RefCell;
+use std::fmt;
+use std::rc::Rc;
+use std::time::Duration;
+
+use plugyard_abi::{Callback, Port, SharedPort};
+
+use crate::internal::cell::FeatureCell;
+use crate::internal::line::Line;
+use crate::internal::protocol::Request;
+use crate::internal::{Decoder, Encoder, Member, answer};
+use crate::{Caller, Error, ErrorKind, Feature, Handle, Result, task};
+
+/// A feature's way to the host on the main thread. Cheap to clone, and not `Send`: other threads
+/// use a [`Handle`].
+///
+/// Callbacks given to it get the feature back as their first argument. Name its type, as in
+/// `|this: &mut Self, cx| ..`, or pass a method, as in `Self::tick`.
+#[derive(Clone)]
+pub struct Cx(Rc<Inner>);
+
+struct Inner {
+    port: Port,
+    handle: Handle,
+    /// A `FeatureCell` of the feature's type.
+    feature: Rc<dyn Any>,
+}
+
+impl Cx {
+    pub(crate) fn new(id: &str, port: Port, threads: SharedPort, feature: Rc<dyn Any>) -> Self {
+        Self(Rc::new(Inner { port, handle: Handle::new(id, threads), feature }))
+    }
+
+    /// The id under which the host runs this feature.
+    pub fn id(&self) -> &str {
+        self.0.handle.id()
+    }
+
+    /// A way to the host for other threads.
+    pub fn handle(&self) -> Handle {
+        self.0.handle.clone()
+    }
+
+    /// Calls `callback` once, on the main thread, after `delay`.
+    pub fn after<F: Feature>(
+        &self,
+        delay: Duration,
+        callback: impl FnOnce(&mut F, &Cx) -> Result + 'static,
+    ) -> Result<Registration, Error> {
+        self.register(
+            &Request::Timer { after: delay, repeat: false },
+            self.callback_once(callback)?,
+        )
+    }
+
+    /// Calls `callback` on the main thread once every `period`. Ticks that the host was too busy
+    /// for are skipped, not bunched.
+    pub fn every<F: Feature>(
+        &self,
+        period: Duration,
+        mut callback: impl FnMut(&mut F, &Cx) -> Result + 'static,
+    ) -> Result<Registration, Error> {
+        let callback = self
+            .callback(move |feature, cx, _, _| callback(feature, cx).map_err(Error::from_author))?;
+        self.register(&Request::Timer { after: period, repeat: true }, callback)
+    }
+
+    /// Runs `work` on a thread of its own, at once. The host waits for it when the feature stops,
+    /// and reports its error or panic.
+    pub fn spawn(&self, work: impl FnOnce(Handle) -> Result + Send + 'static) -> Result<(), Error> {
+        task::spawn(self, Box::new(work)).map(drop)
+    }
+
+    /// Lets calls that `body` causes come back to the feature, which would otherwise be busy.
+    ///
+    /// A feature needs this to reach its own handlers from one of its own methods:
+    ///
+    /// ```
+    /// # use plugyard_api::prelude::*;
+    /// # struct Links;
+    /// # #[plugin] impl Feature for Links { fn setup(_: &mut Setup<Self>) -> Result<Self> { Ok(Self) } }
+    /// const CLEAN: Hook<String, String> = Hook::new("links.clean");
+    ///
+    /// impl Links {
+    ///     fn clean(&mut self, cx: &Cx, url: String) -> Result<String> {
+    ///         Ok(cx.lend(self, || CLEAN.waterfall(cx, &url))?)
+    ///     }
+    /// }
+    /// # fn main() {}
+    /// ```
+    pub fn lend<F: Feature, T>(&self, feature: &mut F, body: impl FnOnce() -> T) -> T {
+        match self.0.feature.downcast_ref::<FeatureCell<F>>() {
+            Some(cell) => cell.lend(feature, body),
+            None => body(),
+        }
+    }
+
+    pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {
+        let line = self.line();
+        let number =
+            |&event: &&'static Member| Ok((event, line.ask(&Request::Emit(event.item()), None)?));
+        let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
+        line.events.declared.get_or_init(|| numbers);
+        Ok(())
+    }
+
+    /// A callback for the host that borrows the feature for each call.
+    pub(crate) fn callback<F: Feature>(
+        &self,
+        body: impl FnMut(&mut F, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
+        + 'static,
+    ) -> Result<Callback, Error> {
+        let cell = self.0.feature.clone().downcast::<FeatureCell<F>>().map_err(|_| {
+            let message = format!("the feature `{}` is no `{}`", self.id(), type_name::<F>());
+            Error::new(ErrorKind::Mismatch, message)
+        })?;
+        let (cx, body) = (self.clone(), RefCell::new(body));
+        Ok(Callback::new(move |input, reply| {
+            answer(reply, |reply| {
+                let mut body =
+                    body.try_borrow_mut().map_err(|_| Error::new(ErrorKind::Busy, ""))?;
+                let (input, output) = (&mut Decoder::new(input), &mut Encoder::new(reply));
+                cell.exclusive(|feature| body(feature, &cx, input, output))
+            })
+        }))
+    }
+
+    pub(crate) fn callback_once<F: Feature>(
+        &self,
+        body: impl FnOnce(&mut F, &Cx) -> Result + 'static,
+    ) -> Result<Callback, Error> {
+        let mut body = Some(body);
+        self.callback(move |feature, cx, _, _| {
+            body.take().map_or(Ok(()), |body| body(feature, cx)).map_err(Error::from_author)
+        })
+    }
+
+    pub(crate) fn register(
+        &self,
+        request: &Request<'_>,
+        callback: impl Into<Option<Callback>>,
+    ) -> Result<Registration, Error> {
+        Ok(Registration { row: self.line().ask(request, callback.into())?, cx: self.clone() })
+    }
+}
+
+impl Caller for Cx {
+    #[inline]
+    fn line(&self) -> Line<'_> {
+        Line { port: &self.0.port, ..self.0.handle.line() }
+    }
+}
+
+impl AsRef<Cx> for Cx {
+    fn as_ref(&self) -> &Cx {
+        self
+    }
+}
+
+impl fmt::Debug for Cx {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Cx").field(&self.id()).finish()
+    }
+}
+
+/// A timer, a contribution to a slot, a watcher or a hook's handler.
+///
+/// It lasts until it is cancelled or its feature stops. Dropping this value leaves it in place.
+#[derive(Debug)]
+pub struct Registration {
+    cx: Cx,
+    row: u64,
+}
+
+impl Registration {
+    /// Removes it, if it is still there.
+    pub fn cancel(self) {
+        // This can only fail once the feature has stopped, and then it is gone anyway.
+        drop(self.cx.line().ask::<()>(&Request::Remove(self.row), None));
+    }
+}

@@ -1,0 +1,87 @@
+//! A function of one feature that another can hold and call.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::internal::protocol::{Item, Request};
+use crate::{Caller, Cx, Error, Feature, Result};
+
+/// A function from `A` to `R` that belongs to some feature.
+///
+/// It is a plain value, so it can sit in a slot, alone or inside a struct. It points at the host's
+/// table and not at the feature: after a reload it calls the new handler of the same name, and
+/// while there is none it fails.
+pub struct Handler<A, R = ()> {
+    item: u32,
+    types: PhantomData<fn(A) -> R>,
+}
+
+impl<A, R> Handler<A, R>
+where
+    A: Serialize + DeserializeOwned,
+    R: Serialize + DeserializeOwned,
+{
+    /// Registers `function` under a name that is unique within this feature.
+    pub fn new<F: Feature>(
+        cx: &Cx,
+        name: &str,
+        mut function: impl FnMut(&mut F, &Cx, A) -> Result<R> + 'static,
+    ) -> Result<Self, Error> {
+        let callback = cx.callback(move |feature, cx, input, output| {
+            Ok(output.put(&function(feature, cx, input.take()?).map_err(Error::from_author)?)?)
+        })?;
+        let item = cx.line().ask(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?;
+        Ok(Self { item, types: PhantomData })
+    }
+
+    /// Calls the function on the main thread, and waits for its result.
+    pub fn call(&self, caller: &impl Caller, argument: &A) -> Result<R, Error> {
+        caller.line().call(self.item, |output| output.put(argument))
+    }
+}
+
+/// How a handler crosses the boundary. The two empty fields put its types into the shape of
+/// whatever holds it, so they are checked along with the rest.
+#[derive(Serialize, Deserialize)]
+struct Token<A, R> {
+    handler: u32,
+    argument: Option<A>,
+    result: Option<R>,
+}
+
+impl<A, R> Serialize for Handler<A, R> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Token::<(), ()> { handler: self.item, argument: None, result: None }.serialize(serializer)
+    }
+}
+
+impl<'de, A: Deserialize<'de>, R: Deserialize<'de>> Deserialize<'de> for Handler<A, R> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self { item: Token::<A, R>::deserialize(deserializer)?.handler, types: PhantomData })
+    }
+}
+
+impl<A, R> Clone for Handler<A, R> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<A, R> Copy for Handler<A, R> {}
+
+impl<A, R> PartialEq for Handler<A, R> {
+    fn eq(&self, other: &Self) -> bool {
+        self.item == other.item
+    }
+}
+
+impl<A, R> Eq for Handler<A, R> {}
+
+impl<A, R> fmt::Debug for Handler<A, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Handler").field(&self.item).finish()
+    }
+}

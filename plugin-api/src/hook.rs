@@ -1,0 +1,132 @@
+//! Steps of one feature in which others take part.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::internal::protocol::{Item, Mode, Request};
+use crate::internal::{Raw, encode};
+use crate::{Caller, Cx, Error, Feature, Registration, Result, Task};
+
+/// A step that one feature declares and fires, and any feature may handle.
+///
+/// Handlers take an `A` and give an `R`. They run by priority, highest first, and then in the order
+/// in which they were registered. The first to fail ends the firing.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// pub const CLEAN_URL: Hook<String, String> = Hook::new("links.clean_url");
+///
+/// struct Lowercase;
+///
+/// #[plugin]
+/// impl Feature for Lowercase {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         CLEAN_URL.priority(10).handle(cx, |_: &mut Self, _, url| Ok(url.to_lowercase()))?;
+///         Ok(Self)
+///     }
+/// }
+/// # fn main() {}
+/// ```
+pub struct Hook<A = (), R = ()> {
+    name: &'static str,
+    priority: i32,
+    optional: bool,
+    types: PhantomData<fn(A) -> R>,
+}
+
+impl<A, R> Hook<A, R> {
+    /// Names a hook. The name is shared by the whole host, so lead it with the owner's id.
+    pub const fn new(name: &'static str) -> Self {
+        Self { name, priority: 0, optional: false, types: PhantomData }
+    }
+
+    /// The same hook, for a handler with this priority. The default is 0.
+    pub const fn priority(self, priority: i32) -> Self {
+        Self { priority, ..self }
+    }
+
+    /// The same hook, for a handler that is no error when nobody declares the hook.
+    pub const fn optional(self) -> Self {
+        Self { optional: true, ..self }
+    }
+}
+
+impl<A, R> Hook<A, R>
+where
+    A: Serialize + DeserializeOwned,
+    R: Serialize + DeserializeOwned + 'static,
+{
+    /// Makes this feature the hook's owner, the only one that may fire it.
+    pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
+        cx.line().ask(&Request::DeclareHook(Item::unary::<A, R>(self.name)), None)
+    }
+
+    /// Calls `handler` on the main thread whenever the hook fires, from the next firing on.
+    pub fn handle<F: Feature>(
+        &self,
+        cx: &Cx,
+        mut handler: impl FnMut(&mut F, &Cx, A) -> Result<R> + 'static,
+    ) -> Result<Registration, Error> {
+        self.handle_with_task(cx, move |feature, cx, argument| {
+            handler(feature, cx, argument).map(Task::ready)
+        })
+    }
+
+    /// As [`handle`](Self::handle), for a handler that may hand its work to a thread.
+    pub fn handle_with_task<F: Feature>(
+        &self,
+        cx: &Cx,
+        mut handler: impl FnMut(&mut F, &Cx, A) -> Result<Task<R>> + 'static,
+    ) -> Result<Registration, Error> {
+        let callback = cx.callback(move |feature, cx, input, output| {
+            handler(feature, cx, input.take()?).map_err(Error::from_author)?.launch(cx, output)
+        })?;
+        let Self { name, priority, optional, .. } = *self;
+        let item = Item::unary::<A, R>(name);
+        cx.register(&Request::HandleHook { item, priority, optional }, callback)
+    }
+
+    /// Calls each handler in turn. Work handed to a thread is not waited for and gives no result.
+    pub fn sync(&self, caller: &impl Caller, argument: &A) -> Result<Vec<R>, Error> {
+        self.fire(caller, Mode::Sync, argument)
+    }
+
+    /// Calls each handler in turn, and waits for its thread before the next.
+    pub fn serie(&self, caller: &impl Caller, argument: &A) -> Result<Vec<R>, Error> {
+        self.fire(caller, Mode::Serie, argument)
+    }
+
+    /// Calls every handler, then waits for all their threads, even if one fails. The results come
+    /// in the order of the handlers.
+    pub fn parallel(&self, caller: &impl Caller, argument: &A) -> Result<Vec<R>, Error> {
+        self.fire(caller, Mode::Parallel, argument)
+    }
+
+    fn fire(&self, caller: &impl Caller, mode: Mode, argument: &A) -> Result<Vec<R>, Error> {
+        caller.line().ask_for_all(&Request::Fire(self.name, mode, Raw(&encode(argument)?)))
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Hook<T, T> {
+    /// Passes `value` through each handler in turn, and returns what comes out of the last.
+    pub fn waterfall(&self, caller: &impl Caller, value: &T) -> Result<T, Error> {
+        caller.line().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)), None)
+    }
+}
+
+impl<A, R> Clone for Hook<A, R> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<A, R> Copy for Hook<A, R> {}
+
+impl<A, R> fmt::Debug for Hook<A, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Hook").field(&self.name).finish()
+    }
+}

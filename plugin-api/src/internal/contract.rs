@@ -1,0 +1,207 @@
+//! What `#[events]` and `#[service]` expand to.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use plugyard_abi::Callback;
+use serde::de::DeserializeOwned;
+
+use super::cell::FeatureCell;
+use super::protocol::{Item, Request, Signature};
+use super::{Decoder, Encoder, WireError, answer};
+use crate::{Caller, Cx, Error, Feature, Handle, Result};
+
+/// One event or method of a contract.
+#[derive(Debug)]
+pub struct Member {
+    /// `Trait.method`.
+    pub name: &'static str,
+    /// Whether it is an event.
+    pub is_event: bool,
+    /// Works out its types.
+    pub signature: fn() -> Signature,
+}
+
+impl Member {
+    pub(crate) fn item(&self) -> Item {
+        Item { name: self.name.to_owned(), signature: (self.signature)() }
+    }
+}
+
+/// `dyn Trait`, for a trait marked `#[events]` or `#[service]`.
+pub trait Contract {
+    /// The name that features know it by.
+    const NAME: &'static str;
+    /// Its own members.
+    fn members() -> &'static [Member];
+}
+
+/// `dyn Trait`, for a trait marked `#[events]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an event contract",
+    label = "expected a trait marked `#[events]`"
+)]
+pub trait Events: Contract {
+    /// Adds its events and those of the contracts that it extends.
+    fn collect(events: &mut Vec<&'static Member>);
+}
+
+/// `dyn Trait`, for a trait marked `#[service]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a service contract",
+    label = "expected a trait marked `#[service]`"
+)]
+pub trait Service: Contract {
+    /// The generated client.
+    type Client: From<Client<Cx>>;
+}
+
+/// A contract that `T` implements.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a contract",
+    label = "expected a trait marked `#[events]` or `#[service]`"
+)]
+pub trait ImplementedBy<T> {
+    /// Registers a callback for each member.
+    fn register(registrar: &mut Registrar<T>) -> Result<(), Error>;
+}
+
+/// Registers the contracts of a feature, or of a value that it provides.
+#[derive(Debug)]
+pub struct Registrar<T> {
+    cx: Cx,
+    target: Rc<FeatureCell<T>>,
+    registered: Vec<&'static Member>,
+    pub(crate) emitted: Vec<&'static Member>,
+    pub(crate) promised: Vec<&'static str>,
+}
+
+impl<T: 'static> Registrar<T> {
+    pub(crate) fn new(cx: Cx, target: Rc<FeatureCell<T>>) -> Self {
+        Self { cx, target, registered: Vec::new(), emitted: Vec::new(), promised: Vec::new() }
+    }
+
+    /// `listens(C)`, which also lets the feature dispatch those events.
+    pub fn listens<C: Events + ImplementedBy<T> + ?Sized>(&mut self) -> Result<(), Error> {
+        self.emits::<C>()?;
+        C::register(self)
+    }
+
+    /// `emits(C)`.
+    pub fn emits<C: Events + ?Sized>(&mut self) -> Result<(), Error> {
+        C::collect(&mut self.emitted);
+        Ok(())
+    }
+
+    /// `provides(C)`.
+    pub fn provides<C: Service + ImplementedBy<T> + ?Sized>(&mut self) -> Result<(), Error> {
+        self.cx.line().ask::<()>(&Request::Provide(C::NAME), None)?;
+        C::register(self)
+    }
+
+    /// `provides_in_setup(C)`.
+    pub fn provides_in_setup<C: Service + ?Sized>(&mut self) -> Result<(), Error> {
+        self.promised.push(C::NAME);
+        Ok(())
+    }
+
+    /// Registers a member that takes `&mut self`.
+    pub fn exclusive(
+        &mut self,
+        member: &'static Member,
+        body: impl Fn(&mut T, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
+        + 'static,
+    ) -> Result<(), Error> {
+        self.register(member, move |target, cx, input, output| {
+            target.exclusive(|target| body(target, cx, input, output))
+        })
+    }
+
+    /// Registers a member that takes `&self`.
+    pub fn shared(
+        &mut self,
+        member: &'static Member,
+        body: impl Fn(&T, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error> + 'static,
+    ) -> Result<(), Error> {
+        self.register(member, move |target, cx, input, output| {
+            target.shared(|target| body(target, cx, input, output))
+        })
+    }
+
+    fn register(
+        &mut self,
+        member: &'static Member,
+        body: impl Fn(&FeatureCell<T>, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
+        + 'static,
+    ) -> Result<(), Error> {
+        // Two contracts may extend the same third one.
+        if self.registered.iter().any(|known| std::ptr::eq(*known, member)) {
+            return Ok(());
+        }
+        self.registered.push(member);
+        let (cx, target) = (self.cx.clone(), self.target.clone());
+        let callback = Callback::new(move |input, reply| {
+            answer(reply, |reply| {
+                body(&target, &cx, &mut Decoder::new(input), &mut Encoder::new(reply))
+            })
+        });
+        let request = if member.is_event { Request::Listen } else { Request::Method };
+        self.cx.line().ask(&request(member.item()), Some(callback))
+    }
+}
+
+/// `dispatch_on_x`.
+#[inline]
+pub fn dispatch(
+    caller: &(impl Caller + ?Sized),
+    event: &'static Member,
+    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+) -> Result<(), Error> {
+    caller.line().dispatch(event, write, None)
+}
+
+/// `dispatch_on_x_then`.
+pub fn dispatch_then<F: Feature>(
+    cx: &Cx,
+    event: &'static Member,
+    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+    done: impl FnOnce(&mut F, &Cx) -> Result + 'static,
+) -> Result<(), Error> {
+    cx.line().dispatch(event, write, Some(cx.callback_once(done)?))
+}
+
+/// The inside of a generated client.
+#[derive(Clone, Debug)]
+pub struct Client<C> {
+    caller: C,
+    methods: Arc<[u32]>,
+}
+
+impl Client<Cx> {
+    pub(crate) fn connect<S: Service + ?Sized>(
+        cx: &Cx,
+        provider: Option<&str>,
+    ) -> Result<S::Client, Error> {
+        let methods = S::members().iter().map(Member::item).collect();
+        let request = Request::Connect { service: S::NAME, provider, methods };
+        let methods = cx.line().ask::<Vec<u32>>(&request, None)?.into();
+        Ok(Self { caller: cx.clone(), methods }.into())
+    }
+
+    /// The same client, for any thread.
+    pub fn for_threads(&self) -> Client<Handle> {
+        Client { caller: self.caller.handle(), methods: self.methods.clone() }
+    }
+}
+
+impl<C: Caller> Client<C> {
+    /// Calls the contract's method at `index`.
+    #[inline]
+    pub fn call<R: DeserializeOwned>(
+        &self,
+        index: usize,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+    ) -> Result<R, Error> {
+        self.caller.line().call(self.methods[index], write)
+    }
+}

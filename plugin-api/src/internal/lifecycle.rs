@@ -1,0 +1,149 @@
+//! What `#[plugin]` expands to: a feature's life, from its description to its disposal.
+
+use std::marker::PhantomData;
+use std::rc::Rc;
+
+use plugyard_abi::{Callback, Export, Port, SharedPort, Sink, Status};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::cell::FeatureCell;
+use super::protocol::{Description, Request, Stage, Start};
+use super::{Encoder, Raw, Registrar, Shape, answer, decode, diagnostics, encode};
+use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
+
+/// The part of a feature that `#[plugin]` writes.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a plugin",
+    label = "put `#[plugin]` on its `impl Feature`"
+)]
+pub trait Plugin: Sized + 'static {
+    /// `config = ..`.
+    type Config: Default + Serialize + DeserializeOwned;
+
+    /// The manifest, as JSON.
+    const MANIFEST: &'static str;
+
+    /// Whether `save` and `restore` are implemented.
+    const KEEPS_STATE: bool = false;
+
+    /// Registers the contracts that the attribute lists.
+    fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
+
+    /// Writes the kept state.
+    fn save(&self, _output: &mut Encoder<'_, '_>) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Takes over what a previous instance saved.
+    fn restore(&mut self, _saved: &[u8]) -> Result<(), Error> {
+        log::warn!("this build has no `keep_state`, so the state of the previous one is dropped");
+        Ok(())
+    }
+}
+
+/// The config of a feature that has no settings.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct NoConfig {}
+
+/// Answers the boundary's feature table for `F`.
+#[derive(Debug)]
+pub struct Exporter<F>(PhantomData<F>);
+
+impl<F: Feature> Export for Exporter<F> {
+    fn attach(port: &'static SharedPort) {
+        diagnostics::attach(port);
+    }
+
+    fn describe(reply: &mut Sink<'_>) -> Status {
+        answer(reply, |reply| {
+            let defaults = encode(&F::Config::default())?;
+            let config = Shape::of::<F::Config>();
+            Ok(Encoder::new(reply).put(&Description { config, defaults: Raw(&defaults) })?)
+        })
+    }
+
+    fn setup(main: Port, threads: SharedPort, input: &[u8], reply: &mut Sink<'_>) -> Status {
+        answer(reply, |_| setup_with(F::setup, main, threads, input))
+    }
+}
+
+/// Sets up one instance of `F`, made by `construct`.
+pub fn setup_with<F: Feature>(
+    construct: impl FnOnce(&mut Setup<F>) -> Result<F>,
+    main: Port,
+    threads: SharedPort,
+    input: &[u8],
+) -> Result<(), Error> {
+    let start: Start<'_> = decode(input)?;
+    let cell = Rc::new(FeatureCell::<F>::new(None));
+    let cx = Cx::new(start.id, main, threads, cell.clone());
+    let config = read_config(&cx, start.config.0)?;
+
+    // First, so that threads started by a setup that then fails are still told to stop.
+    let handle = cx.handle();
+    at_stage(&cx, Stage::Stop, move |_, _| {
+        handle.stop();
+        Ok(())
+    })?;
+    let mut registrar = Registrar::new(cx.clone(), cell.clone());
+    F::register(&mut registrar)?;
+    cx.declare_events(&registrar.emitted)?;
+
+    let mut setup = Setup::new(cx.clone(), config, registrar.promised);
+    cell.replace(Some(construct(&mut setup).map_err(Error::from_author)?))?;
+    // From here on the feature exists, so it is disposed whatever else goes wrong.
+    register_stages(&cx, &cell)?;
+    setup.check_promises()?;
+    start.state.map_or(Ok(()), |saved| cell.exclusive(|feature| feature.restore(saved.0)))
+}
+
+fn register_stages<F: Feature>(cx: &Cx, cell: &Rc<FeatureCell<F>>) -> Result<(), Error> {
+    let feature = cell.clone();
+    at_stage(cx, Stage::Dispose, move |cx, _| match feature.replace(None)? {
+        Some(feature) => dispose(feature, cx),
+        None => Ok(()),
+    })?;
+    let feature = cell.clone();
+    at_stage(cx, Stage::Run, move |cx, output| {
+        let task = feature.exclusive(|feature| feature.run(cx).map_err(Error::from_author))?;
+        task.launch(cx, output)
+    })?;
+    if F::KEEPS_STATE {
+        let feature = cell.clone();
+        at_stage(cx, Stage::Save, move |_, output| feature.shared(|feature| feature.save(output)))?;
+    }
+    Ok(())
+}
+
+/// Disposes and then drops. Were the drop to run while a panic in `dispose` unwinds, a second panic
+/// would abort the process.
+fn dispose<F: Feature>(mut feature: F, cx: &Cx) -> Result<(), Error> {
+    let disposed = super::line::exchange(|reply| {
+        plugyard_abi::guard(reply, |reply| {
+            answer(reply, |_| feature.dispose(cx).map_err(Error::from_author))
+        })
+    });
+    drop(feature);
+    disposed.map(drop)
+}
+
+fn at_stage(
+    cx: &Cx,
+    stage: Stage,
+    body: impl Fn(&Cx, &mut Encoder<'_, '_>) -> Result<(), Error> + 'static,
+) -> Result<(), Error> {
+    let own = cx.clone();
+    let callback =
+        Callback::new(move |_, reply| answer(reply, |reply| body(&own, &mut Encoder::new(reply))));
+    cx.line().ask(&Request::Lifecycle(stage), Some(callback))
+}
+
+/// The host has checked the shape. What is left to fail is a type's own validation.
+fn read_config<C: DeserializeOwned>(cx: &Cx, bytes: &[u8]) -> Result<C, Error> {
+    decode(bytes).or_else(|error| {
+        let origin: Option<String> = cx.line().ask(&Request::Locate(error.path()), None)?;
+        let origin = origin.unwrap_or_else(|| "config".to_owned());
+        Err(Error::new(ErrorKind::Failed, format_args!("{origin}: {error}")))
+    })
+}

@@ -1,0 +1,111 @@
+//! Typed use of a port: requests, calls and dispatches.
+
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::protocol::Request;
+use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, WireError, answer, check, decode, encode};
+use crate::Error;
+
+/// A feature's way to the host, from whichever thread holds it.
+#[derive(Clone, Copy, Debug)]
+pub struct Line<'a> {
+    pub(crate) port: &'a Port,
+    pub(crate) events: &'a EventNumbers,
+}
+
+impl Line<'_> {
+    /// Sends a request and decodes its reply.
+    pub(crate) fn ask<T: DeserializeOwned>(
+        self,
+        request: &Request<'_>,
+        callback: Option<Callback>,
+    ) -> Result<T, Error> {
+        Ok(decode(&send(self.port, request, callback)?)?)
+    }
+
+    /// Sends a request whose reply is any number of values.
+    pub(crate) fn ask_for_all<T: DeserializeOwned>(
+        self,
+        request: &Request<'_>,
+    ) -> Result<Vec<T>, Error> {
+        let reply = send(self.port, request, None)?;
+        let mut decoder = super::Decoder::new(&reply);
+        let values = std::iter::from_fn(|| (!decoder.is_empty()).then(|| decoder.take()));
+        Ok(values.collect::<Result<_, _>>()?)
+    }
+
+    #[inline]
+    pub(crate) fn call<R: DeserializeOwned>(
+        self,
+        item: u32,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+    ) -> Result<R, Error> {
+        let mut arguments = Buffer::default();
+        arguments.fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink)))?;
+        let mut reply = Buffer::default();
+        check(reply.fill(MAX_PAYLOAD, |reply| self.port.call(item, &arguments, reply)), &reply)?;
+        Ok(decode(&reply)?)
+    }
+
+    #[inline]
+    pub(crate) fn dispatch(
+        self,
+        event: &'static Member,
+        write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        done: Option<Callback>,
+    ) -> Result<(), Error> {
+        let item = match self.events.declared.get().and_then(|known| number_of(known, event)) {
+            Some(item) => item,
+            None => self.bind_late(event)?,
+        };
+        let write = |sink: &mut Sink<'_>| answer(sink, |sink| Ok(write(&mut Encoder::new(sink))?));
+        let mut reply = Buffer::default();
+        let status = reply
+            .fill(MAX_PAYLOAD, |reply| self.port.dispatch(item, Writer::new(&write), done, reply));
+        check(status, &reply)
+    }
+
+    /// The host allows this to its embedder. It tells a plugin to declare the event.
+    #[cold]
+    fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
+        let late = || self.events.late.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(item) = number_of(&late(), event) {
+            return Ok(item);
+        }
+        let item = self.ask(&Request::Emit(event.item()), None)?;
+        late().push((event, item));
+        Ok(item)
+    }
+}
+
+/// The host's number for each event that a feature dispatches.
+#[derive(Debug, Default)]
+pub(crate) struct EventNumbers {
+    pub(crate) declared: OnceLock<Box<[(&'static Member, u32)]>>,
+    late: Mutex<Vec<(&'static Member, u32)>>,
+}
+
+#[inline]
+fn number_of(known: &[(&'static Member, u32)], event: &'static Member) -> Option<u32> {
+    known.iter().find(|(member, _)| std::ptr::eq(*member, event)).map(|&(_, item)| item)
+}
+
+pub(crate) fn send(
+    port: &Port,
+    message: &impl Serialize,
+    callback: Option<Callback>,
+) -> Result<Buffer, Error> {
+    let message = encode(message)?;
+    exchange(|reply| port.request(&message, callback, reply))
+}
+
+/// The reply of a call that is not on a hot path. It may hold many payloads, such as a whole slot.
+pub(crate) fn exchange(call: impl FnOnce(&mut Sink<'_>) -> Status) -> Result<Buffer, Error> {
+    let mut reply = Buffer::default();
+    check(reply.fill(MAX_STATE, call), &reply)?;
+    Ok(reply)
+}

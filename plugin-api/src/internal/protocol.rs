@@ -1,0 +1,198 @@
+//! The messages between a feature and the host, apart from events and calls.
+//!
+//! They are frozen like the boundary, but self-describing: a later release may add a request, or a
+//! field that has a default. An older host answers an unknown request with an error.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Raw, Shape};
+
+/// What a feature asks of the host. Each says whether it comes with a callback, and its reply.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request<'a> {
+    /// Calls the callback at this stage of the feature's life.
+    Lifecycle(Stage),
+    /// Calls the callback for each such event.
+    Listen(Item),
+    /// Replies with the number under which the event is dispatched.
+    Emit(Item),
+    /// Offers a service to dependents. Its methods follow.
+    Provide(&'a str),
+    /// Calls the callback for each call of this method.
+    Method(Item),
+    /// Replies with the number of each method of a dependency's service.
+    Connect {
+        /// The service.
+        service: &'a str,
+        /// The dependency to ask, where several have the service.
+        provider: Option<&'a str>,
+        /// The methods that the client knows.
+        methods: Vec<Item>,
+    },
+    /// Replies with the number under which the callback can be called.
+    Handler(Item),
+    /// Opens a slot for contributions.
+    DeclareSlot(Item),
+    /// Adds a value to a slot. Replies with its row.
+    Contribute(Item, Raw<'a>),
+    /// Replies with the values in one of the feature's own slots, one after another.
+    ReadSlot(&'a str),
+    /// Calls the callback with `true` or `false`, for added or removed, and the value. Replies with
+    /// its row.
+    WatchSlot(Item),
+    /// Makes a hook that this feature may fire.
+    DeclareHook(Item),
+    /// Calls the callback when the hook fires; it replies with an [`Outcome`]. Replies with its row.
+    HandleHook {
+        /// The hook.
+        item: Item,
+        /// Higher goes first.
+        priority: i32,
+        /// Whether it is fine for nobody to declare the hook.
+        optional: bool,
+    },
+    /// Fires one of the feature's own hooks. Replies with the results, one after another.
+    Fire(&'a str, Mode, Raw<'a>),
+    /// Calls the callback after this long, once or again and again. Replies with its row.
+    Timer {
+        /// The delay, and the period.
+        after: Duration,
+        /// Whether it repeats.
+        repeat: bool,
+    },
+    /// Removes one of the feature's own rows.
+    Remove(u64),
+    /// Replies with whether this dependency is active.
+    HasDependency(&'a str),
+    /// Replies with the value at this path as an `Option` of this shape.
+    Get(TreeName, &'a str, Shape),
+    /// Stores a value at this path.
+    Set(TreeName, &'a str, Raw<'a>),
+    /// Replies with where the feature's setting at this path was made, if it was.
+    Locate(Vec<&'a str>),
+    /// Reloads a feature, once the main thread is between two events.
+    Reload(&'a str),
+    /// Disables a feature, once the main thread is between two events.
+    Disable(&'a str),
+    /// Shuts the host down, once the main thread is between two events.
+    Shutdown,
+}
+
+/// What a library sends through its diagnostics port.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Diagnostic<'a> {
+    /// Replies with the most verbose level that the host wants, from 0 for none to 5 for trace.
+    Level,
+    /// A log record.
+    Log {
+        /// From 1 for an error to 5 for trace.
+        level: usize,
+        /// The module that it came from.
+        target: &'a str,
+        /// The text.
+        message: &'a str,
+    },
+    /// A panic has begun on the calling thread.
+    Panic {
+        /// Where, and its message.
+        report: &'a str,
+        /// The backtrace, if `RUST_BACKTRACE` asks for one.
+        backtrace: Option<&'a str>,
+    },
+}
+
+/// Something with a name and types, on which two features must agree.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Item {
+    /// `Trait.method` for an event or a method; otherwise what its author chose.
+    pub name: String,
+    /// Its types.
+    pub signature: Signature,
+}
+
+impl Item {
+    /// An item that takes one `A` and gives an `R`.
+    pub fn unary<'de, A: Deserialize<'de>, R: Deserialize<'de>>(name: &str) -> Self {
+        let parameters = vec![("value".to_owned(), Shape::of::<A>())];
+        Self {
+            name: name.to_owned(),
+            signature: Signature { parameters, result: Shape::of::<R>() },
+        }
+    }
+}
+
+/// The types of an [`Item`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Signature {
+    /// In order. The names are for people and for JSON; two features need not agree on them.
+    pub parameters: Vec<(String, Shape)>,
+    /// What comes back.
+    pub result: Shape,
+}
+
+/// The stages of a feature's life after setup, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    /// Boot is over. Replies with an [`Outcome`].
+    Run,
+    /// The feature's threads are to finish.
+    Stop,
+    /// Replies with the feature's state.
+    Save,
+    /// The feature is disposed and dropped.
+    Dispose,
+}
+
+/// How a hook's handlers are run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    /// In turn, without waiting for their tasks.
+    Sync,
+    /// In turn, each with its task.
+    Serie,
+    /// All started, then all waited for.
+    Parallel,
+    /// As `Serie`, each given the result of the one before.
+    Waterfall,
+}
+
+/// The reply of a callback that may hand its work to a thread.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Outcome<'a> {
+    /// Its result.
+    Ready(#[serde(borrow)] Raw<'a>),
+    /// The task whose reply is its result.
+    Task(u64),
+}
+
+/// The trees that are read and written by dotted path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TreeName {
+    /// The settings of every feature.
+    Settings,
+    /// Values that features share.
+    Context,
+}
+
+/// What a feature needs before it can be set up.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Description<'a> {
+    /// The shape of its config.
+    pub config: Shape,
+    /// The default of its config.
+    #[serde(borrow)]
+    pub defaults: Raw<'a>,
+}
+
+/// The input of a feature's setup.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Start<'a> {
+    /// The id under which the host runs it.
+    pub id: &'a str,
+    /// Its config, with every layer merged.
+    pub config: Raw<'a>,
+    /// What its previous instance saved.
+    pub state: Option<Raw<'a>>,
+}

@@ -1,0 +1,80 @@
+//! Write a plugin for the Plugyard host in safe, ordinary Rust.
+//!
+//! A plugin is a `cdylib` crate with one [`Feature`]. Its id and version are the package's.
+//!
+//! ```
+//! use plugyard_api::prelude::*;
+//! use serde::{Deserialize, Serialize};
+//!
+//! // Usually in a contract crate, which is all that two features share.
+//! #[events]
+//! pub trait LinkEvents {
+//!     fn on_visited(&mut self, cx: &Cx, slug: &str) {}
+//! }
+//!
+//! #[derive(Default, Serialize, Deserialize)]
+//! struct Stats {
+//!     visits: u64,
+//! }
+//!
+//! #[plugin(requires(links = "^1"), listens(LinkEvents), keep_state)]
+//! impl Feature for Stats {
+//!     fn setup(_cx: &mut Setup<Self>) -> Result<Self> {
+//!         Ok(Self::default())
+//!     }
+//! }
+//!
+//! impl LinkEvents for Stats {
+//!     fn on_visited(&mut self, _cx: &Cx, slug: &str) {
+//!         self.visits += 1;
+//!         log::info!("{slug}: visit {}", self.visits);
+//!     }
+//! }
+//! # fn main() {}
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | Tell everyone that something happened | [`events`] |
+//! | Ask a dependency for an answer | [`service`] |
+//! | Let dependents contribute values or [handlers](Handler) | [`ListSlot`], [`MapSlot`], [`OrderedSlot`] |
+//! | Let others take part in a step | [`Hook`], [`phase`] |
+//! | Read settings | [`Setup::config`], [`Tree`] |
+//! | Work off the main thread, or later | [`Feature::run`], [`Cx::spawn`], [`Cx::after`] |
+
+mod caller;
+mod cx;
+mod error;
+mod feature;
+mod handle;
+mod handler;
+mod hook;
+#[doc(hidden)]
+pub mod internal;
+pub mod phase;
+mod shape;
+mod slot;
+mod task;
+mod tree;
+mod wire;
+
+pub use caller::Caller;
+pub use cx::{Cx, Registration};
+pub use error::{BoxError, Error, ErrorKind, Result};
+pub use feature::{Feature, Setup};
+pub use handle::Handle;
+pub use handler::Handler;
+pub use hook::Hook;
+pub use plugyard_macros::{events, plugin, service};
+pub use slot::{Change, ListSlot, MapSlot, OrderedSlot};
+pub use task::Task;
+pub use tree::Tree;
+pub use {log, tracing};
+
+/// What nearly every plugin imports.
+pub mod prelude {
+    pub use crate::{
+        Caller, Change, Cx, Feature, Handle, Handler, Hook, ListSlot, MapSlot, OrderedSlot, Result,
+        Setup, Task, events, log, phase, plugin, service,
+    };
+}

@@ -1,0 +1,192 @@
+//! The structure of a serde type, which is what two features must agree on.
+//!
+//! Names of types, the order of fields and wrappers such as `Box` or a newtype are no part of it.
+
+mod probe;
+mod trace;
+
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+
+/// The structure of a type. Frozen, like the boundary.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Shape {
+    /// A type that looks at the data to decide, such as an untagged enum. Checked when decoded.
+    Any,
+    /// `()`, a unit struct, or the data of a unit variant.
+    Unit,
+    /// `bool`.
+    Bool,
+    /// An unsigned integer of this many bits.
+    Unsigned(u8),
+    /// A signed integer of this many bits.
+    Signed(u8),
+    /// A float of this many bits.
+    Float(u8),
+    /// `char`.
+    Char,
+    /// A string.
+    Text,
+    /// An `Option`.
+    Option(Box<Shape>),
+    /// A sequence of any length. Bytes are a list of `u8`.
+    List(Box<Shape>),
+    /// A tuple or an array.
+    Tuple(Vec<Shape>),
+    /// A map's keys and values.
+    Map(Box<Shape>, Box<Shape>),
+    /// A struct's fields, by name.
+    Struct(Vec<(String, Shape)>),
+    /// An enum's variants, by name.
+    Enum(Vec<(String, Shape)>),
+    /// The same as the shape this many levels further out.
+    Recursive(usize),
+}
+
+impl Shape {
+    /// The shape of `T`, learnt from its `Deserialize`.
+    pub fn of<'de, T: Deserialize<'de>>() -> Self {
+        trace::trace(&|path, sample| probe::probe::<T>(path, sample))
+    }
+
+    /// The first place where two shapes differ: the path to it, and what each has there.
+    pub fn difference(&self, other: &Self) -> Option<Difference> {
+        let both = |a: &Self, b: &Self| a.difference(b);
+        match (self, other) {
+            _ if self == other => None,
+            (Self::Option(a), Self::Option(b)) | (Self::List(a), Self::List(b)) => both(a, b),
+            (Self::Map(a, x), Self::Map(b, y)) => both(a, b).or_else(|| both(x, y)),
+            (Self::Tuple(a), Self::Tuple(b)) if a.len() == b.len() => {
+                let mut pairs = a.iter().zip(b).enumerate();
+                pairs.find_map(|(index, (a, b))| Some(both(a, b)?.within(index)))
+            }
+            (Self::Struct(a), Self::Struct(b)) | (Self::Enum(a), Self::Enum(b)) => {
+                a.iter().chain(b).find_map(|(name, _)| {
+                    let difference = match (member(a, name), member(b, name)) {
+                        (Some(a), Some(b)) => both(a, b)?,
+                        (a, b) => Difference::new(a, b),
+                    };
+                    Some(difference.within(name))
+                })
+            }
+            _ => Some(Difference::new(Some(self), Some(other))),
+        }
+    }
+}
+
+fn member<'a>(members: &'a [(String, Shape)], name: &str) -> Option<&'a Shape> {
+    members.iter().find(|(known, _)| known == name).map(|(_, shape)| shape)
+}
+
+/// Where two shapes differ.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Difference {
+    /// The steps to the place, each led by a dot.
+    pub path: String,
+    /// What each of the two has there.
+    pub found: [String; 2],
+}
+
+impl Difference {
+    fn new(a: Option<&Shape>, b: Option<&Shape>) -> Self {
+        let name = |shape: Option<&Shape>| shape.map_or("absent".to_owned(), Shape::to_string);
+        Self { path: String::new(), found: [name(a), name(b)] }
+    }
+
+    fn within(mut self, step: impl Display) -> Self {
+        self.path.insert_str(0, &format!(".{step}"));
+        self
+    }
+}
+
+impl Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let names = |members: &[(String, Shape)]| {
+            members.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ")
+        };
+        match self {
+            Self::Any => f.write_str("any value"),
+            Self::Unit => f.write_str("()"),
+            Self::Bool => f.write_str("bool"),
+            Self::Unsigned(bits) => write!(f, "u{bits}"),
+            Self::Signed(bits) => write!(f, "i{bits}"),
+            Self::Float(bits) => write!(f, "f{bits}"),
+            Self::Char => f.write_str("char"),
+            Self::Text => f.write_str("String"),
+            Self::Option(inner) => write!(f, "Option<{inner}>"),
+            Self::List(element) => write!(f, "Vec<{element}>"),
+            Self::Tuple(elements) => {
+                write!(
+                    f,
+                    "({})",
+                    elements.iter().map(Self::to_string).collect::<Vec<_>>().join(", ")
+                )
+            }
+            Self::Map(key, value) => write!(f, "Map<{key}, {value}>"),
+            Self::Struct(fields) => write!(f, "struct {{ {} }}", names(fields)),
+            Self::Enum(variants) => write!(f, "enum {{ {} }}", names(variants)),
+            Self::Recursive(_) => f.write_str("Self"),
+        }
+    }
+}
+
+#[cfg(test)]
+#[expect(dead_code, reason = "these types are only ever described")]
+mod tests {
+    use std::collections::HashMap;
+    use std::net::IpAddr;
+    use std::num::NonZeroU8;
+
+    use super::*;
+
+    #[derive(Deserialize)]
+    struct Outer<T> {
+        address: IpAddr,
+        by_address: HashMap<IpAddr, (NonZeroU8, Choice<T>)>,
+        children: Vec<Outer<T>>,
+    }
+
+    #[derive(Deserialize)]
+    enum Choice<T> {
+        Nothing,
+        Pair(u8, u8),
+        Named { inner: Option<Box<T>> },
+    }
+
+    #[test]
+    fn a_change_is_found_behind_validated_types_and_inside_variants() {
+        let difference = Shape::of::<Outer<u32>>().difference(&Shape::of::<Outer<&str>>()).unwrap();
+        assert_eq!(difference.path, ".by_address.1.Named.inner");
+        assert_eq!(difference.found, ["u32", "String"]);
+    }
+
+    #[test]
+    fn a_type_that_holds_itself_is_finite() {
+        let Shape::Struct(fields) = Shape::of::<Outer<()>>() else { panic!("not a struct") };
+        assert_eq!(member(&fields, "children"), Some(&Shape::List(Shape::Recursive(2).into())));
+    }
+
+    #[test]
+    fn one_generic_type_inside_itself_is_no_recursion() {
+        let shapes = [Shape::of::<Choice<Choice<u8>>>(), Shape::of::<Choice<Choice<i8>>>()];
+        assert_eq!(shapes[0].difference(&shapes[1]).unwrap().path, ".Named.inner.Named.inner");
+    }
+
+    #[test]
+    fn ownership_names_and_field_order_do_not_count() {
+        #[derive(Deserialize)]
+        struct Owned {
+            text: String,
+            bytes: Wrapper,
+        }
+        #[derive(Deserialize)]
+        struct Wrapper(Vec<u8>);
+        #[derive(Deserialize)]
+        struct Borrowed<'a> {
+            bytes: &'a [u8],
+            text: &'a str,
+        }
+        assert_eq!(Shape::of::<Owned>(), Shape::of::<Borrowed<'_>>());
+    }
+}

@@ -1,0 +1,45 @@
+//! Values that are read and written by dotted path.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::internal::line::Line;
+use crate::internal::protocol::{Request, TreeName};
+use crate::internal::{Raw, Shape, encode};
+use crate::{Error, ErrorKind};
+
+/// The host's [context](crate::Caller::context) or [settings](crate::Caller::settings).
+///
+/// A tree holds what JSON can. A path such as `server.ports.0` names keys and list positions.
+#[derive(Clone, Copy, Debug)]
+pub struct Tree<'a> {
+    line: Line<'a>,
+    name: TreeName,
+}
+
+impl<'a> Tree<'a> {
+    pub(crate) fn new(line: Line<'a>, name: TreeName) -> Self {
+        Self { line, name }
+    }
+
+    /// The value at `path`. Fails if there is none, or if it is no `T`.
+    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        let missing =
+            || Error::new(ErrorKind::NotFound, format_args!("nothing is set at `{path}`"));
+        self.find(path)?.ok_or_else(missing)
+    }
+
+    /// The value at `path`, or `default` if there is none. Fails if it is no `T`.
+    pub fn get_or<T: DeserializeOwned>(&self, path: &str, default: T) -> Result<T, Error> {
+        Ok(self.find(path)?.unwrap_or(default))
+    }
+
+    /// Stores `value` at `path`, and makes the tables on the way there.
+    pub fn set(&self, path: &str, value: impl Serialize) -> Result<(), Error> {
+        self.line.ask(&Request::Set(self.name, path, Raw(&encode(&value)?)), None)
+    }
+
+    fn find<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, Error> {
+        self.line.ask(&Request::Get(self.name, path, Shape::of::<T>()), None)
+    }
+}

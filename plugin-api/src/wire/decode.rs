@@ -1,0 +1,304 @@
+//! Bytes to values.
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, Deserialize, DeserializeSeed, IgnoredAny, IntoDeserializer, Visitor};
+use serde::forward_to_deserialize_any;
+
+use super::{MAX_DEPTH, WireError, tag};
+
+type Result<T> = std::result::Result<T, WireError>;
+
+/// Reads values from bytes, one after another.
+#[derive(Debug)]
+pub struct Decoder<'de> {
+    input: &'de [u8],
+    depth: usize,
+    /// The latest key of a map or struct, if it was text.
+    key: &'de str,
+    ignored: Option<&'de str>,
+}
+
+impl<'de> Decoder<'de> {
+    /// A decoder at the start of `input`.
+    #[inline]
+    pub fn new(input: &'de [u8]) -> Self {
+        Self { input, depth: 0, key: "", ignored: None }
+    }
+
+    /// Reads the next value.
+    #[inline]
+    pub fn take<T: Deserialize<'de>>(&mut self) -> Result<T> {
+        T::deserialize(self)
+    }
+
+    /// Whether every value has been read.
+    pub fn is_empty(&self) -> bool {
+        self.input.is_empty()
+    }
+
+    /// The first field that was in the bytes but not in the type that read them.
+    pub(crate) fn ignored_field(&self) -> Option<&'de str> {
+        self.ignored
+    }
+
+    /// The names and encoded values of the next value's fields, if it is a struct.
+    pub(crate) fn take_fields(&mut self) -> Option<Vec<(&'de str, &'de [u8])>> {
+        let mut fields = self.eat(tag::STRUCT).then(Vec::new)?;
+        while !self.eat(tag::END) {
+            let name = self.take().ok()?;
+            let before = self.input;
+            self.take::<IgnoredAny>().ok()?;
+            fields.push((name, &before[..before.len() - self.input.len()]));
+        }
+        Some(fields)
+    }
+
+    /// Steps over the next tag if it is `tag`.
+    #[inline]
+    fn eat(&mut self, tag: u8) -> bool {
+        let found = self.input.first() == Some(&tag);
+        if found {
+            self.input = &self.input[1..];
+        }
+        found
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (bytes, rest) = self.input.split_first_chunk().ok_or_else(cut_short)?;
+        self.input = rest;
+        Ok(*bytes)
+    }
+
+    #[inline]
+    fn sized(&mut self) -> Result<&'de [u8]> {
+        let len = u32::from_le_bytes(self.array()?) as usize;
+        self.input.split_off(..len).ok_or_else(cut_short)
+    }
+
+    #[inline]
+    fn text(&mut self) -> Result<&'de str> {
+        str::from_utf8(self.sized()?).map_err(WireError::other)
+    }
+
+    fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.depth >= MAX_DEPTH {
+            return Err(WireError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
+        }
+        self.depth += 1;
+        let value = read(self);
+        self.depth -= 1;
+        value
+    }
+
+    /// Reads the inside of a list or map, all of which `read` must want.
+    fn compound<T>(&mut self, read: impl FnOnce(&mut Items<'_, 'de>) -> Result<T>) -> Result<T> {
+        self.nested(|decoder| {
+            let mut items = Items { decoder, run: &[] };
+            let value = read(&mut items)?;
+            if items.run.is_empty() && items.decoder.eat(tag::END) {
+                Ok(value)
+            } else {
+                Err(WireError::other("more elements than the type has room for"))
+            }
+        })
+    }
+}
+
+#[cold]
+fn cut_short() -> WireError {
+    WireError::other("the payload is cut short")
+}
+
+/// When both sides agree on a number's type, reading it is one comparison and one load.
+macro_rules! numbers {
+    ($($method:ident: $tag:ident => $visit:ident($type:ty),)*) => {
+        $(
+            #[inline]
+            fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+                if self.eat(tag::$tag) {
+                    visitor.$visit(<$type>::from_le_bytes(self.array()?))
+                } else {
+                    self.deserialize_any(visitor)
+                }
+            }
+        )*
+
+        fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+            match self.array::<1>()?[0] {
+                $(tag::$tag => visitor.$visit(<$type>::from_le_bytes(self.array()?)),)*
+                tag::UNIT => visitor.visit_unit(),
+                tag::FALSE => visitor.visit_bool(false),
+                tag::TRUE => visitor.visit_bool(true),
+                tag::NONE => visitor.visit_none(),
+                tag::SOME => self.nested(|decoder| visitor.visit_some(decoder)),
+                tag::TEXT => visitor.visit_borrowed_str(self.text()?),
+                tag::BYTES => visitor.visit_borrowed_bytes(self.sized()?),
+                tag::LIST => self.compound(|items| visitor.visit_seq(items)),
+                tag::MAP | tag::STRUCT => self.compound(|items| visitor.visit_map(items)),
+                unknown => Err(WireError::other(format_args!("unknown tag {unknown:#04x}"))),
+            }
+        }
+    };
+}
+
+impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
+    type Error = WireError;
+
+    numbers! {
+        deserialize_u8: U8 => visit_u8(u8),
+        deserialize_u16: U16 => visit_u16(u16),
+        deserialize_u32: U32 => visit_u32(u32),
+        deserialize_u64: U64 => visit_u64(u64),
+        deserialize_u128: U128 => visit_u128(u128),
+        deserialize_i8: I8 => visit_i8(i8),
+        deserialize_i16: I16 => visit_i16(i16),
+        deserialize_i32: I32 => visit_i32(i32),
+        deserialize_i64: I64 => visit_i64(i64),
+        deserialize_i128: I128 => visit_i128(i128),
+        deserialize_f32: F32 => visit_f32(f32),
+        deserialize_f64: F64 => visit_f64(f64),
+    }
+
+    forward_to_deserialize_any! {
+        bool char string unit unit_struct tuple tuple_struct map struct identifier
+    }
+
+    #[inline]
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if self.eat(tag::TEXT) {
+            visitor.visit_borrowed_str(self.text()?)
+        } else {
+            self.deserialize_any(visitor)
+        }
+    }
+
+    /// A list that holds nothing but `u8` is bytes too.
+    #[inline]
+    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let mut ahead = Decoder::new(self.input);
+        if ahead.eat(tag::LIST) {
+            let bytes = if ahead.eat(tag::RUN) { ahead.sized()? } else { &[] };
+            if ahead.eat(tag::END) {
+                self.input = ahead.input;
+                return visitor.visit_borrowed_bytes(bytes);
+            }
+        }
+        self.deserialize_any(visitor)
+    }
+
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        self.deserialize_bytes(visitor)
+    }
+
+    /// And bytes are a list of `u8`.
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if self.eat(tag::BYTES) {
+            de::value::SeqDeserializer::new(self.sized()?.iter().copied()).deserialize_any(visitor)
+        } else {
+            self.deserialize_any(visitor)
+        }
+    }
+
+    /// A bare value counts as `Some`, so a field of saved state may become optional.
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if self.eat(tag::NONE) || self.eat(tag::UNIT) {
+            return visitor.visit_none();
+        }
+        self.eat(tag::SOME);
+        self.nested(|decoder| visitor.visit_some(decoder))
+    }
+
+    #[inline]
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value> {
+        if self.eat(tag::TEXT) {
+            visitor.visit_enum(self.text()?.into_deserializer())
+        } else if self.eat(tag::MAP) {
+            self.compound(|items| visitor.visit_enum(MapAccessDeserializer::new(items)))
+        } else {
+            self.deserialize_any(visitor)
+        }
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        self.ignored.get_or_insert(self.key);
+        self.deserialize_any(visitor)
+    }
+}
+
+/// The inside of a list or map.
+struct Items<'a, 'de> {
+    decoder: &'a mut Decoder<'de>,
+    /// What is left of the current run of `u8` elements.
+    run: &'de [u8],
+}
+
+impl Items<'_, '_> {
+    fn at_end(&self) -> bool {
+        self.decoder.input.first() == Some(&tag::END)
+    }
+}
+
+impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
+    type Error = WireError;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
+        if self.run.is_empty() && self.decoder.eat(tag::RUN) {
+            self.run = self.decoder.sized()?;
+        }
+        match self.run.split_off_first() {
+            Some(&byte) => seed.deserialize(Byte(byte)).map(Some),
+            None if self.at_end() => Ok(None),
+            None => seed.deserialize(&mut *self.decoder).map(Some),
+        }
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
+    type Error = WireError;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {
+        if self.at_end() {
+            return Ok(None);
+        }
+        let mut ahead = Decoder::new(self.decoder.input);
+        let name = if ahead.eat(tag::TEXT) { ahead.text()? } else { "_" };
+        let key = seed.deserialize(&mut *self.decoder)?;
+        self.decoder.key = name;
+        Ok(Some(key))
+    }
+
+    fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value> {
+        let key = self.decoder.key;
+        seed.deserialize(&mut *self.decoder).map_err(|error| error.within(key))
+    }
+}
+
+/// One element of a run. Serde's own `U8Deserializer` cannot stand for a newtype around a `u8`.
+struct Byte(u8);
+
+impl<'de> de::Deserializer<'de> for Byte {
+    type Error = WireError;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_u8(self.0)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf option
+        unit unit_struct seq tuple tuple_struct map struct enum identifier ignored_any
+    }
+}
