@@ -1,1 +1,5 @@
-fn main() {}
+//! The `plugyard` command.
+
+fn main() -> std::process::ExitCode {
+    plugyard::cli::main()
+}

@@ -100,11 +100,19 @@ impl Cx {
 
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {
         let line = self.line();
-        let number =
-            |&event: &&'static Member| Ok((event, line.ask(&Request::Emit(event.item()), None)?));
+        let number = |&event: &&'static Member| {
+            Ok((event, line.ask(&Request::Emit { item: event.item(), declared: true }, None)?))
+        };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
         line.events.declared.get_or_init(|| numbers);
         Ok(())
+    }
+
+    pub(crate) fn cell<F: Feature>(&self) -> Result<Rc<FeatureCell<F>>, Error> {
+        self.0.feature.clone().downcast().map_err(|_| {
+            let message = format!("the feature `{}` is no `{}`", self.id(), type_name::<F>());
+            Error::new(ErrorKind::Mismatch, message)
+        })
     }
 
     /// A callback for the host that borrows the feature for each call.
@@ -113,11 +121,7 @@ impl Cx {
         body: impl FnMut(&mut F, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
         + 'static,
     ) -> Result<Callback, Error> {
-        let cell = self.0.feature.clone().downcast::<FeatureCell<F>>().map_err(|_| {
-            let message = format!("the feature `{}` is no `{}`", self.id(), type_name::<F>());
-            Error::new(ErrorKind::Mismatch, message)
-        })?;
-        let (cx, body) = (self.clone(), RefCell::new(body));
+        let (cell, cx, body) = (self.cell::<F>()?, self.clone(), RefCell::new(body));
         Ok(Callback::new(move |input, reply| {
             answer(reply, |reply| {
                 let mut body =

@@ -178,7 +178,8 @@ pub struct Client<C> {
 }
 
 impl Client<Cx> {
-    pub(crate) fn connect<S: Service + ?Sized>(
+    /// A client for the service `S`, of `provider` or of whoever within reach has it.
+    pub fn connect<S: Service + ?Sized>(
         cx: &Cx,
         provider: Option<&str>,
     ) -> Result<S::Client, Error> {

@@ -98,6 +98,11 @@ pub fn setup_with<F: Feature>(
     start.state.map_or(Ok(()), |saved| cell.exclusive(|feature| feature.restore(saved.0)))
 }
 
+/// Borrows the feature that `cx` belongs to, for the test kit.
+pub fn with_feature<F: Feature, T>(cx: &Cx, body: impl FnOnce(&mut F) -> T) -> Result<T, Error> {
+    cx.cell::<F>()?.exclusive(|feature| Ok(body(feature)))
+}
+
 fn register_stages<F: Feature>(cx: &Cx, cell: &Rc<FeatureCell<F>>) -> Result<(), Error> {
     let feature = cell.clone();
     at_stage(cx, Stage::Dispose, move |cx, _| match feature.replace(None)? {

@@ -76,7 +76,7 @@ impl Line<'_> {
         if let Some(item) = number_of(&late(), event) {
             return Ok(item);
         }
-        let item = self.ask(&Request::Emit(event.item()), None)?;
+        let item = self.ask(&Request::Emit { item: event.item(), declared: false }, None)?;
         late().push((event, item));
         Ok(item)
     }

@@ -13,7 +13,7 @@ pub use contract::{
     Client, Contract, Events, ImplementedBy, Member, Registrar, Service, dispatch, dispatch_then,
 };
 pub use entry::Exported;
-pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with};
+pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};
 pub use plugyard_abi as abi;
 pub use state::{KeptState, restore, restore_or_migrate, save};
 

@@ -17,7 +17,12 @@ pub enum Request<'a> {
     /// Calls the callback for each such event.
     Listen(Item),
     /// Replies with the number under which the event is dispatched.
-    Emit(Item),
+    Emit {
+        /// The event.
+        item: Item,
+        /// Whether `#[plugin]` lists its contract.
+        declared: bool,
+    },
     /// Offers a service to dependents. Its methods follow.
     Provide(&'a str),
     /// Calls the callback for each call of this method.

@@ -1,0 +1,235 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use serde::{Deserialize, Serialize};
+
+const EXAMPLES: &str = "\
+Examples:
+  plugyard new greeter           make a plugin crate
+  plugyard start greeter         build it, run it, and reload it on every save
+  plugyard run plugins/          run a folder of built libraries
+  plugyard status                see what the running host is doing";
+
+/// Builds an application out of separately compiled Rust plugins, and reloads them as it runs
+#[derive(Debug, Parser)]
+#[command(name = "plugyard", version, after_help = EXAMPLES)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub(super) command: Command,
+    #[command(flatten)]
+    pub(super) shared: Shared,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Shared {
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub(super) json: bool,
+    /// The control socket [default: found from the folder]
+    #[arg(long, global = true, value_name = "PATH")]
+    pub(super) control: Option<PathBuf>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Run a folder of libraries, and follow changes to it
+    Run {
+        /// The folder
+        dir: PathBuf,
+        #[command(flatten)]
+        hosting: Hosting,
+    },
+    /// Build the plugin crates in a folder, run them, and rebuild and reload on save
+    Start {
+        /// The folder. Libraries and presets in it count as for `run`
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+        #[command(flatten)]
+        hosting: Hosting,
+    },
+    /// Make a plugin crate in ./NAME
+    New {
+        /// Its id
+        name: String,
+        /// Make a contract crate, for plugins to share
+        #[arg(long)]
+        contract: bool,
+    },
+    /// Show what would run, in which order, and what would be skipped. No plugin code runs
+    Check {
+        /// The folder
+        dir: PathBuf,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    /// Draw the dependencies of what would run. No plugin code runs
+    Graph {
+        /// The folder
+        dir: PathBuf,
+        #[command(flatten)]
+        selection: Selection,
+        /// How to draw it
+        #[arg(long, value_enum, default_value = "tree")]
+        format: GraphFormat,
+    },
+    /// Show a library's manifest. No plugin code runs
+    Inspect {
+        /// The library
+        file: PathBuf,
+    },
+    /// Show every setting, and where it came from
+    ///
+    /// Without flags, a host that is running the folder is asked for the settings in effect.
+    /// Otherwise the plugins are loaded for their defaults, but none is set up.
+    Config {
+        /// The folder
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+        #[command(flatten)]
+        selection: Selection,
+    },
+    #[command(flatten)]
+    Remote(Request),
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Request {
+    /// Show how a running host's features are doing
+    Status {
+        /// The host's folder, as with --dir
+        #[arg(value_name = "DIR", conflicts_with = "dir")]
+        folder: Option<PathBuf>,
+        #[command(flatten)]
+        host: Which,
+    },
+    /// Dispatch an event in a running host, and wait for its listeners
+    #[command(
+        after_help = "Example:\n  plugyard emit on_visited '{\"slug\": \"rust\", \"at\": 0}'"
+    )]
+    Emit {
+        /// `Trait.on_event`, or just `on_event`
+        event: String,
+        /// A JSON object, by name, or a list, by position; `-` reads it from standard input
+        arguments: Option<String>,
+        #[command(flatten)]
+        host: Which,
+    },
+    /// Call a service in a running host, and print the result as JSON
+    #[command(after_help = "Example:\n  plugyard call stats visits '{\"slug\": \"rust\"}'")]
+    Call {
+        /// The feature that provides it
+        feature: String,
+        /// `Trait.method`, or just `method`
+        method: String,
+        /// A JSON object, by name, or a list, by position; `-` reads it from standard input
+        arguments: Option<String>,
+        #[command(flatten)]
+        host: Which,
+    },
+    /// Load a feature's file again, changed or not
+    Reload {
+        /// The feature
+        id: String,
+        /// Drop its state
+        #[arg(long)]
+        fresh: bool,
+        #[command(flatten)]
+        host: Which,
+    },
+    /// Start a feature that is disabled, has failed or crashed, or is a fixture
+    Enable {
+        /// The feature
+        id: String,
+        #[command(flatten)]
+        host: Which,
+    },
+    /// Stop a feature and its dependents, and keep their state
+    Disable {
+        /// The feature
+        id: String,
+        #[command(flatten)]
+        host: Which,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Which {
+    /// The host's folder [default: the current one, or else the only host]
+    #[arg(long)]
+    pub(super) dir: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Selection {
+    /// Only this feature and what it requires; may be repeated
+    #[arg(long, value_name = "ID")]
+    pub(super) feature: Vec<String>,
+    /// Lay the preset NAME.config.toml over default.config.toml
+    #[arg(long, value_name = "NAME")]
+    pub(super) config: Option<String>,
+    /// Set one key, over every other layer; may be repeated
+    #[arg(long, value_name = "ID.KEY=VALUE", value_parser = assignment)]
+    pub(super) set: Vec<(String, String)>,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Hosting {
+    #[command(flatten)]
+    pub(super) selection: Selection,
+    /// Exit when boot is over, the queue is empty and every `run` has returned
+    #[arg(long)]
+    pub(super) once: bool,
+    /// Make any skipped or failed feature fatal
+    #[arg(long)]
+    pub(super) strict: bool,
+    /// Do not follow changes
+    #[arg(long)]
+    pub(super) no_watch: bool,
+    /// Print what happens during boot and reloads
+    #[arg(long, value_enum)]
+    pub(super) trace: Option<Trace>,
+    /// The most verbose log records to show [default: info]
+    #[arg(long, value_enum, value_name = "LEVEL", env = "PLUGYARD_LOG")]
+    pub(super) log: Option<Level>,
+    /// Where to keep private copies of the libraries [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    pub(super) copies: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum GraphFormat {
+    Tree,
+    Dot,
+    Mermaid,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Trace {
+    /// One line an action, nested by cause
+    Compact,
+    /// With priorities and durations
+    Full,
+}
+
+/// Numbered as `log::LevelFilter` is.
+#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Level {
+    Off,
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+fn assignment(text: &str) -> Result<(String, String), String> {
+    let (path, value) = text.split_once('=').ok_or("there is no `=`")?;
+    match crate::config::split(path.trim())?.len() {
+        1 => Err("a key is led by the id of its feature, as in `http.port=8080`".to_owned()),
+        _ => Ok((path.trim().to_owned(), value.to_owned())),
+    }
+}

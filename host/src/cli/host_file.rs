@@ -1,0 +1,51 @@
+//! `plugyard.toml`: the host's own settings, which flags beat.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use plugyard_api::Error;
+use serde::{Deserialize, Serialize};
+
+use super::args::{Level, Selection, Trace};
+use crate::config::{self, Origin, Sources};
+
+/// Paths are relative to the folder, and times are in seconds.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct HostFile {
+    features: Vec<String>,
+    config: Option<String>,
+    pub(super) strict: bool,
+    pub(super) watch: Option<bool>,
+    pub(super) trace: Option<Trace>,
+    pub(super) log: Option<Level>,
+    pub(super) control: Option<PathBuf>,
+    pub(super) copies: Option<PathBuf>,
+    pub(super) stop_timeout: Option<f64>,
+    pub(super) watchdog: Option<f64>,
+}
+
+impl HostFile {
+    pub(super) fn read(folder: &Path) -> Result<Self, Error> {
+        let mut file: Self = config::read_typed(&folder.join("plugyard.toml"))?;
+        for path in [&mut file.control, &mut file.copies].into_iter().flatten() {
+            *path = folder.join(&path);
+        }
+        Ok(file)
+    }
+
+    pub(super) fn named(&self, flags: &Selection) -> Vec<String> {
+        if flags.feature.is_empty() { &self.features } else { &flags.feature }.clone()
+    }
+
+    pub(super) fn sources(&self, flags: &Selection) -> Result<Sources, Error> {
+        let mut sources = Sources::default();
+        sources.preset = flags.config.clone().or(self.config.clone());
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        sources.add_variables(env::vars_os().map(|(name, value)| (text(name), text(value))));
+        for (path, value) in &flags.set {
+            sources.assign(path, value.as_str().into(), Origin::Flag)?;
+        }
+        Ok(sources)
+    }
+}

@@ -1,0 +1,44 @@
+//! The `plugyard` command: arguments in, text out. No part of the library's API.
+
+mod args;
+mod graph;
+mod host_file;
+mod logger;
+mod new;
+mod output;
+mod plan;
+mod remote;
+mod run;
+mod start;
+
+use std::process::ExitCode;
+
+use args::{Cli, Command};
+use clap::Parser;
+use plugyard_api::Error;
+
+/// How a command ended, if it has said all there is to say itself.
+type Outcome = Result<ExitCode, Error>;
+
+/// Runs the command in the process's arguments.
+pub fn main() -> ExitCode {
+    let Cli { command, shared } = Cli::parse();
+    let outcome = match command {
+        Command::Run { dir, hosting } => run::run(&dir, &hosting, &shared),
+        Command::Start { dir, hosting } => start::start(&dir, &hosting, &shared),
+        Command::New { name, contract } => {
+            new::create(&name, if contract { new::Kind::Contract } else { new::Kind::Plugin })
+        }
+        Command::Check { dir, selection } => plan::check(&dir, &selection, &shared),
+        Command::Graph { dir, selection, format } => {
+            graph::print(&dir, &selection, format, &shared)
+        }
+        Command::Inspect { file } => plan::inspect(&file, &shared),
+        Command::Config { dir, selection } => run::config(&dir, &selection, &shared),
+        Command::Remote(request) => remote::send(request, &shared),
+    };
+    outcome.unwrap_or_else(|error| {
+        output::error(&error);
+        ExitCode::FAILURE
+    })
+}

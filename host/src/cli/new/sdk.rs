@@ -1,0 +1,66 @@
+//! The sources of the Plugyard crates, which the binary carries because no registry has them.
+
+use std::fs;
+use std::path::Path;
+
+use plugyard_api::BoxError;
+use toml_edit::{DocumentMut, InlineTable, Item, Value, value};
+
+/// Where they go in a workspace.
+pub(super) const FOLDER: &str = ".plugyard-sdk";
+
+/// Each file's path in Plugyard's own workspace, and its text.
+const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sdk.rs"));
+
+/// Writes the crates under `root`, and a lock file with the versions that they were tested with.
+pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
+    let own =
+        FILES.iter().find(|(name, _)| *name == "Cargo.toml").ok_or("the SDK has no manifest")?;
+    let workspace: DocumentMut = own.1.parse()?;
+    for &(name, text) in FILES {
+        let (path, text) = match name {
+            "Cargo.toml" => continue,
+            "Cargo.lock" if root.join(name).exists() => continue,
+            "Cargo.lock" => (root.join(name), text.to_owned()),
+            _ if name.ends_with("/Cargo.toml") => {
+                (root.join(FOLDER).join(name), standalone(name, text, &workspace["workspace"])?)
+            }
+            _ => (root.join(FOLDER).join(name), text.to_owned()),
+        };
+        fs::create_dir_all(path.parent().unwrap_or(root))?;
+        fs::write(path, text)?;
+    }
+    Ok(())
+}
+
+/// A crate's manifest as a library that inherits nothing, and so can lie in any workspace.
+fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxError> {
+    let mut manifest: DocumentMut = text.parse()?;
+    manifest.retain(|section, _| ["package", "lib", "dependencies"].contains(&section));
+    let is_inherited = |item: &Item| item.get("workspace").is_some();
+    for (key, item) in
+        manifest["package"].as_table_mut().into_iter().flat_map(|table| table.iter_mut())
+    {
+        if is_inherited(item) {
+            *item = workspace["package"][key.get()].clone();
+        }
+    }
+    let dependencies =
+        manifest["dependencies"].as_table_mut().ok_or("a crate has no dependencies")?;
+    dependencies.retain(|_, item| item.get("optional").is_none());
+    for (key, item) in dependencies.iter_mut().filter(|(_, item)| is_inherited(item)) {
+        let mut inherited = match workspace["dependencies"][key.get()].as_value() {
+            Some(Value::InlineTable(table)) => table.clone(),
+            version => InlineTable::from_iter(version.map(|version| ("version", version))),
+        };
+        if let Some(path) = inherited.get("path").and_then(Value::as_str) {
+            inherited.insert(
+                "path",
+                format!("{}{path}", "../".repeat(name.matches('/').count())).into(),
+            );
+        }
+        *item = value(inherited);
+    }
+    // The sources mention this feature, although what it turns on is left out.
+    Ok(format!("{manifest}\n[features]\ncli = []\n"))
+}

@@ -1,0 +1,88 @@
+//! Everything that the command prints goes through here, so text from a plugin stays text.
+//!
+//! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is no error.
+
+use std::fmt::Display;
+use std::io::Write as _;
+
+use anstyle::{AnsiColor, Style};
+use serde::Serialize;
+
+pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
+pub(super) const DOUBTFUL: Style = AnsiColor::Yellow.on_default().bold();
+pub(super) const GOOD: Style = AnsiColor::Green.on_default();
+pub(super) const STRONG: Style = Style::new().bold();
+pub(super) const FAINT: Style = Style::new().dimmed();
+
+/// A result.
+pub(super) fn out(line: impl Display) {
+    drop(anstream::stdout().write_all(format!("{line}\n").as_bytes()));
+}
+
+/// Anything that is no result.
+pub(super) fn err(line: impl Display) {
+    drop(anstream::stderr().write_all(format!("{line}\n").as_bytes()));
+}
+
+/// A result for programs. JSON leaves some control characters as they are, so those are escaped too.
+pub(super) fn json(value: &impl Serialize) {
+    let mut text = String::new();
+    for letter in serde_json::to_string_pretty(value).unwrap_or_default().chars() {
+        match letter {
+            _ if letter != '\n' && is_special(letter) => {
+                text += &format!("\\u{:04x}", u32::from(letter));
+            }
+            _ => text.push(letter),
+        }
+    }
+    out(text);
+}
+
+pub(super) fn error(message: impl Display) {
+    err(format_args!("{BAD}error{BAD:#}: {}", block(message, 2)));
+}
+
+pub(super) fn warning(message: impl Display) {
+    err(format_args!("{DOUBTFUL}warning{DOUBTFUL:#}: {}", block(message, 2)));
+}
+
+/// Text of any number of lines. Those after the first are indented, so none can pass for ours.
+pub(super) fn block(text: impl Display, indent: usize) -> String {
+    let lines: Vec<_> = text.to_string().split('\n').map(plain).collect();
+    lines.join(&format!("\n{:indent$}", ""))
+}
+
+/// Text on one line, with nothing in it that a terminal would obey.
+pub(super) fn plain(text: impl Display) -> String {
+    let mut safe = String::new();
+    for letter in text.to_string().chars() {
+        match letter {
+            _ if letter != '\t' && is_special(letter) => safe.extend(letter.escape_default()),
+            _ => safe.push(letter),
+        }
+    }
+    safe
+}
+
+/// Control characters, and those that reverse the direction of text.
+fn is_special(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Rows of cells, in columns. `style` chooses each cell's colour from its row and column.
+pub(super) fn table(rows: &[Vec<String>], style: impl Fn(usize, usize) -> Style) -> Vec<String> {
+    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(plain).collect()).collect();
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(64)
+    };
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |(at, row): (usize, &Vec<String>)| {
+        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
+            let (style, width) =
+                (style(at, column), if column + 1 == row.len() { 0 } else { width });
+            format!("{style}{cell:width$}{style:#}")
+        });
+        cells.collect::<Vec<_>>().join("  ")
+    };
+    rows.iter().enumerate().map(line).collect()
+}

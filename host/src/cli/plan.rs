@@ -1,0 +1,135 @@
+//! `check` and `inspect`: what the manifests say, with no plugin code run.
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::rc::Rc;
+
+use plugyard_api::Error;
+use serde_json::{Value, json};
+
+use super::Outcome;
+use super::args::{Selection, Shared};
+use super::host_file::HostFile;
+use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
+use crate::catalog::{self, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
+use crate::resolve::{self, Candidate, Goal, Step};
+use crate::text::{error, file_name};
+
+/// The plan for one folder.
+pub(super) struct FolderPlan {
+    pub(super) files: Vec<Rc<PluginFile>>,
+    pub(super) steps: Vec<Step>,
+    pub(super) skipped: Vec<Skipped>,
+}
+
+impl FolderPlan {
+    /// Prints its warnings.
+    pub(super) fn new(folder: &Path, selection: &Selection) -> Result<Self, Error> {
+        catalog::check_folder(folder)?;
+        let (host_file, folders) = (HostFile::read(folder)?, [folder.to_owned()]);
+        let (named, settings) =
+            (host_file.named(selection), host_file.sources(selection)?.read(&folders)?);
+        let catalog = Scanner::default().scan(&folders, &[]);
+        let files = catalog.plugins;
+        resolve::check_names(&files, &named)?;
+        let candidates: Vec<_> = files.iter().map(|file| Candidate::new(file)).collect();
+        let plan = resolve::resolve(&candidates, &Goal::new(&named));
+
+        catalog.warnings.iter().for_each(output::warning);
+        let ids: Vec<_> = files.iter().map(|file| &*file.manifest.id).collect();
+        settings.strays(&ids).iter().for_each(|(_, message)| output::warning(message));
+        let broken = catalog.broken.into_iter().map(|(path, reason)| Skipped::file(&path, reason));
+        let unresolved =
+            plan.skipped.into_iter().map(|(at, reason)| Skipped::plugin(&files[at], reason));
+        Ok(Self { skipped: broken.chain(unresolved).collect(), steps: plan.steps, files })
+    }
+
+    /// `more` adds to the entry of each step.
+    pub(super) fn to_json(&self, more: impl Fn(&Step, &mut Value)) -> Value {
+        let order = self.steps.iter().map(|step| {
+            let PluginFile { manifest, path, .. } = &*self.files[step.candidate];
+            let mut entry = json!({"id": manifest.id, "version": manifest.version, "file": path.display().to_string()});
+            more(step, &mut entry);
+            entry
+        });
+        json!({"order": order.collect::<Vec<_>>(), "skipped": self.skipped})
+    }
+}
+
+pub(super) fn print_skipped(skipped: &[Skipped]) {
+    for each in skipped {
+        let text = block(each, 2);
+        let (word, rest) = text.split_once(' ').unwrap_or_default();
+        output::out(format_args!("\n{DOUBTFUL}{word}{DOUBTFUL:#} {rest}"));
+    }
+}
+
+pub(super) fn check(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
+    let plan = FolderPlan::new(folder, selection)?;
+    if shared.json {
+        output::json(&plan.to_json(|_, _| {}));
+    } else {
+        let row = |step: &Step| {
+            let PluginFile { manifest, path, .. } = &*plan.files[step.candidate];
+            vec![manifest.id.clone(), manifest.version.to_string(), file_name(path).into_owned()]
+        };
+        let rows: Vec<_> = plan.steps.iter().map(row).collect();
+        output::table(&rows, |_, column| [STRONG, <_>::default(), FAINT][column])
+            .iter()
+            .for_each(output::out);
+        print_skipped(&plan.skipped);
+        output::out(format_args!("\n{} to run, {} skipped", plan.steps.len(), plan.skipped.len()));
+    }
+    Ok(if plan.skipped.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+pub(super) fn inspect(path: &Path, shared: &Shared) -> Outcome {
+    let shown = path.display();
+    match path.metadata() {
+        Ok(metadata) if metadata.is_file() => {}
+        Ok(_) => {
+            return Err(error!(
+                Failed,
+                "{shown} is not a file\nhelp: for a folder, use `plugyard check`"
+            ));
+        }
+        Err(error) => return Err(error!(NotFound, "{shown} cannot be read: {error}")),
+    }
+    match catalog::read_manifest(path)
+        .map_err(|reason| error!(Failed, "{shown} is refused\n{reason}"))?
+    {
+        manifest if shared.json => output::json(&manifest),
+        Some(manifest) => print_manifest(&manifest),
+        None => output::out(format_args!("{} has no manifest, so it is no plugin", plain(shown))),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print_manifest(manifest: &Manifest) {
+    let requires = |optional| {
+        manifest
+            .requires
+            .iter()
+            .filter(move |edge| edge.optional == optional)
+            .map(ToString::to_string)
+    };
+    let fields: [(_, Vec<_>); 7] = [
+        ("tier", vec![format!("{:?}", manifest.tier).to_lowercase()]),
+        ("requires", requires(false).collect()),
+        ("optional", requires(true).collect()),
+        ("provides", manifest.contracts.provides.clone()),
+        ("listens", manifest.contracts.listens.clone()),
+        ("emits", manifest.contracts.emits.clone()),
+        (
+            "panic",
+            (manifest.panic == PanicStrategy::Abort)
+                .then(|| "abort".to_owned())
+                .into_iter()
+                .collect(),
+        ),
+    ];
+    output::out(format_args!("{STRONG}{}{STRONG:#}", plain(manifest)));
+    for (name, values) in fields.iter().filter(|(_, values)| !values.is_empty()) {
+        output::out(format_args!("  {FAINT}{name:9}{FAINT:#} {}", plain(values.join("; "))));
+    }
+}

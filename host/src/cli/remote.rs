@@ -1,0 +1,112 @@
+//! The commands that talk to a running host.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use plugyard_api::Error;
+use serde_json::Value;
+
+use super::Outcome;
+use super::args::{Request, Shared};
+use super::host_file::HostFile;
+use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, out, plain};
+use super::plan::print_skipped;
+use crate::control::{self, Client, Method};
+use crate::text::{error, file_name};
+use crate::{FeatureStatus, State, Status};
+
+pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
+    let (method, folder) = match request {
+        Request::Status { folder, host } => (Method::Status {}, folder.or(host.dir)),
+        Request::Emit { event, arguments, host } => {
+            (Method::Emit { event, arguments: parse(arguments)? }, host.dir)
+        }
+        Request::Call { feature, method, arguments, host } => {
+            (Method::Call { feature, method, arguments: parse(arguments)? }, host.dir)
+        }
+        Request::Reload { id, fresh, host } => (Method::Reload { id, fresh }, host.dir),
+        Request::Enable { id, host } => (Method::Enable { id }, host.dir),
+        Request::Disable { id, host } => (Method::Disable { id }, host.dir),
+    };
+    let client = Client::connect(&socket(folder.as_deref(), shared)?)?;
+    match method {
+        Method::Status {} if !shared.json => print_status(&client.ask(&method)?),
+        Method::Emit { .. } if !shared.json => client.ask(&method)?,
+        Method::Reload { .. } | Method::Enable { .. } | Method::Disable { .. } if !shared.json => {
+            if let Some(FeatureStatus { id, version, state, generation, .. }) =
+                client.ask(&method)?
+            {
+                out(plain(format_args!("{id} {version} is {state}, generation {generation}")));
+            }
+        }
+        _ => output::json(&client.ask::<Value>(&method)?),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(super) fn socket(folder: Option<&Path>, shared: &Shared) -> Result<PathBuf, Error> {
+    // A host keeps running when its file is spoilt, and must still be reachable.
+    let from_file = || HostFile::read(folder.unwrap_or(Path::new("."))).ok()?.control;
+    shared.control.clone().or_else(from_file).map_or_else(|| control::find(folder), Ok)
+}
+
+fn parse(arguments: Option<String>) -> Result<Value, Error> {
+    let parsed = match arguments.as_deref() {
+        None => return Ok(Value::Null),
+        Some("-") => serde_json::from_reader(io::stdin().lock()),
+        Some(text) => serde_json::from_str(text),
+    };
+    parsed.map_err(|error| error!(Failed, "the arguments are not JSON: {error}\nhelp: write them as '{{\"name\": \"value\"}}' or '[\"value\"]'"))
+}
+
+fn print_status(status: &Status) {
+    let Status { features, skipped, mapped, config_error, stuck } = status;
+    let mut rows =
+        vec![["ID", "VERSION", "STATE", "GENERATION", "PANICS", "FILE"].map(String::from).to_vec()];
+    rows.extend(features.iter().map(
+        |FeatureStatus { id, version, state, generation, panics, file, .. }| {
+            let cells: [&dyn ToString; 6] =
+                [id, version, state, generation, panics, &file_name(Path::new(file))];
+            cells.map(ToString::to_string).to_vec()
+        },
+    ));
+    let lines = output::table(&rows, |row, column| {
+        match (row.checked_sub(1).map(|at| features[at].state), column) {
+            (None, _) | (_, 5) => FAINT,
+            (_, 0) => STRONG,
+            (Some(State::Running), 2) => GOOD,
+            (Some(State::Failed), 2) => BAD,
+            (_, 2) => DOUBTFUL,
+            _ => <_>::default(),
+        }
+    });
+    lines.iter().for_each(out);
+    let section = |title: &str, text: &dyn std::fmt::Display| {
+        out(format_args!("\n{DOUBTFUL}{title}{DOUBTFUL:#} {}", block(text, 2)))
+    };
+    for feature in features {
+        if let Some(error) = feature
+            .last_error
+            .as_ref()
+            .filter(|error| !skipped.iter().any(|each| each.reason == **error))
+        {
+            section("last error", &format_args!("of {}\n{error}", feature.id));
+        }
+    }
+    print_skipped(skipped);
+    for library in mapped {
+        section(
+            "still mapped",
+            &format_args!(
+                "{} {} ({})\n{}",
+                library.id,
+                library.version,
+                file_name(Path::new(&library.file)),
+                library.reason
+            ),
+        );
+    }
+    config_error.iter().for_each(|error| section("refused", &format_args!("settings\n{error}")));
+    stuck.iter().for_each(|stuck| section("stuck", stuck));
+}

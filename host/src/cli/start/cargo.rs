@@ -1,0 +1,139 @@
+//! Asks Cargo what the plugin crates are, and has it build them. Its own messages go to stderr.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs, io};
+
+use cargo_metadata::{Message, MetadataCommand, Package, PackageId};
+
+pub(super) struct Workspace {
+    pub(super) manifest: PathBuf,
+    members: Vec<PathBuf>,
+    pub(super) plugins: Vec<PluginCrate>,
+    /// Of the plugins and their path dependencies.
+    pub(super) source_folders: BTreeSet<PathBuf>,
+}
+
+pub(super) struct PluginCrate {
+    pub(super) id: PackageId,
+    pub(super) name: String,
+    pub(super) folder: PathBuf,
+    pub(super) is_fixture: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Progress {
+    Shown,
+    Hidden,
+}
+
+impl Workspace {
+    /// The workspace of `manifest`, with those of its plugin crates that lie in `within`.
+    pub(super) fn read(manifest: &Path, within: &Path) -> Option<Self> {
+        let metadata = MetadataCommand::new().manifest_path(manifest).no_deps().exec();
+        let metadata = metadata.inspect_err(|error| match error {
+            cargo_metadata::Error::CargoMetadata { stderr } => log::error!(target: "cargo", "{}", stderr.trim_end()),
+            other => log::error!(target: "plugyard", "{other}\nhelp: `start` needs Cargo; `plugyard run` does not"),
+        });
+        let metadata = metadata.ok()?;
+        let folder = |package: &Package| {
+            PathBuf::from(package.manifest_path.parent().unwrap_or(&package.manifest_path))
+        };
+        let plugins =
+            metadata.packages.iter().filter(|package| is_plugin(package)).filter_map(|package| {
+                let is_fixture = folder(package)
+                    .strip_prefix(within)
+                    .ok()?
+                    .iter()
+                    .any(|name| name == "fixtures");
+                Some(PluginCrate {
+                    id: package.id.clone(),
+                    name: package.name.to_string(),
+                    folder: folder(package),
+                    is_fixture,
+                })
+            });
+        let plugins: Vec<_> = plugins.collect();
+
+        let mut source_folders = BTreeSet::new();
+        let mut open: Vec<_> = plugins.iter().map(|plugin| plugin.folder.clone()).collect();
+        while let Some(next) = open.pop() {
+            let member = metadata.packages.iter().find(|package| folder(package) == next);
+            if source_folders.insert(next) {
+                let dependencies = member.into_iter().flat_map(|package| &package.dependencies);
+                let built = dependencies
+                    .filter(|each| each.kind != cargo_metadata::DependencyKind::Development);
+                open.extend(built.filter_map(|each| each.path.clone().map(PathBuf::from)));
+            }
+        }
+        let members =
+            metadata.packages.iter().map(|package| package.manifest_path.clone().into()).collect();
+        Some(Self {
+            manifest: metadata.workspace_root.join("Cargo.toml").into(),
+            members,
+            plugins,
+            source_folders,
+        })
+    }
+
+    pub(super) fn covers(&self, manifest: &Path) -> bool {
+        self.manifest == manifest || self.members.iter().any(|member| member == manifest)
+    }
+
+    /// The library of each crate that built. One that fails does not hold up the others.
+    pub(super) fn build(
+        &self,
+        plugins: &[&PluginCrate],
+        progress: Progress,
+    ) -> HashMap<PackageId, PathBuf> {
+        if plugins.is_empty() {
+            return HashMap::new();
+        }
+        let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+        cargo.args(["build", "--lib", "--keep-going", "--message-format=json-render-diagnostics"]);
+        cargo.args((progress == Progress::Hidden).then_some("--quiet"));
+        cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.id.repr]));
+        cargo.current_dir(self.manifest.parent().unwrap_or(&self.manifest));
+        let libraries = collect_libraries(cargo.stdin(Stdio::null()).stdout(Stdio::piped()));
+        libraries
+            .inspect_err(|error| log::error!(target: "plugyard", "Cargo cannot be run: {error}"))
+            .unwrap_or_default()
+    }
+}
+
+fn is_plugin(package: &Package) -> bool {
+    package.targets.iter().any(|target| target.is_cdylib())
+        && package.dependencies.iter().any(|dependency| dependency.name == "plugyard-api")
+}
+
+fn collect_libraries(cargo: &mut Command) -> io::Result<HashMap<PackageId, PathBuf>> {
+    let mut child = cargo.spawn()?;
+    let messages = child
+        .stdout
+        .take()
+        .into_iter()
+        .flat_map(|output| Message::parse_stream(BufReader::new(output)));
+    let libraries = messages.map_while(Result::ok).filter_map(|message| {
+        let Message::CompilerArtifact(artifact) = message else { return None };
+        let library = artifact.filenames.into_iter().find(|file| file.extension() == Some("so"))?;
+        Some((artifact.package_id, library.into()))
+    });
+    let libraries = libraries.collect();
+    child.wait()?;
+    Ok(libraries)
+}
+
+/// Every file that the compiler read for `library`, as Cargo has noted beside it. That takes in
+/// `include_str!`, and path dependencies of path dependencies.
+pub(super) fn files_read_for(library: &Path) -> Vec<PathBuf> {
+    let rule = fs::read_to_string(library.with_extension("d")).unwrap_or_default();
+    let files =
+        rule.split_once(": ").map_or("", |(_, files)| files).trim_end().replace("\\ ", "\0");
+    files
+        .split(' ')
+        .filter(|file| !file.is_empty())
+        .map(|file| file.replace('\0', " ").into())
+        .collect()
+}

@@ -1,0 +1,97 @@
+//! Accepts connections, and serves each on a thread of its own, so that none can stall another.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use plugyard_api::Error;
+use rustix::fs::Mode;
+use rustix::process::umask;
+
+use super::{Address, rpc};
+use crate::Controller;
+use crate::text::error;
+
+const MAX_MESSAGE: u64 = 32 << 20;
+const MAX_CONNECTIONS: usize = 128;
+
+/// A client that says nothing, or reads nothing, for this long is dropped.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+/// Serves until the process ends. Dropping it removes the socket's file.
+#[derive(Debug)]
+pub(crate) struct Server {
+    _address: Address,
+}
+
+impl Server {
+    /// For the start of the process, since it changes the umask for a moment.
+    pub(crate) fn start(address: Address, controller: Controller) -> Result<Self, Error> {
+        let usual = umask(Mode::from_raw_mode(0o177));
+        let listener = UnixListener::bind(&address.socket);
+        umask(usual);
+        let spawn = |listener| {
+            thread::Builder::new()
+                .name("control".to_owned())
+                .spawn(move || accept(&listener, &controller))
+        };
+        listener.and_then(spawn).map_err(|error| {
+            error!(Failed, "the control socket {} cannot be opened: {error}\nhelp: name another with `--control PATH`", address.socket.display())
+        })?;
+        Ok(Self { _address: address })
+    }
+}
+
+fn accept(listener: &UnixListener, controller: &Controller) {
+    let controller = Arc::new(controller.clone());
+    for stream in listener.incoming() {
+        match stream {
+            Ok(stream) if Arc::strong_count(&controller) > MAX_CONNECTIONS => {
+                drop(send(
+                    &stream,
+                    &rpc::refusal(&format!(
+                        "the host has {MAX_CONNECTIONS} connections, which is the limit"
+                    )),
+                ));
+            }
+            Ok(stream) => {
+                let controller = controller.clone();
+                // A client that goes away, or that gets no thread, is no concern of the host's.
+                drop(
+                    thread::Builder::new()
+                        .name("control".to_owned())
+                        .spawn(move || serve(&stream, &controller)),
+                );
+            }
+            // The process is out of descriptors, which may pass.
+            Err(_) => thread::sleep(Duration::from_millis(100)),
+        }
+    }
+}
+
+fn serve(stream: &UnixStream, controller: &Controller) -> io::Result<()> {
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let mut reader = BufReader::new(stream);
+    loop {
+        let mut line = Vec::new();
+        match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
+            0 => return Ok(()),
+            ..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
+            ..=MAX_MESSAGE => rpc::respond(&line, controller)
+                .map_or(Ok(()), |response| send(stream, &response))?,
+            _ => {
+                return send(
+                    stream,
+                    &rpc::refusal(&format!("a message takes at most {} MiB", MAX_MESSAGE >> 20)),
+                );
+            }
+        }
+    }
+}
+
+pub(super) fn send(mut stream: &UnixStream, message: &serde_json::Value) -> io::Result<()> {
+    stream.write_all(format!("{message}\n").as_bytes())
+}

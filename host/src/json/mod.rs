@@ -1,0 +1,61 @@
+//! Turns JSON into payloads and back, for config, the context and the command line.
+
+mod from_payload;
+mod to_payload;
+
+pub(crate) use from_payload::Json;
+use plugyard_api::internal::{WireError, decode};
+use serde_json::Value;
+pub(crate) use to_payload::{Misfit, Typed, conform};
+
+/// The first value in a payload, as JSON.
+pub(crate) fn from_payload(bytes: &[u8]) -> Result<Value, WireError> {
+    decode(bytes).map(|Json(value)| value)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use plugyard_api::internal::{Shape, encode};
+    use serde::{Deserialize, Serialize};
+    use serde_json::json;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    enum Node {
+        Leaf,
+        Branch { weights: BTreeMap<i8, f64>, big: u128, next: Option<Box<Node>>, raw: Vec<u8> },
+    }
+
+    fn misfit(value: Value) -> String {
+        conform(&value, &Shape::of::<Node>()).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_value_survives_the_trip_through_json() {
+        let node = Node::Branch {
+            weights: [(-1, f64::INFINITY), (2, 0.5)].into(),
+            big: u128::MAX,
+            next: Some(Box::new(Node::Leaf)),
+            raw: vec![0, 255],
+        };
+        let json = from_payload(&encode(&node).unwrap()).unwrap();
+        let payload = encode(&conform(&json, &Shape::of::<Node>()).unwrap()).unwrap();
+        assert_eq!(decode::<Node>(&payload).unwrap(), node);
+    }
+
+    #[test]
+    fn a_misfit_names_its_place() {
+        assert_eq!(
+            misfit(json!({"Branch": {"next": {"Branch": {"raw": [1, 256]}}}})),
+            "`Branch.next.Branch.raw.1`: expected a whole number from 0 to 255, found 256"
+        );
+        assert_eq!(
+            misfit(json!({"Branch": {"wieghts": {}}})),
+            "`Branch.wieghts`: unknown key\nhelp: did you mean `weights`?"
+        );
+        assert_eq!(misfit(json!("leaf")), "unknown choice `leaf`\nhelp: did you mean `Leaf`?");
+    }
+}

@@ -1,0 +1,61 @@
+//! Which feature's code each thread is in, in a form that a signal handler can read.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+use std::sync::{Mutex, PoisonError};
+
+/// A feature, and something that it does. Each distinct label is made once and never freed.
+#[derive(Debug)]
+pub(crate) struct Label {
+    pub(crate) feature: &'static str,
+    pub(crate) action: &'static str,
+}
+
+thread_local! {
+    static CURRENT: Cell<Option<&'static Label>> = const { Cell::new(None) };
+}
+
+impl Label {
+    pub(crate) fn new(feature: &str, action: &str) -> &'static Self {
+        static KNOWN: Mutex<BTreeMap<&str, &Label>> = Mutex::new(BTreeMap::new());
+        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let key = format!("{feature} {action}");
+        known.get(&*key).copied().unwrap_or_else(|| {
+            let key: &'static str = key.leak();
+            let label = Self { feature: &key[..feature.len()], action: &key[feature.len() + 1..] };
+            known.entry(key).or_insert(Box::leak(Box::new(label)))
+        })
+    }
+}
+
+impl Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.feature, self.action)
+    }
+}
+
+pub(crate) fn current() -> Option<&'static Label> {
+    CURRENT.get()
+}
+
+#[inline]
+pub(crate) fn set(label: Option<&'static Label>) {
+    CURRENT.set(label);
+}
+
+/// Marks this thread with `label` until the guard is dropped.
+#[inline]
+pub(crate) fn enter(label: &'static Label) -> Entered {
+    Entered(CURRENT.replace(Some(label)))
+}
+
+#[must_use]
+pub(crate) struct Entered(Option<&'static Label>);
+
+impl Drop for Entered {
+    #[inline]
+    fn drop(&mut self) {
+        set(self.0);
+    }
+}

@@ -1,0 +1,198 @@
+//! What libraries have left with the C runtime and the kernel: threads, keys, handlers, sockets.
+//!
+//! An entry belongs to whichever library is mapped at its code address. The ledger is one for the
+//! process, as those things are.
+
+use std::ffi::c_int;
+use std::ops::Range;
+use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use libc::pthread_key_t;
+
+use super::thread_locals::Destructor;
+
+static LEDGER: Mutex<Ledger> =
+    Mutex::new(Ledger { keys: Vec::new(), threads: Vec::new(), sockets: Vec::new(), serial: 0 });
+
+/// Every function ever made a signal handler. Such a library stays for good, since later handlers
+/// pass signals on to earlier ones. Atomics, because a handler may itself call `sigaction`.
+static SIGNAL_HANDLERS: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; 1024];
+
+struct Ledger {
+    keys: Vec<Key>,
+    threads: Vec<(usize, ThreadTicket)>,
+    sockets: Vec<Socket>,
+    serial: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Key {
+    key: pthread_key_t,
+    destructor: Option<Destructor>,
+    code: usize,
+    /// The number of a deleted key is used again.
+    serial: u64,
+}
+
+struct Socket {
+    descriptor: c_int,
+    /// The number of a closed descriptor is used again.
+    inode: (u64, u64),
+    code: usize,
+}
+
+fn ledger() -> MutexGuard<'static, Ledger> {
+    LEDGER.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Drops the entries that are over whenever the list is about to grow.
+fn push<T>(list: &mut Vec<T>, entry: T, is_current: impl FnMut(&T) -> bool) {
+    if list.len() == list.capacity() {
+        list.retain(is_current);
+        list.reserve(list.len());
+    }
+    list.push(entry);
+}
+
+pub(super) fn key_created(key: pthread_key_t, destructor: Option<Destructor>, caller: usize) {
+    let ledger = &mut *ledger();
+    ledger.serial += 1;
+    let is_foreign =
+        |destructor: Destructor| destructor as usize == libc::free as *const () as usize;
+    let code = destructor.filter(|&own| !is_foreign(own)).map_or(caller, |own| own as usize);
+    ledger.keys.push(Key { key, destructor, code, serial: ledger.serial });
+}
+
+pub(super) fn key_deleted(key: pthread_key_t) {
+    ledger().keys.retain(|known| known.key != key);
+}
+
+/// The keys of the library at `addresses`, each with its destructor.
+pub(super) fn keys(addresses: &Range<usize>) -> Vec<(pthread_key_t, Destructor)> {
+    let ledger = ledger();
+    let own = ledger.keys.iter().filter(|key| addresses.contains(&key.code));
+    own.filter_map(|key| Some((key.key, key.destructor?))).collect()
+}
+
+/// Follows one thread: about to start, then its id, or never to start.
+#[derive(Clone)]
+pub(super) struct ThreadTicket(Arc<AtomicI32>);
+
+const STARTING: i32 = 0;
+const CANCELLED: i32 = -1;
+
+pub(super) fn thread_requested(routine: usize) -> ThreadTicket {
+    let ticket = ThreadTicket(Arc::new(AtomicI32::new(STARTING)));
+    push(&mut ledger().threads, (routine, ticket.clone()), |(_, ticket)| ticket.is_alive());
+    ticket
+}
+
+impl ThreadTicket {
+    pub(super) fn begin(self) {
+        // SAFETY: `gettid` has no preconditions.
+        self.0.store(unsafe { libc::gettid() }, Ordering::Release);
+    }
+
+    pub(super) fn cancel(self) {
+        self.0.store(CANCELLED, Ordering::Release);
+    }
+
+    /// Asks the kernel, because a thread runs destructors long after its routine has returned.
+    fn is_alive(&self) -> bool {
+        match self.0.load(Ordering::Acquire) {
+            STARTING => true,
+            CANCELLED => false,
+            thread => {
+                // SAFETY: signal 0 is only a question.
+                let status = unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread, 0) };
+                status == 0 || std::io::Error::last_os_error().raw_os_error() != Some(libc::ESRCH)
+            }
+        }
+    }
+}
+
+pub(super) fn signal_handled(handler: usize) {
+    if [libc::SIG_DFL, libc::SIG_IGN].contains(&handler) {
+        return;
+    }
+    for slot in &SIGNAL_HANDLERS {
+        match slot.compare_exchange(0, handler, Ordering::AcqRel, Ordering::Acquire) {
+            Err(other) if other != handler => {}
+            _ => return,
+        }
+    }
+}
+
+pub(super) fn sockets_created(descriptors: [c_int; 2], code: usize) {
+    for descriptor in descriptors {
+        if let Some(inode) = inode(descriptor) {
+            push(&mut ledger().sockets, Socket { descriptor, inode, code }, Socket::is_open);
+        }
+    }
+}
+
+impl Socket {
+    fn is_open(&self) -> bool {
+        inode(self.descriptor) == Some(self.inode)
+    }
+}
+
+fn inode(descriptor: c_int) -> Option<(u64, u64)> {
+    let mut stat = std::mem::MaybeUninit::uninit();
+    // SAFETY: `fstat` accepts any number, and fills the buffer when it succeeds.
+    let stat =
+        unsafe { (libc::fstat(descriptor, stat.as_mut_ptr()) == 0).then(|| stat.assume_init()) }?;
+    Some((stat.st_dev, stat.st_ino))
+}
+
+/// Why the library at `addresses` may still run, if it may.
+pub(super) fn obstacle(addresses: &Range<usize>) -> Option<String> {
+    let threads = &mut ledger().threads;
+    // A thread can start another and exit, but the new one is entered under this lock first.
+    threads.retain(|(routine, ticket)| !addresses.contains(routine) || ticket.is_alive());
+    let handlers = SIGNAL_HANDLERS.iter().map(|slot| slot.load(Ordering::Acquire));
+    let is_full = SIGNAL_HANDLERS[SIGNAL_HANDLERS.len() - 1].load(Ordering::Acquire) != 0;
+    match threads.iter().filter(|(routine, _)| addresses.contains(routine)).count() {
+        0 if is_full || handlers.take_while(|&at| at != 0).any(|at| addresses.contains(&at)) => {
+            Some("it installed a signal handler".to_owned())
+        }
+        0 => None,
+        1 => Some("a thread that it started is still running".to_owned()),
+        threads => Some(format!("{threads} threads that it started are still running")),
+    }
+}
+
+/// What a library still holds as it is closed. Taken before, since afterwards another library may
+/// have its addresses; released after, since its finalizers may still use them.
+pub(super) struct Leftovers {
+    keys: Vec<u64>,
+    sockets: Vec<Socket>,
+}
+
+pub(super) fn leftovers(addresses: &Range<usize>) -> Leftovers {
+    let ledger = &mut *ledger();
+    let keys = ledger.keys.iter_mut().filter(|key| addresses.contains(&key.code));
+    let disown = |key: &mut Key| {
+        key.code = 0;
+        key.serial
+    };
+    Leftovers {
+        keys: keys.map(disown).collect(),
+        sockets: ledger.sockets.extract_if(.., |socket| addresses.contains(&socket.code)).collect(),
+    }
+}
+
+impl Leftovers {
+    /// For after the library is unmapped.
+    pub(super) fn release(self) {
+        for Key { key, .. } in ledger().keys.extract_if(.., |key| self.keys.contains(&key.serial)) {
+            // SAFETY: the library made this key, did not delete it, and is gone.
+            unsafe { libc::pthread_key_delete(key) };
+        }
+        for socket in self.sockets.iter().filter(|socket| socket.is_open()) {
+            // SAFETY: its owner is gone, and no descriptor can cross the boundary to another.
+            unsafe { libc::close(socket.descriptor) };
+        }
+    }
+}

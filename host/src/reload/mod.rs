@@ -1,0 +1,309 @@
+//! Keeps what runs in step with what the folders hold.
+//!
+//! Whatever has changed, the answer is the same: plan again, compare the plan with what runs, and
+//! stop, swap or start the difference. Boot is the case in which nothing runs yet.
+
+mod alarm;
+mod offers;
+mod reconcile;
+mod refusals;
+mod report;
+mod survey;
+mod swap;
+mod watch;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use plugyard_abi::Buffer;
+use plugyard_api::Error;
+pub(crate) use watch::Watcher;
+
+use crate::catalog::{Catalog, Digest, PluginFile, Scanner, Skipped};
+use crate::config::{Origin, Settings, Sources};
+use crate::load::Loader;
+use crate::resolve;
+use crate::runtime::{Code, Instance, Runtime};
+use crate::text::error;
+use alarm::Alarm;
+use refusals::{Cause, Refusals};
+
+/// What the embedder or the operator has asked for.
+#[derive(Default)]
+pub(crate) struct Wishes {
+    pub(crate) folders: Vec<PathBuf>,
+    /// Features that are linked into the host.
+    pub(crate) linked: Vec<(Rc<PluginFile>, Code)>,
+    /// With any, only these and what they require run.
+    pub(crate) named: Vec<String>,
+    pub(crate) sources: Sources,
+    pub(crate) is_strict: bool,
+    pub(crate) copies: Option<PathBuf>,
+    /// A build that crashed the process as it started leaves a file of this name, with its digest
+    /// as the extension.
+    pub(crate) crash_markers: Option<PathBuf>,
+}
+
+/// A library outside the folders, and whether it is a fixture.
+pub(crate) type LooseLibrary = (PathBuf, bool);
+
+pub(crate) struct Supervisor {
+    runtime: Rc<Runtime>,
+    wishes: Wishes,
+    loader: Loader,
+    watcher: Option<Watcher>,
+    scanner: Scanner,
+    /// What the loose libraries held when they were named.
+    loose: Catalog,
+    catalog: Catalog,
+    /// Files that somebody is still writing.
+    unsettled: HashSet<PathBuf>,
+    settings: Rc<Settings>,
+    /// Why the files do not give newer settings, and since when one of them has been missing.
+    settings_error: Option<String>,
+    settings_missing_since: Option<Instant>,
+    running: BTreeMap<String, Running>,
+    /// The state of features that have stopped, for when they start again.
+    parked: HashMap<String, Rc<Buffer>>,
+    generations: HashMap<String, u64>,
+    refusals: Refusals,
+    /// Wanted besides the others, as a fixture may be.
+    enabled: BTreeSet<String>,
+    disabled: BTreeSet<String>,
+    /// The feature that is being reloaded on request.
+    forced: Option<(String, StatePolicy)>,
+    /// How long the compiler took over the libraries that are being swapped in.
+    build_time: Option<Duration>,
+    /// What has been logged and still holds.
+    told: HashSet<String>,
+    has_booted: bool,
+    look_again: Alarm,
+    retry: Alarm,
+    sweep: Alarm,
+}
+
+struct Running {
+    /// Follows the file when it is moved or touched.
+    file: Rc<PluginFile>,
+    digest: Digest,
+    code: Code,
+    instance: Rc<Instance>,
+    missing_since: Option<Instant>,
+    /// Inputs that it was not set up again with, and why.
+    declined: Option<(reconcile::Inputs, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum StatePolicy {
+    Keep,
+    Drop,
+}
+
+impl Supervisor {
+    pub(crate) fn new(runtime: Rc<Runtime>, mut wishes: Wishes, watcher: Option<Watcher>) -> Self {
+        Self {
+            runtime,
+            loader: Loader::new(wishes.copies.take()),
+            wishes,
+            watcher,
+            scanner: <_>::default(),
+            loose: <_>::default(),
+            catalog: <_>::default(),
+            unsettled: <_>::default(),
+            settings: <_>::default(),
+            settings_error: None,
+            settings_missing_since: None,
+            running: <_>::default(),
+            parked: <_>::default(),
+            generations: <_>::default(),
+            refusals: <_>::default(),
+            enabled: <_>::default(),
+            disabled: <_>::default(),
+            forced: None,
+            build_time: None,
+            told: <_>::default(),
+            has_booted: false,
+            look_again: Alarm::new(Duration::from_millis(5), Duration::from_secs(5)),
+            retry: Alarm::new(Duration::from_secs(1), Duration::from_secs(300)),
+            sweep: Alarm::new(Duration::from_millis(2), Duration::from_secs(300)),
+        }
+    }
+
+    /// Reads the folders and the settings, and refuses what is plainly a mistake.
+    pub(crate) fn prepare(&mut self, libraries: &[LooseLibrary]) -> Result<(), Error> {
+        for folder in &self.wishes.folders {
+            crate::catalog::check_folder(folder)?;
+        }
+        self.settings = Rc::new(self.wishes.sources.read(&self.wishes.folders)?);
+        self.runtime.set_settings(self.settings.clone());
+        self.read_loose(libraries);
+        self.scan();
+        resolve::check_names(&self.catalog.plugins, &self.wishes.named)?;
+        // A file may well have settings for a plugin that is yet to come. A flag is for now.
+        let is_mistake = |origin: &Origin| self.wishes.is_strict || matches!(origin, Origin::Flag);
+        match self
+            .settings
+            .strays(&self.known_ids())
+            .into_iter()
+            .find(|(origin, _)| is_mistake(origin))
+        {
+            Some((_, message)) => Err(error!(NotFound, "{message}")),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn boot(&mut self) -> Result<(), Error> {
+        self.reconcile();
+        let verdict = self.verdict();
+        self.has_booted = true;
+        verdict
+    }
+
+    /// For a strict host, an error if anything that is wanted does not run.
+    pub(crate) fn verdict(&self) -> Result<(), Error> {
+        if !self.wishes.is_strict || !self.disabled.is_empty() {
+            return Ok(());
+        }
+        let is_fatal = |skipped: &&Skipped| {
+            !self.has_booted || skipped.id.as_ref().is_some_and(|id| !self.running.contains_key(id))
+        };
+        match self.runtime.board.lock().skipped.iter().find(is_fatal) {
+            Some(skipped) => Err(error!(Failed, "the host is strict, and {skipped}")),
+            None => Ok(()),
+        }
+    }
+
+    /// Replaces the loose libraries, which the compiler has just spent `build_time` on.
+    pub(crate) fn replace_libraries(&mut self, libraries: &[LooseLibrary], build_time: Duration) {
+        self.read_loose(libraries);
+        self.build_time = Some(build_time);
+        self.rescan();
+        self.build_time = None;
+    }
+
+    pub(crate) fn reload(&mut self, id: &str, state: StatePolicy) -> Result<(), Error> {
+        self.reconsider(id)?;
+        let before = self.generations.get(id).copied();
+        self.forced = Some((id.to_owned(), state));
+        self.reconcile();
+        self.forced = None;
+        if self.generations.get(id).copied() == before { Err(self.why_not(id)) } else { Ok(()) }
+    }
+
+    pub(crate) fn enable(&mut self, id: &str) -> Result<(), Error> {
+        self.reconsider(id)?;
+        self.disabled.remove(id);
+        self.enabled.insert(id.to_owned());
+        let builds = self.catalog.plugins.iter().filter(|file| file.manifest.id == id);
+        for marker in builds.filter_map(|file| self.crash_marker(file.digest().ok()?)) {
+            // If it is still there, the feature is refused again, with that reason.
+            drop(std::fs::remove_file(marker));
+        }
+        self.reconcile();
+        if self.running.contains_key(id) { Ok(()) } else { Err(self.why_not(id)) }
+    }
+
+    pub(crate) fn disable(&mut self, id: &str) -> Result<(), Error> {
+        self.check_known(id)?;
+        self.disabled.insert(id.to_owned());
+        self.reconcile();
+        Ok(())
+    }
+
+    /// Stops a feature whose `run` has failed, and its dependents.
+    pub(crate) fn run_failed(&mut self, instance: &Rc<Instance>, reason: String) {
+        let id = instance.id();
+        if let Some(running) =
+            self.running.get(id).filter(|running| Rc::ptr_eq(&running.instance, instance))
+        {
+            self.refusals.add(id, running.digest, Cause::Run, reason);
+            let mut fallen = HashSet::from([id.to_owned()]);
+            for other in self.in_setup_order(|_| true) {
+                if other
+                    .file
+                    .manifest
+                    .required()
+                    .any(|requirement| fallen.contains(&requirement.id))
+                {
+                    fallen.insert(other.id().to_owned());
+                }
+            }
+            self.runtime.clone().transition(|| self.stop(|id| fallen.contains(id)));
+            self.reconcile();
+        }
+    }
+
+    /// When `ring` has something to do.
+    pub(crate) fn next_alarm(&self) -> Option<Instant> {
+        [&self.look_again, &self.retry, &self.sweep].into_iter().filter_map(Alarm::due).min()
+    }
+
+    pub(crate) fn ring(&mut self) {
+        if self.retry.has_rung() {
+            self.refusals.forget_what_time_may_mend(&self.running);
+            self.reconcile();
+        }
+        if self.look_again.has_rung() {
+            self.rescan();
+        }
+        if self.sweep.has_rung() {
+            self.sweep();
+        }
+    }
+
+    /// Stops every feature, with `embedder` last, and unmaps what can be unmapped.
+    pub(crate) fn shut_down(&mut self, embedder: Rc<Instance>) {
+        self.watcher = None;
+        let features: Vec<_> =
+            [embedder].into_iter().chain(self.in_setup_order(|_| true)).collect();
+        self.runtime.transition(|| self.runtime.shut_down(&features));
+        self.running.clear();
+        self.runtime.board.lock().features.clear();
+        self.sweep();
+    }
+
+    /// Forgets why `id` was refused, and reads the folders afresh.
+    fn reconsider(&mut self, id: &str) -> Result<(), Error> {
+        self.survey();
+        self.check_known(id)?;
+        self.refusals.forget_feature(id);
+        Ok(())
+    }
+
+    fn check_known(&self, id: &str) -> Result<(), Error> {
+        if self.running.contains_key(id) {
+            return Ok(());
+        }
+        resolve::check_names(&self.catalog.plugins, &[id.to_owned()])
+    }
+
+    fn known_ids(&self) -> Vec<&str> {
+        let found = self.catalog.plugins.iter().map(|file| &*file.manifest.id);
+        BTreeSet::from_iter(found.chain(self.running.keys().map(String::as_str)))
+            .into_iter()
+            .collect()
+    }
+
+    fn crash_marker(&self, digest: Digest) -> Option<PathBuf> {
+        Some(self.wishes.crash_markers.as_ref()?.with_extension(digest.to_string()))
+    }
+
+    /// The running features that are `meant`, each after its dependencies and otherwise by rank.
+    fn in_setup_order(&self, is_meant: impl Fn(&str) -> bool) -> Vec<Rc<Instance>> {
+        let mut all: Vec<_> = self.running.values().map(|running| &running.instance).collect();
+        all.sort_by_key(|instance| instance.rank);
+        let index: HashMap<_, _> = all.iter().map(|instance| instance.id()).zip(0..).collect();
+        let edges = |instance: &&Rc<Instance>| {
+            instance.dependencies.iter().filter_map(|id| index.get(&**id).copied()).collect()
+        };
+        let edges: Vec<Vec<_>> = all.iter().map(edges).collect();
+        let order = resolve::post_order(&Vec::from_iter(0..all.len()), |at| &edges[at]);
+        order
+            .into_iter()
+            .map(|at| all[at].clone())
+            .filter(|instance| is_meant(instance.id()))
+            .collect()
+    }
+}

@@ -1,0 +1,95 @@
+//! The builds that a plan may choose from: the files, and running builds whose file has changed.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::Instant;
+
+use semver::Version;
+
+use super::Supervisor;
+use super::survey::GRACE;
+use crate::catalog::PluginFile;
+use crate::load::is_being_written;
+use crate::resolve::{self, Candidate, Goal, Plan};
+
+pub(super) const DISABLED: &str = "it is disabled\nhelp: start it again with `plugyard enable`";
+pub(super) const UNSETTLED: &str = "it is still being written";
+
+pub(super) struct Offer {
+    pub(super) file: Rc<PluginFile>,
+    /// Whether it lives on only in memory. It runs until something can take its place.
+    pub(super) is_remnant: bool,
+    pub(super) ruled_out: Option<String>,
+    standing: Version,
+}
+
+impl Supervisor {
+    pub(super) fn plan(&mut self) -> (Vec<Offer>, Plan) {
+        let mut offers: Vec<_> = self.catalog.plugins.iter().map(|file| self.offer(file)).collect();
+        offers.extend(self.remnants(&offers));
+        let candidates = offers.iter().map(|offer| Candidate {
+            standing: &offer.standing,
+            ruled_out: offer.ruled_out.as_deref(),
+            ..Candidate::new(&offer.file)
+        });
+        let mut goal = Goal::new(&self.wishes.named);
+        goal.named.extend(self.enabled.iter().map(String::as_str));
+        goal.running.extend(self.running.keys().map(String::as_str));
+        let plan = resolve::resolve(&candidates.collect::<Vec<_>>(), &goal);
+        (offers, plan)
+    }
+
+    fn offer(&self, file: &Rc<PluginFile>) -> Offer {
+        let ruled_out = if self.disabled.contains(&file.manifest.id) {
+            Some(DISABLED)
+        } else if self.unsettled.contains(&file.path) {
+            Some(UNSETTLED)
+        } else {
+            self.refusals.reason(file)
+        };
+        let standing = file.manifest.version.clone();
+        Offer {
+            file: file.clone(),
+            is_remnant: false,
+            ruled_out: ruled_out.map(str::to_owned),
+            standing,
+        }
+    }
+
+    fn remnants(&mut self, offers: &[Offer]) -> Vec<Offer> {
+        let by_place: HashMap<_, _> = offers
+            .iter()
+            .map(|offer| ((&offer.file.path, &offer.file.manifest.id), offer))
+            .collect();
+        let mut remnants = Vec::new();
+        for (id, running) in self.running.iter_mut().filter(|(id, _)| !self.disabled.contains(*id))
+        {
+            let (file, missing_since) = (&running.file, running.missing_since.take());
+            let mut standing = &file.manifest.version;
+            match by_place.get(&(&file.path, id)) {
+                Some(same) if Rc::ptr_eq(&same.file, file) && same.ruled_out.is_none() => continue,
+                // What was put in its place is meant to run, even if it is older.
+                Some(new) if new.ruled_out.is_none() => standing = standing.min(&new.standing),
+                Some(_) => {}
+                None if self.catalog.broken.iter().any(|(path, _)| *path == file.path) => {}
+                None if self.unsettled.contains(&file.path) || is_being_written(&file.path) => {
+                    self.unsettled.insert(file.path.clone());
+                }
+                None => {
+                    let since =
+                        running.missing_since.insert(missing_since.unwrap_or_else(Instant::now));
+                    if self.watcher.is_none() || since.elapsed() >= GRACE {
+                        continue;
+                    }
+                }
+            }
+            remnants.push(Offer {
+                file: file.clone(),
+                is_remnant: true,
+                ruled_out: None,
+                standing: standing.clone(),
+            });
+        }
+        remnants
+    }
+}

@@ -1,0 +1,279 @@
+//! Turns the difference between the plan and what runs into stops, swaps and starts.
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+
+use plugyard_api::ErrorKind;
+use serde_json::Value;
+
+use super::offers::Offer;
+use super::refusals::Cause;
+use super::{Running, StatePolicy, Supervisor};
+use crate::catalog::{Digest, PluginFile};
+use crate::load::activity::Label;
+use crate::load::{LoadError, crash, is_being_written};
+use crate::resolve::Plan;
+use crate::runtime::{Code, Failure, Launch};
+
+/// A feature whose setup depends on what it computes itself would otherwise never settle.
+const MAX_QUIET_ROUNDS: usize = 8;
+
+/// What a feature is set up with, apart from its code. When it changes, it is set up again.
+#[derive(Debug, PartialEq)]
+pub(super) struct Inputs {
+    config: Option<Value>,
+    pub(super) dependencies: Option<Vec<String>>,
+}
+
+/// A feature that is to start, in place of its running instance or with none.
+pub(super) struct Change {
+    pub(super) launch: Launch,
+    pub(super) digest: Digest,
+}
+
+impl Change {
+    pub(super) fn id(&self) -> &str {
+        &self.launch.file.manifest.id
+    }
+}
+
+/// What one reconciliation has done so far.
+#[derive(Default)]
+pub(super) struct Progress {
+    loaded: HashMap<Digest, Code>,
+    /// The features that have stopped, started or been swapped.
+    pub(super) changed: HashSet<String>,
+}
+
+/// Something was refused, so the plan no longer holds.
+pub(super) struct PlanAgain;
+
+impl Supervisor {
+    pub(super) fn reconcile(&mut self) {
+        let runtime = self.runtime.clone();
+        let (offers, plan) = runtime.transition(|| self.settle());
+        self.publish(&offers, &plan);
+        self.set_alarms();
+        self.sweep.set_if(false);
+        self.sweep();
+    }
+
+    fn settle(&mut self) -> (Vec<Offer>, Plan) {
+        let mut progress = Progress::default();
+        let (mut objections, mut quiet_rounds) = (self.refusals.objections(), 0);
+        loop {
+            let (offers, plan) = self.plan();
+            if self.must_give_up(&plan) {
+                return (offers, plan);
+            }
+            if self.apply(&offers, &plan, &mut progress).is_err() {
+                continue;
+            }
+            let changed = std::mem::take(&mut progress.changed);
+            let before = std::mem::replace(&mut objections, self.refusals.objections());
+            let may_fit_now =
+                objections > before.max(1) || self.refusals.has_objection_to(&changed);
+            quiet_rounds += 1;
+            if quiet_rounds == MAX_QUIET_ROUNDS || !may_fit_now && !self.has_stale_config(&changed)
+            {
+                return (offers, plan);
+            }
+            if may_fit_now {
+                self.refusals.forget_objections();
+            }
+        }
+    }
+
+    /// A strict host starts nothing more once its boot has failed.
+    fn must_give_up(&self, plan: &Plan) -> bool {
+        self.wishes.is_strict
+            && !self.has_booted
+            && !(plan.skipped.is_empty() && self.catalog.broken.is_empty())
+    }
+
+    /// Whether a service that has changed computes other settings for a feature that has not.
+    fn has_stale_config(&self, changed: &HashSet<String>) -> bool {
+        let is_stale =
+            |running: &Running| self.new_inputs(running, &running.instance.dependencies).is_some();
+        !changed.is_empty()
+            && self.running.iter().any(|(id, running)| !changed.contains(id) && is_stale(running))
+    }
+
+    fn apply(
+        &mut self,
+        offers: &[Offer],
+        plan: &Plan,
+        progress: &mut Progress,
+    ) -> Result<(), PlanAgain> {
+        let id = |candidate: usize| &offers[candidate].file.manifest.id;
+        let mut changes = Vec::new();
+        let mut outcome = Ok(());
+        for step in &plan.steps {
+            let dependencies = step.dependencies.iter().map(|&other| id(other).clone()).collect();
+            match self.change(&offers[step.candidate], dependencies, progress) {
+                Ok(change) => changes.extend(change),
+                Err(refused) => outcome = Err(refused),
+            }
+        }
+        outcome?;
+
+        // A feature that an old instance still depends on can only go once that is replaced.
+        let mut kept: HashSet<_> =
+            plan.steps.iter().map(|step| id(step.candidate).clone()).collect();
+        let planned = kept.clone();
+        for instance in self.in_setup_order(|_| true).iter().rev() {
+            if kept.contains(instance.id()) {
+                kept.extend(instance.dependencies.iter().cloned());
+            }
+        }
+        progress.changed.extend(self.stop(|id| !kept.contains(id)));
+        let (swaps, starts) = self.split(changes);
+        self.swap(&swaps, progress)?;
+        progress.changed.extend(self.stop(|id| !planned.contains(id)));
+        self.start(&starts, progress)
+    }
+
+    /// Parts the swaps, with the newcomers that they depend on, from the other newcomers.
+    fn split(&self, changes: Vec<Change>) -> (Vec<Change>, Vec<Change>) {
+        let mut needed = HashSet::new();
+        for change in changes.iter().rev() {
+            if self.running.contains_key(change.id()) || needed.contains(change.id()) {
+                needed.insert(change.id().to_owned());
+                needed.extend(change.launch.dependencies.iter().cloned());
+            }
+        }
+        changes.into_iter().partition(|change| needed.contains(change.id()))
+    }
+
+    /// What it takes to have this build run with these dependencies, if anything.
+    fn change(
+        &mut self,
+        offer: &Offer,
+        dependencies: Vec<String>,
+        progress: &mut Progress,
+    ) -> Result<Option<Change>, PlanAgain> {
+        let (file, id) = (&offer.file, &offer.file.manifest.id);
+        let forced = self
+            .forced
+            .as_ref()
+            .filter(|(forced, _)| forced == id && !offer.is_remnant)
+            .map(|&(_, state)| state);
+        let digest = match file.known_digest() {
+            Some(digest) => digest,
+            None if is_being_written(&file.path) => return Err(self.wait_for(file)),
+            None => file.digest().map_err(|_| self.wait_for(file))?,
+        };
+        let same_build =
+            self.running.get_mut(id).filter(|running| running.digest == digest && forced.is_none());
+        let code = match same_build {
+            Some(running) => {
+                running.file = file.clone();
+                let running = &self.running[id];
+                if self.new_inputs(running, &dependencies).is_none() {
+                    return Ok(None);
+                }
+                running.code.clone()
+            }
+            None => self.code(file, digest, progress)?,
+        };
+        let launch = Launch {
+            dependencies,
+            state: self.parked.get(id).cloned().filter(|_| forced != Some(StatePolicy::Drop)),
+            rank: self.running.get(id).map(|running| running.instance.rank),
+            crash_marker: self.crash_marker(digest),
+            ..Launch::new(file.clone(), code, self.settings.clone())
+        };
+        Ok(Some(Change { launch, digest }))
+    }
+
+    /// The inputs that a running feature should have, unless it has them or has declined them.
+    pub(super) fn new_inputs(&self, running: &Running, dependencies: &[String]) -> Option<Inputs> {
+        let inputs = self.differing_inputs(running, dependencies)?;
+        running.declined.as_ref().is_none_or(|(declined, _)| *declined != inputs).then_some(inputs)
+    }
+
+    pub(super) fn differing_inputs(
+        &self,
+        running: &Running,
+        dependencies: &[String],
+    ) -> Option<Inputs> {
+        let instance = &running.instance;
+        let config =
+            self.runtime.config_for(&instance.file.manifest, &instance.schema, &self.settings);
+        let config = config.ok().map(|merged| merged.value);
+        let dependencies = (instance.minds_optional.get() && instance.dependencies != dependencies)
+            .then(|| dependencies.to_vec());
+        (dependencies.is_some() || config.as_ref() != Some(&instance.config.borrow()))
+            .then_some(Inputs { config, dependencies })
+    }
+
+    fn code(
+        &mut self,
+        file: &Rc<PluginFile>,
+        digest: Digest,
+        progress: &mut Progress,
+    ) -> Result<Code, PlanAgain> {
+        if let Some(code) = progress.loaded.get(&digest) {
+            return Ok(code.clone());
+        }
+        let id = &file.manifest.id;
+        if self.crash_marker(digest).is_some_and(|marker| marker.exists()) {
+            let reason = format!(
+                "this build crashed the host when it was last started\nhelp: replace it, or try it again with `plugyard enable {id}`"
+            );
+            return Err(self.refuse(id, digest, Cause::Crash, reason));
+        }
+        match self.load(file, self.crash_marker(digest)) {
+            Ok(code) => Ok(progress.loaded.entry(digest).or_insert(code).clone()),
+            Err(LoadError::Unsettled) => Err(self.wait_for(file)),
+            Err(LoadError::Refused(reason)) => Err(self.refuse(id, digest, Cause::Load, reason)),
+        }
+    }
+
+    pub(super) fn load(
+        &mut self,
+        file: &Rc<PluginFile>,
+        crash_marker: Option<std::path::PathBuf>,
+    ) -> Result<Code, LoadError> {
+        if let Some((_, code)) =
+            self.wishes.linked.iter().find(|(linked, _)| Rc::ptr_eq(linked, file))
+        {
+            return Ok(code.clone());
+        }
+        let id = &file.manifest.id;
+        crash::marking(crash_marker.as_deref(), || {
+            self.runtime.enter(Label::new(id, "loading"), || {
+                let described = Code::of_library(self.loader.load(file)?, id);
+                described.map_err(|error| {
+                    LoadError::Refused(format!("it cannot describe its config: {error}"))
+                })
+            })
+        })
+    }
+
+    fn wait_for(&mut self, file: &PluginFile) -> PlanAgain {
+        self.unsettled.insert(file.path.clone());
+        PlanAgain
+    }
+
+    fn refuse(&mut self, id: &str, digest: Digest, cause: Cause, reason: String) -> PlanAgain {
+        // A request to reload must not fall to another build in place of this one.
+        self.forced.take_if(|(forced, _)| forced == id);
+        self.refusals.add(id, digest, cause, reason);
+        PlanAgain
+    }
+
+    /// Refuses the build that failed.
+    pub(super) fn blame(
+        &mut self,
+        digest: Digest,
+        Failure { id, error, objection }: Failure,
+    ) -> PlanAgain {
+        let cause = match objection {
+            Some(objection) => Cause::Objection(objection),
+            None if error.kind() == ErrorKind::Panicked => Cause::Panic,
+            None => Cause::Start,
+        };
+        self.refuse(&id, digest, cause, error.to_string())
+    }
+}

@@ -1,0 +1,215 @@
+//! Tells the log and the status board what a reconciliation has come to.
+
+use std::collections::HashSet;
+use std::rc::Rc;
+use std::time::Duration;
+
+use plugyard_api::Error;
+
+use super::Supervisor;
+use super::offers::{DISABLED, Offer, UNSETTLED};
+use crate::catalog::{PluginFile, Skipped};
+use crate::config::Leaf;
+use crate::load::LoadError;
+use crate::resolve::Plan;
+use crate::runtime::{FeatureStatus, Instance, State};
+use crate::text::error;
+
+impl Supervisor {
+    /// Shows a feature on the board before its setup, which may never return.
+    pub(super) fn announce(&self, file: &PluginFile) {
+        let id = &file.manifest.id;
+        let mut board = self.runtime.board.lock();
+        let earlier = board.features.remove(id);
+        let feature = FeatureStatus {
+            id: id.clone(),
+            version: file.manifest.version.to_string(),
+            state: State::Starting,
+            generation: self.generations.get(id).copied().unwrap_or(0),
+            file: file.path.display().to_string(),
+            panics: earlier.map_or(0, |earlier| earlier.panics),
+            last_error: None,
+        };
+        board.features.insert(id.clone(), feature);
+    }
+
+    pub(super) fn announce_running(&self, file: &PluginFile) {
+        self.announce(file);
+        self.runtime.board.update(&file.manifest.id, |feature| feature.state = State::Running);
+    }
+
+    pub(super) fn report_swap(&self, instance: &Instance, time: Duration) {
+        let generation = self.generations[instance.id()];
+        let verb = if generation == 1 { "started" } else { "reloaded" };
+        let built =
+            self.build_time.map(|time| format!("built in {time:.2?}, ")).unwrap_or_default();
+        log::info!(target: "plugyard", "{verb} {}: generation {generation}, {built}swapped in {time:.1?}", instance.file);
+    }
+
+    pub(super) fn publish(&mut self, offers: &[Offer], plan: &Plan) {
+        let mut notes = self.catalog.warnings.clone();
+        notes.extend(
+            self.settings.strays(&self.known_ids()).into_iter().map(|(_, message)| message),
+        );
+        let skipped = self.skipped(offers, plan, &mut notes);
+        notes.extend(
+            skipped
+                .iter()
+                .filter(|each| each.reason != UNSETTLED)
+                .map(|each| self.with_consequence(each)),
+        );
+        let config_error = self.config_error();
+        notes.extend(
+            config_error.iter().map(|error| format!("the new settings are refused\n{error}")),
+        );
+        for note in notes.iter().filter(|note| !self.told.contains(*note)) {
+            log::warn!(target: "plugyard", "{note}");
+        }
+        self.told = notes.into_iter().collect();
+
+        for offer in offers.iter().filter(|offer| offer.ruled_out.is_some()) {
+            if !self.runtime.board.lock().features.contains_key(&offer.file.manifest.id) {
+                self.announce(&offer.file);
+            }
+        }
+        let offered: HashSet<_> = offers.iter().map(|offer| &offer.file.manifest.id).collect();
+        let mut board = self.runtime.board.lock();
+        board.features.retain(|id, feature| {
+            let running = self.running.get(id);
+            let own = skipped.iter().find(|each| {
+                each.id.as_ref() == Some(id) || running.is_some() && each.file == feature.file
+            });
+            feature.last_error = own.map(|own| own.reason.clone()).or(feature.last_error.take());
+            feature.state = match running {
+                Some(running) => {
+                    feature.file = running.file.path.display().to_string();
+                    State::Running
+                }
+                None if self.disabled.contains(id) => State::Disabled,
+                None if self.refusals.has_feature(id) => State::Failed,
+                None => State::Stopped,
+            };
+            running.is_some()
+                || offered.contains(id) && (own.is_some() || feature.state != State::Stopped)
+        });
+        (board.skipped, board.config_error) = (skipped, config_error);
+    }
+
+    /// Every file that is wanted and does not run. A build that merely lost is only noted.
+    fn skipped(&self, offers: &[Offer], plan: &Plan, notes: &mut Vec<String>) -> Vec<Skipped> {
+        let broken = self.catalog.broken.iter().map(|(path, reason)| {
+            Skipped::file(
+                path,
+                if self.unsettled.contains(path) { UNSETTLED } else { reason }.to_owned(),
+            )
+        });
+        let mut skipped: Vec<_> = broken.collect();
+        let remnants =
+            plan.steps.iter().map(|step| &offers[step.candidate]).filter(|offer| offer.is_remnant);
+        let remnants: Vec<_> = remnants.map(|offer| &offer.file.path).collect();
+        for (offer, reason) in plan.skipped.iter().map(|(at, reason)| (&offers[*at], reason)) {
+            skipped.extend(
+                (!offer.is_remnant && reason != DISABLED)
+                    .then(|| Skipped::plugin(&offer.file, reason.clone())),
+            );
+        }
+        for (offer, reason) in plan.passed_over.iter().map(|(at, reason)| (&offers[*at], reason)) {
+            if offer.ruled_out.is_some() || remnants.contains(&&offer.file.path) {
+                skipped.push(Skipped::plugin(&offer.file, reason.clone()));
+            } else if !offer.is_remnant {
+                notes.push(format!("{} is passed over for an older version\n{reason}", offer.file));
+            }
+        }
+        skipped
+    }
+
+    fn with_consequence(&self, skipped: &Skipped) -> String {
+        let is_affected = |(id, running): &(&String, &super::Running)| {
+            skipped.id.as_ref() == Some(id)
+                || running.file.path == std::path::Path::new(&skipped.file)
+        };
+        match self.running.iter().find(is_affected) {
+            Some((_, running)) => format!(
+                "{skipped}\nnote: the earlier build, {}, keeps running",
+                running.file.manifest
+            ),
+            None => skipped.to_string(),
+        }
+    }
+
+    /// Forgets declined inputs that are no longer on offer, and returns why any others are.
+    fn config_error(&mut self) -> Option<String> {
+        let declined = self.running.iter().filter(|(_, running)| running.declined.is_some());
+        let is_over = |running: &super::Running| {
+            let dependencies =
+                running.declined.as_ref().and_then(|(inputs, _)| inputs.dependencies.as_ref());
+            self.differing_inputs(running, dependencies.unwrap_or(&running.instance.dependencies))
+                .is_none()
+        };
+        let over: Vec<_> =
+            declined.filter(|(_, running)| is_over(running)).map(|(id, _)| id.clone()).collect();
+        for id in over {
+            self.running.entry(id).and_modify(|running| running.declined = None);
+        }
+        let declined =
+            self.running.values().find_map(|running| Some(running.declined.as_ref()?.1.clone()));
+        self.settings_error.clone().or(declined)
+    }
+
+    /// Unmaps what can be unmapped, and lists what cannot.
+    pub(crate) fn sweep(&mut self) {
+        let mapped = self
+            .loader
+            .sweep(&mut self.running.values().filter_map(|running| running.code.pin.as_ref()));
+        self.sweep.set_if(!mapped.is_empty());
+        self.runtime.board.lock().mapped = mapped;
+    }
+
+    /// Why a request for `id` to start or reload has come to nothing.
+    pub(super) fn why_not(&self, id: &str) -> Error {
+        let board = self.runtime.board.lock();
+        let feature = board.features.get(id);
+        let is_own = |each: &&Skipped| {
+            each.id.as_deref() == Some(id) || feature.is_some_and(|own| own.file == each.file)
+        };
+        match (
+            board.skipped.iter().find(is_own),
+            feature.and_then(|feature| feature.last_error.as_ref()),
+        ) {
+            _ if self.disabled.contains(id) => error!(Unavailable, "{id} does not run: {DISABLED}"),
+            (Some(skipped), _) => error!(Failed, "{}", self.with_consequence(skipped)),
+            (None, Some(error)) => error!(Failed, "{id} is not reloaded: {error}"),
+            (None, None) if feature.is_some() => error!(Unavailable, "the file of {id} is gone"),
+            (None, None) => error!(
+                Unavailable,
+                "{id} is not wanted\nhelp: start it with `plugyard enable {id}`"
+            ),
+        }
+    }
+
+    /// The settings of the running features, as they are in effect.
+    pub(crate) fn settings_in_effect(&self) -> Result<Vec<Leaf>, Error> {
+        let merged = self.running.keys().map(|id| Ok(self.runtime.settings_of(id)?.leaves()));
+        Ok(merged.collect::<Result<Vec<_>, Error>>()?.into_iter().flatten().collect())
+    }
+
+    /// The settings that the planned features would start with. Loads them, but sets none up.
+    pub(crate) fn settings_in_plan(&mut self) -> Result<Vec<Leaf>, Error> {
+        let (offers, plan) = self.plan();
+        let mut files: Vec<&Rc<_>> =
+            plan.steps.iter().map(|step| &offers[step.candidate].file).collect();
+        files.sort_by_key(|file| &file.manifest.id);
+        let mut leaves = Vec::new();
+        for file in files {
+            let schema = match self.load(file, None) {
+                Ok(code) => code.schema,
+                Err(LoadError::Refused(reason)) => return Err(error!(Failed, "{file}: {reason}")),
+                Err(LoadError::Unsettled) => return Err(error!(Failed, "{file}: {UNSETTLED}")),
+            };
+            let merged = self.runtime.config_for(&file.manifest, &schema, &self.settings)?;
+            merged.encode(&schema.shape)?;
+            leaves.extend(merged.leaves());
+        }
+        Ok(leaves)
+    }
+}

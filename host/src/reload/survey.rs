@@ -1,0 +1,116 @@
+//! Reads the folders and the settings again.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::{LooseLibrary, Supervisor};
+use crate::catalog::{self, Catalog};
+use crate::load::is_being_written;
+
+/// Many tools replace a file by removing it first, so one that goes is given this long to return.
+pub(super) const GRACE: Duration = Duration::from_millis(250);
+
+/// How often the folders are read while they cannot be watched.
+const POLLING: Duration = Duration::from_secs(1);
+
+impl Supervisor {
+    /// Takes in whatever has changed in the folders.
+    pub(crate) fn rescan(&mut self) {
+        if self.survey() {
+            self.reconcile();
+        } else {
+            self.set_alarms();
+        }
+    }
+
+    /// Returns whether the plan may have changed.
+    pub(super) fn survey(&mut self) -> bool {
+        let was_waiting = !self.unsettled.is_empty()
+            || self.running.values().any(|running| running.missing_since.is_some());
+        let before = self.scan();
+        let Catalog { plugins, broken, warnings, has_news, .. } = &self.catalog;
+        if *has_news || std::mem::take(&mut self.loose.has_news) {
+            self.refusals.forget_what_news_may_mend(plugins, &self.running);
+            self.retry.set_if(false);
+        }
+        let has_same_plugins =
+            plugins.iter().map(Rc::as_ptr).eq(before.plugins.iter().map(Rc::as_ptr));
+        let has_changed = *has_news
+            || !has_same_plugins
+            || (broken, warnings) != (&before.broken, &before.warnings);
+        self.read_settings() || has_changed || was_waiting
+    }
+
+    /// Returns the catalog that it replaces.
+    pub(super) fn scan(&mut self) -> Catalog {
+        self.unsettled.drain().for_each(|path| self.scanner.distrust(&path));
+        let linked = self.wishes.linked.iter().map(|(file, _)| file);
+        let others: Vec<_> = linked.chain(&self.loose.plugins).cloned().collect();
+        let mut catalog = self.scanner.scan(&self.wishes.folders, &others);
+        // What happened in a place before it was watched is only seen by looking once more.
+        while self.watcher.as_mut().is_some_and(|watcher| watcher.follow(&catalog.places)) {
+            let again = self.scanner.scan(&self.wishes.folders, &others);
+            catalog = Catalog { has_news: catalog.has_news || again.has_news, ..again };
+        }
+        catalog.broken.extend_from_slice(&self.loose.broken);
+        let broken = catalog.broken.iter().map(|(path, _)| path);
+        self.unsettled.extend(broken.filter(|path| is_being_written(path)).cloned());
+        std::mem::replace(&mut self.catalog, catalog)
+    }
+
+    /// Loose libraries are read only now, so that a build in progress is never half taken in.
+    pub(super) fn read_loose(&mut self, libraries: &[LooseLibrary]) {
+        self.loose = Catalog { has_news: true, ..Catalog::default() };
+        for (path, is_fixture) in libraries {
+            let no_plugin =
+                || "it has no manifest\nhelp: put `#[plugin]` on its `impl Feature`".to_owned();
+            match catalog::read(path, *is_fixture).and_then(|file| file.ok_or_else(no_plugin)) {
+                Ok(file) => self.loose.plugins.push(file),
+                Err(reason) => self.loose.broken.push((path.clone(), reason)),
+            }
+        }
+    }
+
+    /// Returns whether they, or what is wrong with them, have changed.
+    fn read_settings(&mut self) -> bool {
+        let read = self.wishes.sources.read(&self.wishes.folders);
+        let mut paths = self.settings.paths.iter().chain(read.iter().flat_map(|new| &new.paths));
+        if let Some(path) = paths.find(|path| is_being_written(path)) {
+            self.unsettled.insert(path.clone());
+            return false;
+        }
+        let has_gone = |path: &std::path::PathBuf| {
+            read.as_ref().map_or(!path.exists(), |new| !new.paths.contains(path))
+        };
+        let is_missing = self.watcher.is_some() && self.settings.paths.iter().any(has_gone);
+        let since = self.settings_missing_since.take().unwrap_or_else(Instant::now);
+        if is_missing && since.elapsed() < GRACE {
+            self.settings_missing_since = Some(since);
+            return false;
+        }
+        let error = read.as_ref().err().map(ToString::to_string);
+        let has_other_error =
+            std::mem::replace(&mut self.settings_error, error) != self.settings_error;
+        let Some(settings) = read.ok().filter(|new| *new != *self.settings) else {
+            return has_other_error;
+        };
+        self.settings = Rc::new(settings);
+        self.runtime.set_settings(self.settings.clone());
+        self.refusals.forget_what_settings_may_mend();
+        true
+    }
+
+    pub(super) fn set_alarms(&mut self) {
+        let Some(watcher) = &self.watcher else { return };
+        self.retry.set_if(self.refusals.time_may_mend(&self.running));
+        // The kernel reports that a file is closed a moment before it stops counting the writer.
+        self.look_again.set_if(!self.unsettled.is_empty());
+        let missing = self.running.values().filter_map(|running| running.missing_since);
+        if let Some(since) = missing.chain(self.settings_missing_since).min() {
+            self.look_again.set_by(since + GRACE);
+        }
+        if !watcher.is_complete() {
+            self.look_again.set_by(Instant::now() + POLLING);
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! The three things that can happen to features: they stop, they start, or they are swapped.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use plugyard_api::Error;
+
+use super::reconcile::{Change, PlanAgain, Progress};
+use super::{Running, StatePolicy, Supervisor};
+use crate::runtime::{Failure, Instance, Launch};
+
+impl Supervisor {
+    /// Stops the running features that are meant, keeps their state, and returns their ids.
+    pub(super) fn stop(&mut self, is_meant: impl Fn(&str) -> bool) -> Vec<String> {
+        let features = self.in_setup_order(is_meant);
+        if features.is_empty() {
+            return Vec::new();
+        }
+        let states = self.runtime.park(&features);
+        for (feature, state) in features.iter().zip(states).rev() {
+            self.running.remove(feature.id());
+            self.parked.extend(state.map(|state| (feature.id().to_owned(), state)));
+            log::info!(target: "plugyard", "stopped {}", feature.file);
+        }
+        features.iter().map(|feature| feature.id().to_owned()).collect()
+    }
+
+    /// Starts features that do not run. Each stands or falls by itself.
+    pub(super) fn start(
+        &mut self,
+        changes: &[Change],
+        progress: &mut Progress,
+    ) -> Result<(), PlanAgain> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        changes.iter().for_each(|change| self.announce(&change.launch.file));
+        let runtime = self.runtime.clone();
+        let mut batch = runtime.start(changes.iter().map(|change| &change.launch));
+        let failures = std::mem::take(&mut batch.failures);
+        if self.wishes.is_strict && !self.has_booted && !failures.is_empty() {
+            batch.abort();
+        } else {
+            self.adopt(changes, &batch.started, progress);
+            for instance in batch.started.iter().filter(|_| self.has_booted) {
+                log::info!(target: "plugyard", "started {}", instance.file);
+            }
+            batch.commit();
+        }
+        self.blame_all(changes, failures)
+    }
+
+    /// Replaces running features, all of them or none.
+    ///
+    /// The old libraries stay loaded until the commit, so after any failure the old builds are set
+    /// up again with the state that they have just saved.
+    pub(super) fn swap(
+        &mut self,
+        changes: &[Change],
+        progress: &mut Progress,
+    ) -> Result<(), PlanAgain> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let old = self.in_setup_order(|id| changes.iter().any(|change| change.id() == id));
+        let runtime = self.runtime.clone();
+        let failures = runtime.holding(&old, || self.transact(&old, changes, progress));
+        let Err(mut failures) = failures else { return Ok(()) };
+
+        // A build that was running a moment ago is not at fault. Its new inputs are.
+        let is_running_build = |this: &Self, change: &Change| {
+            this.running.get(change.id()).is_some_and(|old| old.digest == change.digest)
+        };
+        let culprit = |failure: &mut Failure| {
+            changes.iter().any(|change| change.id() == failure.id && is_running_build(self, change))
+        };
+        let declined: Vec<_> = failures.extract_if(.., culprit).collect();
+        if let Some(Failure { id, error, .. }) = declined.first() {
+            self.forced = None;
+            let reason = format!("{id} keeps running as it was: {error}");
+            for change in changes {
+                if is_running_build(self, change) {
+                    let inputs = self
+                        .differing_inputs(&self.running[change.id()], &change.launch.dependencies);
+                    self.running.entry(change.id().to_owned()).and_modify(|running| {
+                        running.declined = inputs.map(|inputs| (inputs, reason.clone()))
+                    });
+                }
+            }
+            self.runtime.board.update(id, |feature| feature.last_error = Some(error.to_string()));
+        }
+        self.blame_all(changes, failures).and(Err(PlanAgain))
+    }
+
+    fn transact(
+        &mut self,
+        old: &[Rc<Instance>],
+        changes: &[Change],
+        progress: &mut Progress,
+    ) -> Result<(), Vec<Failure>> {
+        let (runtime, began) = (self.runtime.clone(), Instant::now());
+        let failure = |id: &str, error| vec![Failure { id: id.to_owned(), error, objection: None }];
+        let mut launches = Vec::new();
+        for change in changes {
+            launches.push(
+                self.with_usable_settings(change).map_err(|error| failure(change.id(), error))?,
+            );
+        }
+        let wants_state = |id: &str| {
+            self.forced
+                .as_ref()
+                .is_none_or(|(forced, state)| forced != id || *state == StatePolicy::Keep)
+        };
+        let states = runtime.hand_over(old, wants_state).map_err(|(index, error)| {
+            let help = "help: drop the state with `plugyard reload --fresh`";
+            failure(
+                old[index].id(),
+                Error::new(
+                    error.kind(),
+                    format_args!("the running build cannot save its state: {error}\n{help}"),
+                ),
+            )
+        })?;
+        for (feature, state) in
+            old.iter().zip(&states).filter(|(feature, _)| wants_state(feature.id()))
+        {
+            let successor =
+                launches.iter_mut().filter(|launch| launch.file.manifest.id == feature.id());
+            successor.for_each(|launch| launch.state.clone_from(state));
+        }
+
+        let mut batch = runtime.start(&launches);
+        if batch.failures.is_empty() {
+            self.adopt(changes, &batch.started, progress);
+            batch.commit();
+            batch.started.iter().for_each(|instance| self.report_swap(instance, began.elapsed()));
+            return Ok(());
+        }
+        let failures = std::mem::take(&mut batch.failures);
+        batch.abort();
+        self.roll_back(old, states);
+        Err(failures)
+    }
+
+    /// Checks the config before anything is stopped. New code whose config has a refused edit
+    /// pending takes the settings that the old code runs with.
+    fn with_usable_settings(&self, Change { launch, digest }: &Change) -> Result<Launch, Error> {
+        let usable = |settings: &Rc<_>| {
+            let schema = &launch.code.schema;
+            self.runtime
+                .config_for(&launch.file.manifest, schema, settings)?
+                .encode(&schema.shape)?;
+            Ok(Launch { settings: settings.clone(), ..launch.clone() })
+        };
+        usable(&launch.settings).or_else(|error: Error| {
+            let old = self
+                .running
+                .get(&launch.file.manifest.id)
+                .filter(|old| old.digest != *digest && old.declined.is_some());
+            old.and_then(|old| usable(&old.instance.settings).ok()).ok_or(error)
+        })
+    }
+
+    fn roll_back(&mut self, old: &[Rc<Instance>], states: Vec<Option<Rc<plugyard_abi::Buffer>>>) {
+        let mut changes = Vec::new();
+        let mut records = Vec::new();
+        for (instance, state) in old.iter().zip(states) {
+            let Some(record) = self.running.remove(instance.id()) else { continue };
+            // Should even this fail, the state waits for the next build.
+            self.parked.extend(state.clone().map(|state| (instance.id().to_owned(), state)));
+            let launch = Launch {
+                dependencies: instance.dependencies.clone(),
+                state,
+                rank: Some(instance.rank),
+                ..Launch::new(record.file.clone(), record.code.clone(), instance.settings.clone())
+            };
+            changes.push(Change { launch, digest: record.digest });
+            records.push(record);
+        }
+        let runtime = self.runtime.clone();
+        let mut batch = runtime.start(changes.iter().map(|change| &change.launch));
+        for record in records {
+            if let Some(instance) =
+                batch.started.iter().find(|new| new.id() == record.instance.id())
+            {
+                self.parked.remove(instance.id());
+                self.running.insert(
+                    instance.id().to_owned(),
+                    Running { instance: instance.clone(), ..record },
+                );
+            }
+        }
+        batch.commit();
+        for failure in &batch.failures {
+            log::error!(target: "plugyard", "the old build of {} cannot be restored either: {}", failure.id, failure.error);
+        }
+        let _ = self.blame_all(&changes, std::mem::take(&mut batch.failures));
+    }
+
+    /// Enters the instances that have `started` as running.
+    fn adopt(&mut self, changes: &[Change], started: &[Rc<Instance>], progress: &mut Progress) {
+        let mut changes = changes.iter();
+        for instance in started {
+            let id = instance.id().to_owned();
+            let Some(Change { launch, digest }) = changes.find(|change| change.id() == id) else {
+                continue;
+            };
+            self.forced.take_if(|(forced, _)| *forced == id);
+            self.parked.remove(&id);
+            *self.generations.entry(id.clone()).or_default() += 1;
+            self.announce_running(&launch.file);
+            progress.changed.insert(id.clone());
+            let (file, code, instance) =
+                (launch.file.clone(), launch.code.clone(), instance.clone());
+            self.running.insert(
+                id,
+                Running {
+                    file,
+                    digest: *digest,
+                    code,
+                    instance,
+                    missing_since: None,
+                    declined: None,
+                },
+            );
+        }
+    }
+
+    fn blame_all(&mut self, changes: &[Change], failures: Vec<Failure>) -> Result<(), PlanAgain> {
+        let mut outcome = Ok(());
+        for failure in failures {
+            if let Some(change) = changes.iter().find(|change| change.id() == failure.id) {
+                outcome = Err(self.blame(change.digest, failure));
+            }
+        }
+        outcome
+    }
+}

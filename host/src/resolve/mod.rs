@@ -1,0 +1,171 @@
+//! Manifests in, a plan and its reasons out. No I/O.
+
+mod explain;
+mod order;
+mod report;
+mod solve;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+pub(crate) use order::post_order;
+use plugyard_api::Error;
+use semver::Version;
+
+use crate::catalog::{Manifest, PluginFile, Requirement};
+use crate::text::{error, suggest};
+
+/// A build that the plan may use.
+#[derive(Clone, Debug)]
+pub(crate) struct Candidate<'a> {
+    pub(crate) file: &'a PluginFile,
+    /// The version by which it competes with others of its id. The earlier one wins a tie.
+    pub(crate) standing: &'a Version,
+    /// Why it cannot run, whatever else does.
+    pub(crate) ruled_out: Option<&'a str>,
+}
+
+impl<'a> Candidate<'a> {
+    pub(crate) fn new(file: &'a PluginFile) -> Self {
+        Self { file, standing: &file.manifest.version, ruled_out: None }
+    }
+}
+
+/// What to run. Numbers are positions among the candidates.
+#[derive(Debug, Default)]
+pub(crate) struct Plan {
+    /// In setup order.
+    pub(crate) steps: Vec<Step>,
+    /// The builds of wanted features that do not run at all.
+    pub(crate) skipped: Vec<(usize, String)>,
+    /// Builds that would have beaten the chosen one of their id, could they run.
+    pub(crate) passed_over: Vec<(usize, String)>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Step {
+    pub(crate) candidate: usize,
+    /// The required dependencies, and the optional ones that are present, as declared.
+    pub(crate) dependencies: Vec<usize>,
+}
+
+/// Which features to plan for. What they require comes along.
+#[derive(Debug, Default)]
+pub(crate) struct Goal<'a> {
+    /// Whether every feature that is no fixture is wanted.
+    pub(crate) everything: bool,
+    pub(crate) named: BTreeSet<&'a str>,
+    /// These are admitted first, so that a newcomer cannot push them out.
+    pub(crate) running: BTreeSet<&'a str>,
+}
+
+impl<'a> Goal<'a> {
+    /// Only the `named`, or with no names everything.
+    pub(crate) fn new(named: &'a [String]) -> Self {
+        Self {
+            everything: named.is_empty(),
+            named: named.iter().map(String::as_str).collect(),
+            running: BTreeSet::new(),
+        }
+    }
+}
+
+pub(crate) fn resolve(candidates: &[Candidate<'_>], goal: &Goal<'_>) -> Plan {
+    let graph = Graph::new(candidates, &goal.named);
+    let id = |package: usize| &*graph.manifest(graph.packages[package][0]).id;
+    let is_wanted = |&package: &usize| {
+        let is_fixture = |&build: &usize| candidates[build].file.is_fixture;
+        goal.named.contains(id(package))
+            || goal.everything && !graph.packages[package].iter().all(is_fixture)
+    };
+    let wanted: Vec<_> = (0..graph.packages.len()).filter(is_wanted).collect();
+    let mut admission = wanted.clone();
+    admission.sort_by_key(|&package| !goal.running.contains(id(package)));
+
+    let solve::Admitted { chosen, abandoned } = solve::admit(&graph, &admission);
+    let mut plan = Plan { steps: order::steps(&graph, &chosen, &wanted), ..Plan::default() };
+    let mut explainer = explain::Explainer::new(&graph, &chosen, &abandoned);
+    for (package, builds) in graph.packages.iter().enumerate() {
+        let list = match chosen[package] {
+            Some(_) => &mut plan.passed_over,
+            None if is_wanted(&package) => &mut plan.skipped,
+            None => continue,
+        };
+        for &build in builds.iter().take_while(|&&build| Some(build) != chosen[package]) {
+            list.push((build, explainer.explain(build)));
+        }
+    }
+    plan
+}
+
+/// Refuses a name that no candidate has.
+pub(crate) fn check_names(candidates: &[Rc<PluginFile>], named: &[String]) -> Result<(), Error> {
+    let ids = || candidates.iter().map(|file| &*file.manifest.id);
+    match named.iter().find(|name| !ids().any(|id| id == *name)) {
+        Some(name) => Err(error!(
+            NotFound,
+            "there is no feature `{name}`{}",
+            suggest(name, BTreeSet::from_iter(ids()))
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The candidate of each package that runs.
+type Choice = Vec<Option<usize>>;
+
+/// The candidates, grouped by id into packages.
+struct Graph<'a> {
+    candidates: &'a [Candidate<'a>],
+    /// Sorted by id, each with its best candidate first.
+    packages: Vec<Vec<usize>>,
+    by_id: BTreeMap<&'a str, usize>,
+    package_of: Vec<usize>,
+}
+
+impl<'a> Graph<'a> {
+    fn new(candidates: &'a [Candidate<'a>], named: &BTreeSet<&str>) -> Self {
+        let mut groups = BTreeMap::<&str, Vec<usize>>::new();
+        for (index, candidate) in candidates.iter().enumerate() {
+            groups.entry(&candidate.file.manifest.id).or_default().push(index);
+        }
+        let by_id: BTreeMap<_, _> = groups.keys().copied().zip(0..).collect();
+        let package_of = candidates.iter().map(|each| by_id[&*each.file.manifest.id]).collect();
+        let mut packages: Vec<_> = groups.into_values().collect();
+        for builds in &mut packages {
+            builds.sort_by_key(|&build| {
+                let Candidate { file, standing, .. } = candidates[build];
+                (file.is_fixture && !named.contains(&*file.manifest.id), Reverse(standing))
+            });
+            builds.dedup_by(|later, earlier| {
+                let (later, earlier) = (&candidates[*later], &candidates[*earlier]);
+                earlier.ruled_out.is_none() && later.file.manifest == earlier.file.manifest
+            });
+        }
+        Self { candidates, packages, by_id, package_of }
+    }
+
+    fn manifest(&self, build: usize) -> &'a Manifest {
+        &self.candidates[build].file.manifest
+    }
+
+    /// Every build of this id, best first.
+    fn builds(&self, id: &str) -> &[usize] {
+        self.by_id.get(id).map_or(&[], |&package| &self.packages[package])
+    }
+
+    /// The builds that can stand for this requirement of `build`, best first.
+    fn matches(&self, build: usize, requirement: &Requirement) -> impl Iterator<Item = usize> {
+        let builds = self.builds(&requirement.id).iter().copied();
+        builds.filter(move |&other| self.manifest(build).accepts(requirement, self.manifest(other)))
+    }
+
+    /// The chosen build that stands for this requirement of `build`.
+    fn satisfier(&self, chosen: &Choice, build: usize, requirement: &Requirement) -> Option<usize> {
+        let other = chosen[*self.by_id.get(&*requirement.id)?]?;
+        self.manifest(build).accepts(requirement, self.manifest(other)).then_some(other)
+    }
+}

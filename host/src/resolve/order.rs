@@ -1,0 +1,62 @@
+//! Puts the chosen builds in setup order.
+
+use std::collections::HashSet;
+
+use super::{Choice, Graph, Step};
+
+/// Depth first: services before features, roots by id, dependencies as declared.
+pub(super) fn steps(graph: &Graph<'_>, chosen: &Choice, wanted: &[usize]) -> Vec<Step> {
+    let mut edges = edges(graph, chosen);
+    let mut roots: Vec<_> = wanted.iter().filter_map(|&package| chosen[package]).collect();
+    roots.sort_by_key(|&build| graph.manifest(build).tier);
+    let mut order = post_order(&roots, |build| &edges[build]);
+    order.sort_by_key(|&build| graph.manifest(build).tier);
+    let step = |candidate| Step { candidate, dependencies: std::mem::take(&mut edges[candidate]) };
+    order.into_iter().map(step).collect()
+}
+
+/// Each build's dependencies. Optional ones are taken by id, unless they would close a cycle.
+fn edges(graph: &Graph<'_>, chosen: &Choice) -> Vec<Vec<usize>> {
+    let mut edges = vec![Vec::new(); graph.candidates.len()];
+    for &build in chosen.iter().flatten() {
+        let required = graph.manifest(build).required();
+        edges[build] = required.filter_map(|edge| graph.satisfier(chosen, build, edge)).collect();
+    }
+    for &build in chosen.iter().flatten() {
+        let present = graph.manifest(build).requires.iter().filter_map(|edge| {
+            let other = graph.satisfier(chosen, build, edge)?;
+            (!edge.optional || !reaches(&edges, other, build)).then_some(other)
+        });
+        edges[build] = present.collect();
+    }
+    edges
+}
+
+fn reaches(edges: &[Vec<usize>], from: usize, to: usize) -> bool {
+    let (mut open, mut seen) = (vec![from], vec![false; edges.len()]);
+    while let Some(build) = open.pop() {
+        if !std::mem::replace(&mut seen[build], true) {
+            open.extend(&edges[build]);
+        }
+    }
+    seen[to]
+}
+
+/// Everything that can be reached from `roots`, each after its children.
+pub(crate) fn post_order<'a>(
+    roots: &'a [usize],
+    children: impl Fn(usize) -> &'a [usize],
+) -> Vec<usize> {
+    let (mut order, mut seen) = (Vec::new(), HashSet::new());
+    let mut path = vec![(None, roots.iter())];
+    while let Some((node, rest)) = path.last_mut() {
+        match rest.find(|&&child| seen.insert(child)) {
+            Some(&child) => path.push((Some(child), children(child).iter())),
+            None => {
+                order.extend(*node);
+                path.pop();
+            }
+        }
+    }
+    order
+}

@@ -1,0 +1,147 @@
+//! The one way into a plugin's code, and immediate calls between features.
+
+use plugyard_abi::{Buffer, Sink, Status};
+use plugyard_api::internal::{MAX_PAYLOAD, answer, check};
+use plugyard_api::{Error, ErrorKind};
+
+use super::Runtime;
+use super::table::{ItemId, Kind, Role, Row};
+use crate::load::activity::{self, Label};
+use crate::text::error;
+
+/// Calls nest this deep at most, so that features that call each other for ever get an error.
+const MAX_NESTING: usize = 128;
+
+impl Runtime {
+    /// Runs `code`, which is a plugin's, where the watchdog and the crash report can see it.
+    #[inline]
+    pub(crate) fn enter<T>(&self, label: &'static Label, code: impl FnOnce() -> T) -> T {
+        self.stack.borrow_mut().push(label);
+        let outer = self.watchdog.enter(Some(label));
+        let entered = activity::enter(label);
+        let outcome = code();
+        drop(entered);
+        self.watchdog.enter(outer);
+        self.stack.borrow_mut().pop();
+        outcome
+    }
+
+    /// Calls the row's function. After a failure, `reply` holds its message.
+    #[inline]
+    pub(super) fn invoke(
+        &self,
+        row: &Row,
+        input: &[u8],
+        reply: &mut Sink<'_>,
+    ) -> Result<(), Error> {
+        let Some(function) = &row.entry.function else { return Ok(()) };
+        if self.stack.borrow().len() >= MAX_NESTING {
+            return Err(self.too_deep(function.label));
+        }
+        match self.enter(function.label, || function.callback.call(input, reply)) {
+            Status::OK => Ok(()),
+            status => self.failed(row, function.label, status, reply.written()),
+        }
+    }
+
+    /// As `invoke`, for a reply that stays with the host.
+    pub(super) fn invoke_for(
+        &self,
+        row: &Row,
+        input: &[u8],
+        limit: usize,
+    ) -> Result<Buffer, Error> {
+        let mut reply = Buffer::default();
+        reply.fill(limit, |reply| self.invoke(row, input, reply))?;
+        Ok(reply)
+    }
+
+    /// As `invoke`, where only the log can be told of a failure.
+    pub(super) fn notify(&self, row: &Row, input: &[u8]) {
+        if let Err(error) = self.invoke_for(row, input, MAX_PAYLOAD) {
+            self.report(row, &error);
+        }
+    }
+
+    #[cold]
+    pub(super) fn report(&self, row: &Row, error: &Error) {
+        // A library's panic hook has already logged it, with the backtrace.
+        let in_library =
+            row.entry.function.as_ref().is_some_and(|function| function.is_in_library());
+        if !(in_library && error.kind() == ErrorKind::Panicked) {
+            log::error!(target: row.owner.id(), "{error}");
+        }
+        self.board.update(row.owner.id(), |feature| feature.last_error = Some(error.to_string()));
+    }
+
+    /// A feature calls a method or a handler.
+    #[inline]
+    pub(super) fn call(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
+        answer(reply, |reply| {
+            let row = {
+                let table = self.table.borrow();
+                let item = table
+                    .get(item)
+                    .filter(|item| matches!(item.key.kind, Kind::Method | Kind::Handler));
+                item.and_then(|item| item.rows(Role::Answers).first().cloned())
+            };
+            self.invoke(&*row.ok_or_else(|| self.unanswered(item))?, arguments, reply)
+        })
+    }
+
+    #[cold]
+    fn unanswered(&self, item: ItemId) -> Error {
+        let table = self.table.borrow();
+        let Some((key, scope)) =
+            table.get(item).and_then(|item| Some((&item.key, item.key.scope.as_ref()?)))
+        else {
+            return error!(NotFound, "there is no method or handler number {item}");
+        };
+        match self.instance(scope) {
+            Some(instance) => error!(NotFound, "{} does not have {key}", instance.file),
+            None => error!(Unavailable, "{key} cannot be called: {scope} is not running"),
+        }
+    }
+
+    #[cold]
+    fn failed(
+        &self,
+        row: &Row,
+        label: &'static Label,
+        status: Status,
+        reply: &[u8],
+    ) -> Result<(), Error> {
+        let Label { feature, action } = label;
+        check(status, reply).map_err(|error| match error.kind() {
+            ErrorKind::Busy => error!(
+                Busy,
+                "{feature} is busy, so this call cannot reach it: {}\n\
+                 help: dispatch an event instead, or have {feature} wrap its own call in `cx.lend(self, ..)`",
+                self.chain_to(label),
+            ),
+            kind => self.failure(row.owner.id(), kind, format!("{feature} failed in {action}: {error}")),
+        })
+    }
+
+    /// An error of the feature `id`. Its panics are counted, whoever gets the error.
+    pub(super) fn failure(&self, id: &str, kind: ErrorKind, message: String) -> Error {
+        if kind == ErrorKind::Panicked {
+            self.board.update(id, |feature| {
+                feature.panics += 1;
+                feature.last_error = Some(message.clone());
+            });
+        }
+        Error::new(kind, message)
+    }
+
+    #[cold]
+    fn too_deep(&self, label: &'static Label) -> Error {
+        error!(Busy, "calls nest more than {MAX_NESTING} deep: {}", self.chain_to(label))
+    }
+
+    fn chain_to(&self, label: &'static Label) -> String {
+        let stack = self.stack.borrow();
+        let shown = stack.iter().skip(stack.len().saturating_sub(8)).chain([&label]);
+        shown.map(ToString::to_string).collect::<Vec<_>>().join(" -> ")
+    }
+}

@@ -1,0 +1,61 @@
+//! Turns a library's log records and panic reports into the host's own `log` records.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+
+use log::{Level, Record};
+use plugyard_abi::{Callback, Endpoint, Job, SharedPort, Sink, Status, Writer};
+use plugyard_api::internal::protocol::Diagnostic;
+use plugyard_api::internal::{Encoder, answer, decode};
+
+use crate::load::activity;
+
+/// One port for each id, never freed: a library may log until the moment that it is unmapped.
+pub(super) fn port_for(id: &str) -> &'static SharedPort {
+    static PORTS: Mutex<BTreeMap<String, &SharedPort>> = Mutex::new(BTreeMap::new());
+    let mut ports = PORTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let new = || &*Box::leak(Box::new(SharedPort::new(Diagnostics { id: id.to_owned() })));
+    ports.entry(id.to_owned()).or_insert_with(new)
+}
+
+struct Diagnostics {
+    id: String,
+}
+
+impl Endpoint for Diagnostics {
+    fn request(&self, message: &[u8], _: Option<Callback>, reply: &mut Sink<'_>) -> Status {
+        answer(reply, |reply| {
+            match decode(message)? {
+                Diagnostic::Level => Encoder::new(reply).put(&(log::max_level() as usize))?,
+                Diagnostic::Log { level, target, message } => log::logger().log(
+                    &Record::builder()
+                        .level(Level::iter().nth(level.saturating_sub(1)).unwrap_or(Level::Trace))
+                        .target(&self.id)
+                        .module_path(Some(target))
+                        .args(format_args!("{message}"))
+                        .build(),
+                ),
+                Diagnostic::Panic { report, backtrace } => {
+                    let place = activity::current().map(|label| format!("\nin {}", label.action));
+                    let backtrace = backtrace.map(|frames| format!("\n{}", frames.trim_end()));
+                    let (place, backtrace) =
+                        (place.unwrap_or_default(), backtrace.unwrap_or_default());
+                    log::error!(target: &self.id, "{report}{place}{backtrace}");
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn dispatch(&self, _: u32, _: Writer<'_>, _: Option<Callback>, _: &mut Sink<'_>) -> Status {
+        Status::UNAVAILABLE
+    }
+
+    fn call(&self, _: u32, _: &[u8], _: &mut Sink<'_>) -> Status {
+        Status::UNAVAILABLE
+    }
+
+    fn spawn(&self, _: Job, _: &mut Sink<'_>) -> Status {
+        Status::UNAVAILABLE
+    }
+}

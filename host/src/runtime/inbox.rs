@@ -1,0 +1,311 @@
+//! How other threads reach the main thread: bounded channels, on which they wait their turn.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use crossbeam_channel::{
+    Receiver, Select, Sender, TrySendError, bounded, select_biased, unbounded,
+};
+use plugyard_abi::{Buffer, Status};
+use plugyard_api::Error;
+use plugyard_api::internal::{MAX_STATE, answer, decode};
+
+use super::Runtime;
+use super::instance::Instance;
+use super::table::ItemId;
+use crate::text::error;
+
+/// How many events, and how many calls, may wait in the inbox.
+const CAPACITY: usize = 1_024;
+
+/// Of events larger than this, only a few may wait, which bounds the bytes too.
+const LARGE: usize = 64 << 10;
+const LARGE_CAPACITY: usize = 4;
+
+/// Tells an embedder's own loop that there is something to pump. Called from any thread.
+#[derive(Clone, Default)]
+pub(crate) struct Waker(Arc<std::sync::OnceLock<Box<dyn Fn() + Send + Sync>>>);
+
+impl Waker {
+    pub(crate) fn set(&self, wake: impl Fn() + Send + Sync + 'static) {
+        self.0.get_or_init(|| Box::new(wake));
+    }
+
+    #[inline]
+    pub(crate) fn wake(&self) {
+        if let Some(wake) = self.0.get() {
+            wake();
+        }
+    }
+}
+
+pub(super) enum Question {
+    Call(ItemId),
+    Request,
+}
+
+struct Call {
+    caller: Arc<Link>,
+    question: Question,
+    input: Buffer,
+    reply: Sender<(Status, Buffer)>,
+}
+
+#[derive(Clone)]
+struct Senders {
+    events: Sender<(&'static str, ItemId, Buffer)>,
+    /// Holds a permit for each large event that waits.
+    permits: (Sender<()>, Receiver<()>),
+    calls: Sender<Call>,
+    waker: Waker,
+}
+
+impl Senders {
+    fn return_permit(&self) {
+        let _ = self.permits.1.try_recv();
+    }
+}
+
+pub(super) struct Inbox {
+    senders: Senders,
+    events: Receiver<(&'static str, ItemId, Buffer)>,
+    calls: Receiver<Call>,
+    /// Tasks that have returned.
+    finished: (Sender<u64>, Receiver<u64>),
+    /// The features that are being swapped, and the calls that wait for them.
+    held: RefCell<Vec<String>>,
+    deferred: RefCell<VecDeque<Call>>,
+}
+
+/// One instance's way in, for its threads.
+pub(super) struct Link {
+    pub(super) feature: &'static str,
+    senders: Senders,
+    /// Nothing is ever sent on these. They disconnect, which wakes whoever waits.
+    stopping: Receiver<()>,
+    closed: Receiver<()>,
+    is_closed: AtomicBool,
+}
+
+/// The main thread's side of a [`Link`].
+pub(super) struct Gate {
+    stopping: Cell<Option<Sender<()>>>,
+    closed: Cell<Option<Sender<()>>>,
+}
+
+impl Instance {
+    /// Releases the threads that wait for room in the queue.
+    pub(super) fn release_senders(&self) {
+        self.gate.stopping.take();
+    }
+
+    /// Releases every thread that waits for the main thread, and turns later ones away.
+    pub(super) fn close_link(&self) {
+        self.link.is_closed.store(true, Ordering::Release);
+        self.release_senders();
+        self.gate.closed.take();
+    }
+}
+
+impl Link {
+    pub(super) fn send_event(&self, item: ItemId, arguments: Buffer) -> Result<(), Error> {
+        if arguments.len() <= LARGE {
+            return self.send(
+                &self.senders.events,
+                (self.feature, item, arguments),
+                &self.stopping,
+            );
+        }
+        self.send(&self.senders.permits.0, (), &self.stopping)?;
+        let sent = self.send(&self.senders.events, (self.feature, item, arguments), &self.stopping);
+        sent.inspect_err(|_| self.senders.return_permit())
+    }
+
+    /// Asks the main thread, and waits for its answer.
+    pub(super) fn ask(
+        self: &Arc<Self>,
+        question: Question,
+        input: &[u8],
+    ) -> Result<(Status, Buffer), Error> {
+        let (reply, answered) = bounded(1);
+        let call = Call { caller: self.clone(), question, input: input.into(), reply };
+        self.send(&self.senders.calls, call, &self.closed)?;
+        select_biased! {
+            recv(answered) -> answer => answer.map_err(|_| self.stopped()),
+            recv(self.closed) -> _ => answered.try_recv().map_err(|_| self.stopped()),
+        }
+    }
+
+    /// Waits for room, until `release` disconnects.
+    fn send<T>(
+        &self,
+        channel: &Sender<T>,
+        message: T,
+        release: &Receiver<()>,
+    ) -> Result<(), Error> {
+        if self.is_closed.load(Ordering::Acquire) {
+            return Err(self.stopped());
+        }
+        let is_sent = match channel.try_send(message) {
+            Ok(()) => true,
+            Err(TrySendError::Disconnected(_)) => false,
+            Err(TrySendError::Full(message)) => select_biased! {
+                send(channel, message) -> sent => sent.is_ok(),
+                recv(release) -> _ => false,
+            },
+        };
+        self.senders.waker.wake();
+        if is_sent { Ok(()) } else { Err(self.stopped()) }
+    }
+
+    pub(super) fn stopped(&self) -> Error {
+        error!(Unavailable, "this instance of {} has been stopped", self.feature)
+    }
+}
+
+impl Inbox {
+    pub(super) fn new(waker: Waker) -> Self {
+        let ((event_sender, events), (call_sender, calls)) = (bounded(CAPACITY), bounded(CAPACITY));
+        let permits = bounded(LARGE_CAPACITY);
+        Self {
+            senders: Senders { events: event_sender, permits, calls: call_sender, waker },
+            events,
+            calls,
+            finished: unbounded(),
+            held: <_>::default(),
+            deferred: <_>::default(),
+        }
+    }
+
+    pub(super) fn link(&self, feature: &'static str) -> (Arc<Link>, Gate) {
+        let ((stop, stopping), (close, closed)) = (bounded(0), bounded(0));
+        let link = Link {
+            feature,
+            senders: self.senders.clone(),
+            stopping,
+            closed,
+            is_closed: false.into(),
+        };
+        (Arc::new(link), Gate { stopping: Some(stop).into(), closed: Some(close).into() })
+    }
+
+    /// For a task's thread to call last.
+    pub(super) fn finish_notice(&self, task: u64) -> impl FnOnce() + Send + use<> {
+        let (finished, waker) = (self.finished.0.clone(), self.senders.waker.clone());
+        move || {
+            // If the host is gone, nobody waits for the task.
+            let _ = finished.send(task);
+            waker.wake();
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.events.is_empty()
+            && self.calls.is_empty()
+            && self.finished.1.is_empty()
+            && self.deferred.borrow().is_empty()
+    }
+
+    pub(super) fn waiting_events(&self) -> usize {
+        self.events.len()
+    }
+
+    pub(super) fn next_event(&self) -> Option<(&'static str, ItemId, Buffer)> {
+        let event = self.events.try_recv().ok()?;
+        if event.2.len() > LARGE {
+            self.senders.return_permit();
+        }
+        Some(event)
+    }
+
+    pub(super) fn wake(&self) {
+        self.senders.waker.wake();
+    }
+
+    fn select(&self) -> Select<'_> {
+        let mut select = Select::new();
+        select.recv(&self.calls);
+        select.recv(&self.finished.1);
+        select
+    }
+}
+
+fn wait(mut select: Select<'_>, deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => drop(select.ready_deadline(deadline)),
+        None => drop(select.ready()),
+    }
+}
+
+impl Runtime {
+    /// Sleeps until another thread or `also` has something, or until the deadline.
+    pub(crate) fn sleep<T>(&self, also: &Receiver<T>, deadline: Option<Instant>) {
+        let mut select = self.inbox.select();
+        select.recv(&self.inbox.events);
+        select.recv(also);
+        wait(select, deadline);
+    }
+
+    /// Serves calls from other threads, but delivers no events, until `is_done` or the deadline.
+    pub(super) fn serve_until(&self, deadline: Option<Instant>, is_done: impl Fn() -> bool) {
+        while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
+            wait(self.inbox.select(), deadline);
+            self.serve_inbox();
+        }
+    }
+
+    /// Answers the calls that are waiting now, and collects the tasks that have returned.
+    pub(super) fn serve_inbox(&self) {
+        let mut waiting = self.inbox.deferred.take();
+        waiting.extend(self.inbox.calls.try_iter().take(CAPACITY));
+        // They stay within reach, since answering one may wait for a thread that made another.
+        self.inbox.deferred.replace(waiting);
+        while let Some(call) = self.next_call() {
+            self.serve(call);
+            self.settle_slots();
+        }
+        for task in self.inbox.finished.1.try_iter() {
+            self.collect(task);
+        }
+    }
+
+    /// Makes calls to `features` from the threads of other features wait, while `swap` runs.
+    pub(crate) fn holding<T>(&self, features: &[Rc<Instance>], swap: impl FnOnce() -> T) -> T {
+        self.inbox.held.replace(features.iter().map(|feature| feature.id().to_owned()).collect());
+        let outcome = swap();
+        self.inbox.held.take();
+        outcome
+    }
+
+    fn next_call(&self) -> Option<Call> {
+        let (held, table) = (self.inbox.held.borrow(), self.table.borrow());
+        let is_held = |id: &str| held.iter().any(|held| held == id);
+        let must_wait = |call: &Call| {
+            let Question::Call(item) = call.question else { return false };
+            let target = table.get(item).and_then(|item| item.key.scope.as_deref());
+            target.is_some_and(is_held) && !is_held(call.caller.feature)
+        };
+        let mut deferred = self.inbox.deferred.borrow_mut();
+        let index = deferred.iter().position(|call| !must_wait(call))?;
+        deferred.remove(index)
+    }
+
+    fn serve(&self, Call { caller, question, input, reply }: Call) {
+        // A caller that has been released was told that its call failed, so it must not happen.
+        let is_open = !caller.is_closed.load(Ordering::Acquire);
+        let Some(instance) = self.instance(caller.feature).filter(|_| is_open) else { return };
+        let mut output = Buffer::default();
+        let status = output.fill(MAX_STATE, |output| match question {
+            Question::Call(item) => self.call(item, &input, output),
+            Question::Request => {
+                answer(output, |output| self.request(&instance, decode(&input)?, None, output))
+            }
+        });
+        // The caller only stops waiting when its link is closed, which this thread does.
+        let _ = reply.send((status, output));
+    }
+}

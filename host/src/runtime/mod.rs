@@ -1,0 +1,168 @@
+//! Runs features: their life cycle, the registration table and the event queue.
+//!
+//! Plugins call back into the runtime from inside any call into them. So it is shared, its parts
+//! are in `RefCell`s, and no borrow is ever held across a call into a plugin or the drop of a row.
+
+mod agreement;
+mod board;
+mod boot;
+mod calls;
+mod code;
+mod diagnostics;
+mod events;
+mod halt;
+mod hooks;
+mod inbox;
+mod instance;
+mod port;
+mod requests;
+mod slots;
+mod table;
+mod tasks;
+mod timers;
+mod trace;
+mod trees;
+mod untyped;
+mod watchdog;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use board::Board;
+pub use board::{FeatureStatus, State, Status};
+pub(crate) use boot::{Failure, Launch};
+pub(crate) use code::Code;
+pub(crate) use events::Observer;
+pub(crate) use inbox::Waker;
+pub(crate) use instance::{Instance, Objection};
+use serde_json::Value;
+pub(crate) use trace::{Action, Tracer};
+
+use crate::config::Settings;
+use crate::load::activity::Label;
+
+pub(crate) struct Options {
+    /// How long a stopping feature's tasks are waited for.
+    pub(crate) stop_timeout: Duration,
+    /// How long one call into a plugin may take before it is named.
+    pub(crate) watchdog: Duration,
+    pub(crate) context: Value,
+    pub(crate) tracer: Option<Tracer>,
+    pub(crate) observer: Option<Observer>,
+    /// Whether timers wait for `advance_clock` and not for real time.
+    pub(crate) manual_clock: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (stop_timeout, watchdog) = (Duration::from_secs(5), Duration::from_secs(5));
+        Self {
+            stop_timeout,
+            watchdog,
+            context: Value::Null,
+            tracer: None,
+            observer: None,
+            manual_clock: false,
+        }
+    }
+}
+
+/// What is to happen between two events, at the wish of a feature or because of one.
+pub(crate) enum Order {
+    Reload(String),
+    Disable(String),
+    Shutdown,
+    RunFailed(Weak<Instance>, String),
+}
+
+pub(crate) struct Runtime {
+    this: Weak<Self>,
+    table: RefCell<table::Table>,
+    queue: RefCell<events::Queue>,
+    timers: RefCell<timers::Timers>,
+    tasks: RefCell<tasks::Tasks>,
+    trees: RefCell<trees::Trees>,
+    trace: RefCell<trace::Trace>,
+    /// The one live instance of each feature.
+    instances: RefCell<BTreeMap<String, Rc<Instance>>>,
+    /// The calls into plugins that are in progress, outermost first.
+    stack: RefCell<Vec<&'static Label>>,
+    /// While features start or stop, no event is delivered unless that work asks for it.
+    in_transition: Cell<bool>,
+    next_rank: Cell<u64>,
+    orders: RefCell<Vec<Order>>,
+    inbox: inbox::Inbox,
+    watchdog: watchdog::Watchdog,
+    observer: Option<Observer>,
+    stop_timeout: Duration,
+    pub(crate) board: Arc<Board>,
+}
+
+impl Runtime {
+    pub(crate) fn new(options: Options, board: Arc<Board>, waker: Waker) -> Rc<Self> {
+        let Options { stop_timeout, watchdog, context, tracer, observer, manual_clock } = options;
+        Rc::new_cyclic(|this| Self {
+            this: this.clone(),
+            table: <_>::default(),
+            queue: <_>::default(),
+            timers: timers::Timers::new(manual_clock).into(),
+            tasks: <_>::default(),
+            trees: trees::Trees::new(context).into(),
+            trace: trace::Trace::new(tracer).into(),
+            instances: <_>::default(),
+            stack: <_>::default(),
+            in_transition: Cell::new(false),
+            next_rank: Cell::new(0),
+            orders: <_>::default(),
+            inbox: inbox::Inbox::new(waker),
+            watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
+            observer,
+            stop_timeout,
+            board,
+        })
+    }
+
+    /// One fair round: calls from other threads, due timers, then a bounded batch of events.
+    pub(crate) fn turn(&self, budget: Duration) {
+        self.serve_inbox();
+        self.fire_timers();
+        self.admit_thread_events();
+        self.deliver_batch(budget);
+    }
+
+    /// Whether another turn would find something to do at once.
+    pub(crate) fn has_work(&self) -> bool {
+        !self.queue.borrow().is_empty()
+            || !self.orders.borrow().is_empty()
+            || self.table.borrow().has_changed_slots()
+            || !self.inbox.is_empty()
+    }
+
+    pub(crate) fn take_orders(&self) -> Vec<Order> {
+        self.orders.take()
+    }
+
+    pub(crate) fn instance(&self, id: &str) -> Option<Rc<Instance>> {
+        self.instances.borrow().get(id).cloned()
+    }
+
+    /// Runs `change`, which starts and stops features, with events held back.
+    pub(crate) fn transition<T>(&self, change: impl FnOnce() -> T) -> T {
+        let outer = self.in_transition.replace(true);
+        let outcome = change();
+        self.in_transition.set(outer);
+        self.flush_trace();
+        outcome
+    }
+
+    pub(crate) fn set_settings(&self, settings: Rc<Settings>) {
+        self.trees.borrow_mut().settings = settings;
+    }
+
+    fn order(&self, order: Order) {
+        self.orders.borrow_mut().push(order);
+    }
+}

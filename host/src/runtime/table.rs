@@ -1,0 +1,244 @@
+//! The registration table: everything that any feature has registered, as rows with an owner.
+//!
+//! An *item* is a name: an event, a method, a slot. Its number never changes, which is why handles
+//! survive reloads. A *row* ties one instance to an item, or to nothing for a timer or the like.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::fmt::{self, Display};
+use std::rc::Rc;
+
+use plugyard_abi::{Buffer, Callback};
+use plugyard_api::internal::protocol::{Signature, Stage};
+
+use super::instance::Instance;
+use crate::load::Pin;
+use crate::load::activity::Label;
+
+pub(super) type ItemId = u32;
+pub(super) type RowId = u64;
+
+/// Shared, so that a delivery goes over the rows as they were when it began.
+pub(super) type Rows = Rc<Vec<Rc<Row>>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kind {
+    Event,
+    Hook,
+    Service,
+    Method,
+    Handler,
+    Slot,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Key {
+    pub(super) kind: Kind,
+    /// The feature that it belongs to. Events and hooks belong to the whole host.
+    pub(super) scope: Option<String>,
+    pub(super) name: String,
+}
+
+impl Key {
+    pub(super) fn new(kind: Kind, scope: Option<&str>, name: &str) -> Self {
+        Self { kind, scope: scope.map(str::to_owned), name: name.to_owned() }
+    }
+}
+
+impl Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the {} `{}`", self.kind, self.name)
+    }
+}
+
+/// What a row does for its item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    /// Makes a service, slot or hook exist.
+    Declares,
+    /// Is called: a listener, a method, a handler, a watcher.
+    Answers,
+    /// Calls, or dispatches.
+    Uses,
+    /// Is a value in a slot.
+    Fills,
+}
+
+pub(super) struct Item {
+    pub(super) key: Key,
+    /// By role, each in the order of `Row::place`.
+    rows: [Rows; 4],
+}
+
+impl Item {
+    #[inline]
+    pub(super) fn rows(&self, role: Role) -> &Rows {
+        &self.rows[role as usize]
+    }
+
+    pub(super) fn all_rows(&self) -> impl Iterator<Item = &Rc<Row>> {
+        self.rows.iter().flat_map(|rows| rows.iter())
+    }
+
+    /// The types on which all its rows agree.
+    pub(super) fn signature(&self) -> Option<&Signature> {
+        self.all_rows().find_map(|row| row.entry.signature.as_ref())
+    }
+}
+
+pub(super) struct Row {
+    pub(super) id: RowId,
+    pub(super) owner: Rc<Instance>,
+    pub(super) item: Option<(ItemId, Role)>,
+    pub(super) entry: Entry,
+    pub(super) is_live: Cell<bool>,
+}
+
+/// What a row holds. Most rows need only one or two of these.
+#[derive(Default)]
+pub(super) struct Entry {
+    pub(super) signature: Option<Signature>,
+    pub(super) function: Option<Function>,
+    pub(super) stage: Option<Stage>,
+    pub(super) value: Buffer,
+    pub(super) priority: i32,
+    /// Whether it is fine for nobody to declare the item.
+    pub(super) is_optional: bool,
+    /// What a slot's watcher has been told of: each value, with the rank of its contributor.
+    pub(super) seen: RefCell<Vec<(u64, Buffer)>>,
+}
+
+/// Code of a plugin. The fields drop in order, so the library outlives its callback.
+pub(super) struct Function {
+    pub(super) callback: Callback,
+    pub(super) label: &'static Label,
+    pin: Option<Pin>,
+}
+
+impl Function {
+    pub(super) fn new(owner: &Instance, action: &str, callback: Callback) -> Self {
+        Self { callback, label: owner.label(action), pin: owner.pin.borrow().clone() }
+    }
+
+    pub(super) fn is_in_library(&self) -> bool {
+        self.pin.is_some()
+    }
+}
+
+impl Row {
+    /// Higher priority first, then setup order, then the order of registration.
+    fn place(&self) -> (i64, u64, RowId) {
+        (-i64::from(self.entry.priority), self.owner.rank, self.id)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    items: Vec<Item>,
+    by_key: HashMap<Key, ItemId>,
+    by_scope: HashMap<String, Vec<ItemId>>,
+    /// Slots whose watchers may have something to be told.
+    changed_slots: Vec<ItemId>,
+    last_row: RowId,
+}
+
+impl Table {
+    pub(super) fn intern(&mut self, key: Key) -> ItemId {
+        *self.by_key.entry(key).or_insert_with_key(|key| {
+            let id = self.items.len() as ItemId;
+            self.items.push(Item { key: key.clone(), rows: <_>::default() });
+            if let Some(scope) = &key.scope {
+                self.by_scope.entry(scope.clone()).or_default().push(id);
+            }
+            id
+        })
+    }
+
+    pub(super) fn find(&self, key: &Key) -> Option<ItemId> {
+        self.by_key.get(key).copied()
+    }
+
+    /// For a number that came from a plugin.
+    #[inline]
+    pub(super) fn get(&self, id: ItemId) -> Option<&Item> {
+        self.items.get(id as usize)
+    }
+
+    pub(super) fn items(&self) -> impl Iterator<Item = (ItemId, &Item)> {
+        (0..).zip(&self.items)
+    }
+
+    pub(super) fn items_of(&self, scope: &str) -> impl Iterator<Item = &Item> {
+        self.by_scope.get(scope).into_iter().flatten().map(|&id| &self[id])
+    }
+
+    /// Who declares the item of this key, if anybody does.
+    pub(super) fn declaration(&self, key: &Key) -> Option<&Rc<Row>> {
+        self[self.find(key)?].rows(Role::Declares).first()
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        owner: &Rc<Instance>,
+        item: Option<(ItemId, Role)>,
+        entry: Entry,
+    ) -> Rc<Row> {
+        self.last_row += 1;
+        let row = Rc::new(Row {
+            id: self.last_row,
+            owner: owner.clone(),
+            item,
+            entry,
+            is_live: Cell::new(true),
+        });
+        owner.rows.borrow_mut().insert(row.id, row.clone());
+        if let Some((item, role)) = item {
+            let rows = self.rows_mut(item, role);
+            rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());
+        }
+        row
+    }
+
+    /// Takes the row out. The caller's reference keeps it alive until the table is free again.
+    pub(super) fn remove(&mut self, row: &Rc<Row>) {
+        row.is_live.set(false);
+        row.owner.rows.borrow_mut().remove(&row.id);
+        if let Some((item, role)) = row.item {
+            let rows = self.rows_mut(item, role);
+            if let Ok(index) = rows.binary_search_by_key(&row.place(), |other| other.place()) {
+                rows.remove(index);
+            }
+        }
+    }
+
+    pub(super) fn has_changed_slots(&self) -> bool {
+        !self.changed_slots.is_empty()
+    }
+
+    pub(super) fn take_changed_slots(&mut self) -> Vec<ItemId> {
+        std::mem::take(&mut self.changed_slots)
+    }
+
+    fn rows_mut(&mut self, id: ItemId, role: Role) -> &mut Vec<Rc<Row>> {
+        let item = &mut self.items[id as usize];
+        if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
+            self.changed_slots.push(id);
+        }
+        Rc::make_mut(&mut item.rows[role as usize])
+    }
+}
+
+impl std::ops::Index<ItemId> for Table {
+    type Output = Item;
+
+    #[inline]
+    fn index(&self, id: ItemId) -> &Item {
+        &self.items[id as usize]
+    }
+}
