@@ -1,0 +1,16 @@
+//! What the link shortener tells other plugins, and where it lets them take part.
+
+use plugyard_api::prelude::*;
+
+/// What happens to links.
+#[events]
+pub trait LinkEvents {
+    /// A link has been created.
+    fn on_created(&mut self, cx: &Cx, slug: &str, url: &str) {}
+
+    /// Somebody is being redirected, `at` this many seconds after 1970.
+    fn on_visited(&mut self, cx: &Cx, slug: &str, at: u64) {}
+}
+
+/// A waterfall that each new link's URL passes through before it is stored.
+pub const CLEAN_URL: Hook<String, String> = Hook::new("links.clean_url");
