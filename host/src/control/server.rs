@@ -79,8 +79,8 @@ fn serve(stream: &UnixStream, controller: &Controller) -> io::Result<()> {
         let mut line = Vec::new();
         match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
-            ..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
-            ..=MAX_MESSAGE => rpc::respond(&line, controller)
+            1..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
+            1..=MAX_MESSAGE => rpc::respond(&line, controller)
                 .map_or(Ok(()), |response| send(stream, &response))?,
             _ => {
                 return send(

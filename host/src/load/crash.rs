@@ -70,9 +70,8 @@ extern "C" fn report(signal: c_int) {
         say(&[label.action]);
         let marker = MARKER.get();
         // SAFETY: `open` is async-signal-safe, and `marking` keeps the path alive while it is set.
-        if !marker.is_null()
-            && unsafe { libc::open(marker, libc::O_CREAT | libc::O_WRONLY, 0o600) } >= 0
-        {
+        let create = || unsafe { libc::open(marker, libc::O_CREAT | libc::O_WRONLY, 0o600) };
+        if !marker.is_null() && create() >= 0 {
             say(&["; the next start skips this build"]);
         }
         say(&["\n"]);

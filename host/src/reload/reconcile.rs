@@ -16,7 +16,7 @@ use crate::resolve::Plan;
 use crate::runtime::{Code, Failure, Launch};
 
 /// A feature whose setup depends on what it computes itself would otherwise never settle.
-const MAX_QUIET_ROUNDS: usize = 8;
+const MAX_ROUNDS: usize = 64;
 
 /// What a feature is set up with, apart from its code. When it changes, it is set up again.
 #[derive(Debug, PartialEq)]
@@ -41,8 +41,10 @@ impl Change {
 #[derive(Default)]
 pub(super) struct Progress {
     loaded: HashMap<Digest, Code>,
-    /// The features that have stopped, started or been swapped.
-    pub(super) changed: HashSet<String>,
+    /// Builds that disagreed with another new build, and so may yet fit the old ones by themselves.
+    pub(super) outvoted: Vec<Digest>,
+    /// Builds that failed with settings that the old build had refused too, and now get the old ones.
+    pub(super) with_old_settings: HashSet<Digest>,
 }
 
 /// Something was refused, so the plan no longer holds.
@@ -58,9 +60,11 @@ impl Supervisor {
         self.sweep();
     }
 
+    /// Applies plans until one holds, and nothing that was refused has a reason to be tried again.
     fn settle(&mut self) -> (Vec<Offer>, Plan) {
         let mut progress = Progress::default();
-        let (mut objections, mut quiet_rounds) = (self.refusals.objections(), 0);
+        let mut objections = self.refusals.objections(&self.running);
+        let mut rounds = 0;
         loop {
             let (offers, plan) = self.plan();
             if self.must_give_up(&plan) {
@@ -69,17 +73,17 @@ impl Supervisor {
             if self.apply(&offers, &plan, &mut progress).is_err() {
                 continue;
             }
-            let changed = std::mem::take(&mut progress.changed);
-            let before = std::mem::replace(&mut objections, self.refusals.objections());
-            let may_fit_now =
-                objections > before.max(1) || self.refusals.has_objection_to(&changed);
-            quiet_rounds += 1;
-            if quiet_rounds == MAX_QUIET_ROUNDS || !may_fit_now && !self.has_stale_config(&changed)
-            {
+            rounds += 1;
+            let before =
+                std::mem::replace(&mut objections, self.refusals.objections(&self.running));
+            if rounds == MAX_ROUNDS {
                 return (offers, plan);
-            }
-            if may_fit_now {
+            } else if objections > before.max(1) || self.refusals.one_may_fit_now() {
                 self.refusals.forget_objections();
+            } else if let Some(digest) = progress.outvoted.pop() {
+                self.refusals.forget_build(digest);
+            } else if !self.has_stale_config() {
+                return (offers, plan);
             }
         }
     }
@@ -91,12 +95,11 @@ impl Supervisor {
             && !(plan.skipped.is_empty() && self.catalog.broken.is_empty())
     }
 
-    /// Whether a service that has changed computes other settings for a feature that has not.
-    fn has_stale_config(&self, changed: &HashSet<String>) -> bool {
+    /// Whether a feature has other settings than it should, as after a service has computed new ones.
+    fn has_stale_config(&self) -> bool {
         let is_stale =
             |running: &Running| self.new_inputs(running, &running.instance.dependencies).is_some();
-        !changed.is_empty()
-            && self.running.iter().any(|(id, running)| !changed.contains(id) && is_stale(running))
+        self.running.values().any(is_stale)
     }
 
     fn apply(
@@ -126,11 +129,11 @@ impl Supervisor {
                 kept.extend(instance.dependencies.iter().cloned());
             }
         }
-        progress.changed.extend(self.stop(|id| !kept.contains(id)));
+        self.stop(|id| !kept.contains(id));
         let (swaps, starts) = self.split(changes);
         self.swap(&swaps, progress)?;
-        progress.changed.extend(self.stop(|id| !planned.contains(id)));
-        self.start(&starts, progress)
+        self.stop(|id| !planned.contains(id));
+        self.start(&starts)
     }
 
     /// Parts the swaps, with the newcomers that they depend on, from the other newcomers.
@@ -176,12 +179,15 @@ impl Supervisor {
             }
             None => self.code(file, digest, progress)?,
         };
+        let old = self.running.get(id).map(|running| &running.instance);
+        let fallback = old.filter(|_| progress.with_old_settings.contains(&digest));
+        let settings = fallback.map_or(&self.settings, |old| &old.settings).clone();
         let launch = Launch {
             dependencies,
             state: self.parked.get(id).cloned().filter(|_| forced != Some(StatePolicy::Drop)),
-            rank: self.running.get(id).map(|running| running.instance.rank),
+            rank: old.map(|old| old.rank),
             crash_marker: self.crash_marker(digest),
-            ..Launch::new(file.clone(), code, self.settings.clone())
+            ..Launch::new(file.clone(), code, settings)
         };
         Ok(Some(Change { launch, digest }))
     }

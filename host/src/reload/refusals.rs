@@ -3,7 +3,7 @@
 //! Trying again is free for a feature that does not run. For one whose old build is serving it
 //! means stopping and restoring that, so it takes a reason.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::Running;
@@ -30,6 +30,7 @@ struct Refusal {
     digest: Digest,
     cause: Cause,
     reason: String,
+    may_fit_now: bool,
 }
 
 #[derive(Debug, Default)]
@@ -39,7 +40,7 @@ type RunningNow = BTreeMap<String, Running>;
 
 impl Refusals {
     pub(super) fn add(&mut self, id: &str, digest: Digest, cause: Cause, reason: String) {
-        self.0.push(Refusal { id: id.to_owned(), digest, cause, reason });
+        self.0.push(Refusal { id: id.to_owned(), digest, cause, reason, may_fit_now: false });
     }
 
     pub(super) fn reason(&self, file: &PluginFile) -> Option<&str> {
@@ -80,19 +81,30 @@ impl Refusals {
         self.0.retain(|refusal| !refusal.time_may_mend(running));
     }
 
-    pub(super) fn objections(&self) -> usize {
-        self.0.iter().filter(|refusal| matches!(refusal.cause, Cause::Objection(_))).count()
+    /// How many new builds wait because they do not fit beside the old ones.
+    pub(super) fn objections(&self, running: &RunningNow) -> usize {
+        let objected = self.0.iter().filter(|refusal| matches!(refusal.cause, Cause::Objection(_)));
+        objected.filter(|refusal| running.contains_key(&refusal.id)).count()
     }
 
-    /// Whether what stood in the way of some build is among the features that have `changed`.
-    pub(super) fn has_objection_to(&self, changed: &HashSet<String>) -> bool {
-        self.0.iter().any(|refusal| match &refusal.cause {
-            Cause::Objection(Objection::From(other)) => changed.contains(other),
-            Cause::Objection(Objection::Absence) => {
-                changed.iter().any(|other| *other != refusal.id)
-            }
-            _ => false,
-        })
+    /// The feature `id` has started, stopped or been swapped.
+    pub(super) fn note_change(&mut self, id: &str) {
+        for refusal in &mut self.0 {
+            refusal.may_fit_now |= match &refusal.cause {
+                Cause::Objection(Objection::From(other)) => other == id,
+                Cause::Objection(Objection::Absence) => refusal.id != id,
+                _ => false,
+            };
+        }
+    }
+
+    /// Whether what stood in the way of some build has changed since.
+    pub(super) fn one_may_fit_now(&self) -> bool {
+        self.0.iter().any(|refusal| refusal.may_fit_now)
+    }
+
+    pub(super) fn forget_build(&mut self, digest: Digest) {
+        self.0.retain(|refusal| refusal.digest != digest);
     }
 
     /// All at once, since builds that fit none of the old ones may fit each other.

@@ -29,7 +29,7 @@ impl Supervisor {
             || self.running.values().any(|running| running.missing_since.is_some());
         let before = self.scan();
         let Catalog { plugins, broken, warnings, has_news, .. } = &self.catalog;
-        if *has_news || std::mem::take(&mut self.loose.has_news) {
+        if *has_news {
             self.refusals.forget_what_news_may_mend(plugins, &self.running);
             self.retry.set_if(false);
         }
@@ -52,6 +52,7 @@ impl Supervisor {
             let again = self.scanner.scan(&self.wishes.folders, &others);
             catalog = Catalog { has_news: catalog.has_news || again.has_news, ..again };
         }
+        catalog.has_news |= std::mem::take(&mut self.loose.has_news);
         catalog.broken.extend_from_slice(&self.loose.broken);
         let broken = catalog.broken.iter().map(|(path, _)| path);
         self.unsettled.extend(broken.filter(|path| is_being_written(path)).cloned());

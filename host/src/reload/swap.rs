@@ -7,30 +7,26 @@ use plugyard_api::Error;
 
 use super::reconcile::{Change, PlanAgain, Progress};
 use super::{Running, StatePolicy, Supervisor};
-use crate::runtime::{Failure, Instance, Launch};
+use crate::runtime::{Failure, Instance, Launch, Objection, Saved};
 
 impl Supervisor {
-    /// Stops the running features that are meant, keeps their state, and returns their ids.
-    pub(super) fn stop(&mut self, is_meant: impl Fn(&str) -> bool) -> Vec<String> {
+    /// Stops the running features that are meant, and keeps their state.
+    pub(super) fn stop(&mut self, is_meant: impl Fn(&str) -> bool) {
         let features = self.in_setup_order(is_meant);
         if features.is_empty() {
-            return Vec::new();
+            return;
         }
         let states = self.runtime.park(&features);
         for (feature, state) in features.iter().zip(states).rev() {
             self.running.remove(feature.id());
+            self.refusals.note_change(feature.id());
             self.parked.extend(state.map(|state| (feature.id().to_owned(), state)));
             log::info!(target: "plugyard", "stopped {}", feature.file);
         }
-        features.iter().map(|feature| feature.id().to_owned()).collect()
     }
 
     /// Starts features that do not run. Each stands or falls by itself.
-    pub(super) fn start(
-        &mut self,
-        changes: &[Change],
-        progress: &mut Progress,
-    ) -> Result<(), PlanAgain> {
+    pub(super) fn start(&mut self, changes: &[Change]) -> Result<(), PlanAgain> {
         if changes.is_empty() {
             return Ok(());
         }
@@ -41,7 +37,7 @@ impl Supervisor {
         if self.wishes.is_strict && !self.has_booted && !failures.is_empty() {
             batch.abort();
         } else {
-            self.adopt(changes, &batch.started, progress);
+            self.adopt(changes, &batch.started);
             for instance in batch.started.iter().filter(|_| self.has_booted) {
                 log::info!(target: "plugyard", "started {}", instance.file);
             }
@@ -64,47 +60,60 @@ impl Supervisor {
         }
         let old = self.in_setup_order(|id| changes.iter().any(|change| change.id() == id));
         let runtime = self.runtime.clone();
-        let failures = runtime.holding(&old, || self.transact(&old, changes, progress));
-        let Err(mut failures) = failures else { return Ok(()) };
-
-        // A build that was running a moment ago is not at fault. Its new inputs are.
-        let is_running_build = |this: &Self, change: &Change| {
-            this.running.get(change.id()).is_some_and(|old| old.digest == change.digest)
+        let Err(failures) = runtime.holding(&old, || self.transact(&old, changes)) else {
+            return Ok(());
         };
-        let culprit = |failure: &mut Failure| {
-            changes.iter().any(|change| change.id() == failure.id && is_running_build(self, change))
-        };
-        let declined: Vec<_> = failures.extract_if(.., culprit).collect();
-        if let Some(Failure { id, error, .. }) = declined.first() {
-            self.forced = None;
-            let reason = format!("{id} keeps running as it was: {error}");
-            for change in changes {
-                if is_running_build(self, change) {
-                    let inputs = self
-                        .differing_inputs(&self.running[change.id()], &change.launch.dependencies);
-                    self.running.entry(change.id().to_owned()).and_modify(|running| {
-                        running.declined = inputs.map(|inputs| (inputs, reason.clone()))
-                    });
-                }
+        for failure in failures {
+            let Some(change) = changes.iter().find(|change| change.id() == failure.id) else {
+                continue;
+            };
+            let is_new =
+                |id: &str| changes.iter().any(|other| other.id() == id && !self.is_running(other));
+            if matches!(&failure.objection, Some(Objection::From(other)) if is_new(other)) {
+                progress.outvoted.push(change.digest);
             }
-            self.runtime.board.update(id, |feature| feature.last_error = Some(error.to_string()));
+            let has_declined =
+                self.running.get(&failure.id).is_some_and(|old| old.declined.is_some());
+            if self.is_running(change) {
+                self.decline(changes, &failure);
+            } else if !(has_declined && progress.with_old_settings.insert(change.digest)) {
+                self.blame(change.digest, failure);
+            }
         }
-        self.blame_all(changes, failures).and(Err(PlanAgain))
+        Err(PlanAgain)
     }
 
-    fn transact(
-        &mut self,
-        old: &[Rc<Instance>],
-        changes: &[Change],
-        progress: &mut Progress,
-    ) -> Result<(), Vec<Failure>> {
+    fn is_running(&self, change: &Change) -> bool {
+        self.running.get(change.id()).is_some_and(|running| running.digest == change.digest)
+    }
+
+    /// A build that runs is not at fault, so its new inputs are. An edit of the settings is refused
+    /// as a whole, for every feature that it touches.
+    fn decline(&mut self, changes: &[Change], Failure { id, error, .. }: &Failure) {
+        self.forced.take_if(|(forced, _)| forced == id);
+        self.runtime.board.update(id, |feature| feature.last_error = Some(error.to_string()));
+        for change in changes {
+            if self.is_running(change) {
+                let inputs =
+                    self.differing_inputs(&self.running[change.id()], &change.launch.dependencies);
+                let declined =
+                    inputs.map(|inputs| (inputs, format!("{id} keeps running as it was: {error}")));
+                self.running
+                    .entry(change.id().to_owned())
+                    .and_modify(|running| running.declined = declined);
+            }
+        }
+    }
+
+    fn transact(&mut self, old: &[Rc<Instance>], changes: &[Change]) -> Result<(), Vec<Failure>> {
         let (runtime, began) = (self.runtime.clone(), Instant::now());
         let failure = |id: &str, error| vec![Failure { id: id.to_owned(), error, objection: None }];
-        let mut launches = Vec::new();
-        for change in changes {
-            launches.push(
-                self.with_usable_settings(change).map_err(|error| failure(change.id(), error))?,
-            );
+        let mut launches: Vec<_> = changes.iter().map(|change| change.launch.clone()).collect();
+        // What can be found out before anything is stopped, is.
+        for Launch { file, code, settings, .. } in &launches {
+            let config = runtime.config_for(&file.manifest, &code.schema, settings);
+            let encoded = config.and_then(|config| config.encode(&code.schema.shape));
+            encoded.map_err(|error| failure(&file.manifest.id, error))?;
         }
         let wants_state = |id: &str| {
             self.forced
@@ -131,7 +140,7 @@ impl Supervisor {
 
         let mut batch = runtime.start(&launches);
         if batch.failures.is_empty() {
-            self.adopt(changes, &batch.started, progress);
+            self.adopt(changes, &batch.started);
             batch.commit();
             batch.started.iter().for_each(|instance| self.report_swap(instance, began.elapsed()));
             return Ok(());
@@ -142,26 +151,7 @@ impl Supervisor {
         Err(failures)
     }
 
-    /// Checks the config before anything is stopped. New code whose config has a refused edit
-    /// pending takes the settings that the old code runs with.
-    fn with_usable_settings(&self, Change { launch, digest }: &Change) -> Result<Launch, Error> {
-        let usable = |settings: &Rc<_>| {
-            let schema = &launch.code.schema;
-            self.runtime
-                .config_for(&launch.file.manifest, schema, settings)?
-                .encode(&schema.shape)?;
-            Ok(Launch { settings: settings.clone(), ..launch.clone() })
-        };
-        usable(&launch.settings).or_else(|error: Error| {
-            let old = self
-                .running
-                .get(&launch.file.manifest.id)
-                .filter(|old| old.digest != *digest && old.declined.is_some());
-            old.and_then(|old| usable(&old.instance.settings).ok()).ok_or(error)
-        })
-    }
-
-    fn roll_back(&mut self, old: &[Rc<Instance>], states: Vec<Option<Rc<plugyard_abi::Buffer>>>) {
+    fn roll_back(&mut self, old: &[Rc<Instance>], states: Vec<Saved>) {
         let mut changes = Vec::new();
         let mut records = Vec::new();
         for (instance, state) in old.iter().zip(states) {
@@ -198,7 +188,7 @@ impl Supervisor {
     }
 
     /// Enters the instances that have `started` as running.
-    fn adopt(&mut self, changes: &[Change], started: &[Rc<Instance>], progress: &mut Progress) {
+    fn adopt(&mut self, changes: &[Change], started: &[Rc<Instance>]) {
         let mut changes = changes.iter();
         for instance in started {
             let id = instance.id().to_owned();
@@ -209,7 +199,7 @@ impl Supervisor {
             self.parked.remove(&id);
             *self.generations.entry(id.clone()).or_default() += 1;
             self.announce_running(&launch.file);
-            progress.changed.insert(id.clone());
+            self.refusals.note_change(&id);
             let (file, code, instance) =
                 (launch.file.clone(), launch.code.clone(), instance.clone());
             self.running.insert(

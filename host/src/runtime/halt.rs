@@ -18,7 +18,7 @@ use super::{Runtime, port};
 const LAST_EVENTS: usize = 1 << 20;
 
 /// What a feature has saved, if it keeps state.
-type Saved = Option<Rc<Buffer>>;
+pub(crate) type Saved = Option<Rc<Buffer>>;
 
 impl Instance {
     pub(super) fn stage(&self, stage: Stage) -> Option<Rc<Row>> {

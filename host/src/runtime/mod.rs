@@ -36,6 +36,7 @@ pub use board::{FeatureStatus, State, Status};
 pub(crate) use boot::{Failure, Launch};
 pub(crate) use code::Code;
 pub(crate) use events::Observer;
+pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 use serde_json::Value;
