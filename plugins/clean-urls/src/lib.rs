@@ -6,8 +6,9 @@ use links_contract::CLEAN_URL;
 use plugyard_api::prelude::*;
 use serde::{Deserialize, Serialize};
 
-#[derive(Serialize, Deserialize)]
-struct Config {
+/// The settings under `[clean-urls]`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Config {
     /// A parameter goes if its name begins with one of these.
     prefixes: Vec<String>,
 }
@@ -18,7 +19,9 @@ impl Default for Config {
     }
 }
 
-struct CleanUrls {
+/// Public, so that a program can link it instead of loading it.
+#[derive(Debug)]
+pub struct CleanUrls {
     prefixes: Vec<String>,
 }
 

@@ -1,0 +1,5 @@
+//! The `plugyard` command.
+
+fn main() -> std::process::ExitCode {
+    plugyard::cli::main()
+}

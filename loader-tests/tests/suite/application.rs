@@ -1,0 +1,133 @@
+//! The link shortener, from its built libraries, over real HTTP on loopback.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use crate::support::*;
+
+struct Shortener {
+    host: Process,
+    address: String,
+}
+
+impl Shortener {
+    fn start(yard: &Yard) -> Self {
+        let host = yard.spawn(yard.command("run plugins --set http.address=127.0.0.1:0")).booted();
+        let address = host.rpc("call", json!({"feature": "http", "method": "address"}));
+        Self { address: address.as_str().unwrap().to_owned(), host }
+    }
+
+    fn request(&self, head: &str, body: &str) -> String {
+        let (mut stream, mut response) =
+            (TcpStream::connect(&self.address).unwrap(), String::new());
+        write!(stream, "{head} HTTP/1.0\r\ncontent-length: {}\r\n\r\n{body}", body.len()).unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        response
+    }
+}
+
+fn yard() -> Yard {
+    let yard = Yard::new([]);
+    for name in ["hello", "http", "links", "stats", "store"] {
+        yard.write(&format!("{name}.so"), built(name));
+    }
+    yard
+}
+
+#[test]
+fn a_link_is_created_followed_counted_and_kept() {
+    let yard = yard();
+    let app = Shortener::start(&yard);
+    assert_has(
+        app.request("POST /links", "url=https://example.com/?utm_source=x&slug=a"),
+        ["201 Created"],
+    );
+    assert_has(
+        app.request("GET /a", ""),
+        ["302 Found", "location: https://example.com/?utm_source=x\r\n"],
+    );
+    assert_has(app.request("GET /stats/a", ""), [r#"{"slug":"a","visits":1}"#]);
+    assert_has(app.request("GET /hello", ""), ["visitor 1"]);
+    assert_has(app.request("GET /nothing", ""), ["404"]);
+
+    yard.write("clean.so", built("clean_urls"));
+    app.host.wait_for_log("started clean-urls");
+    assert_has(
+        app.request("POST /links", "url=https://example.com/?utm_source=x"),
+        [r#""url":"https://example.com/""#],
+    );
+
+    app.host.rpc("reload", json!({"id": "store"}));
+    app.host.rpc("disable", json!({"id": "http"}));
+    app.host.wait_until(|| app.host.status()["mapped"] == json!([]));
+    drop(app);
+    assert_has(Shortener::start(&yard).request("GET /a", ""), ["302 Found"]);
+}
+
+/// Stops `wrk` after its connections have had every answer, so that its count is exact.
+const UNTIL_TOLD: &str = r#"
+local done = false
+function delay() return done and 60000 or 0 end
+function response(status)
+  if status ~= 302 then print("failed with " .. status) end
+  done = done or io.open("enough") ~= nil
+  if done then local file = io.open("last-answers", "a"); file:write("."); file:close() end
+end"#;
+
+#[test]
+fn under_load_reloads_of_which_some_are_broken_fail_no_request_and_lose_no_visit() {
+    const CONNECTIONS: u64 = 8;
+    let yard = yard();
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    std::fs::write(yard.path("load.lua"), UNTIL_TOLD).unwrap();
+    let mut wrk = Command::new("wrk");
+    wrk.args([
+        "-t1",
+        &format!("-c{CONNECTIONS}"),
+        "-d300s",
+        "--timeout=60s",
+        "-sload.lua",
+        &format!("http://{}/a", app.address),
+    ]);
+    let wrk = wrk.current_dir(yard.path("")).stdout(Stdio::piped()).spawn().unwrap();
+    let visits = || {
+        app.host
+            .rpc("call", json!({"feature": "stats", "method": "visits", "arguments": ["a"]}))
+            .as_u64()
+            .unwrap()
+    };
+
+    let reloads = rounds(20, 200);
+    for round in 0..reloads {
+        let (before, id) = (visits(), ["links", "stats"][round % 2]);
+        app.host.wait_until(|| visits() > before + 20);
+        let (file, generation) = (format!("{id}.so"), app.host.feature(id)["generation"].take());
+        if round % 5 < 4 {
+            yard.write(&file, [built(id), round.to_string().as_bytes()].concat());
+            app.host.wait_until(|| app.host.feature(id)["generation"] != generation);
+        } else {
+            let failing = yard.bytes(&probe(id).tag(round).on("setup", "fail"));
+            yard.write(&file, if round % 20 < 10 { &failing } else { &built(id)[..99_999] });
+            app.host.wait_until(|| !app.host.feature(id)["last_error"].is_null());
+        }
+    }
+
+    std::fs::write(yard.path("enough"), "").unwrap();
+    app.host.wait_until(|| {
+        yard.path("last-answers").metadata().is_ok_and(|file| file.len() == CONNECTIONS)
+    });
+    rustix::process::kill_process(
+        rustix::process::Pid::from_child(&wrk),
+        rustix::process::Signal::INT,
+    )
+    .unwrap();
+    let report = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
+    println!("{reloads} reloads, {} visits counted\n{report}", visits());
+    assert!(
+        !["failed with", "Socket errors", "Non-2xx"].iter().any(|sign| report.contains(sign)),
+        "{report}"
+    );
+    assert_has(&report, [&format!(" {} requests in", visits())]);
+}

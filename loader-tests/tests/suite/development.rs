@@ -1,0 +1,145 @@
+//! `new` and `start`, with real Cargo, outside the checkout.
+//!
+//! One test, since its cold build of the SDK is the slowest thing in the suite.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::*;
+
+/// Hands out addresses that `malloc` never did, so memory that the wrong side frees ends the process.
+const OWN_ALLOCATOR: &str = r#"
+struct Offset;
+
+#[global_allocator]
+static ALLOCATOR: Offset = Offset;
+
+unsafe impl std::alloc::GlobalAlloc for Offset {
+    unsafe fn alloc(&self, layout: std::alloc::Layout) -> *mut u8 {
+        let padded = std::alloc::Layout::from_size_align(layout.size() + 256, layout.align()).unwrap();
+        unsafe { std::alloc::System.alloc(padded).add(256) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: std::alloc::Layout) {
+        let padded = std::alloc::Layout::from_size_align(layout.size() + 256, layout.align()).unwrap();
+        unsafe { std::alloc::System.dealloc(pointer.sub(256), padded) }
+    }
+}"#;
+
+/// Shared between runs, so that only the first builds the SDK's dependencies.
+fn target() -> &'static Path {
+    Path::new(concat!(env!("CARGO_TARGET_TMPDIR"), "/development"))
+}
+
+fn cargo(yard: &Yard, words: &str) -> Output {
+    let mut cargo = Command::new(env!("CARGO"));
+    Output::of(
+        cargo
+            .args(words.split(' '))
+            .current_dir(yard.path("greeter"))
+            .env("CARGO_TARGET_DIR", target()),
+    )
+    .exited(0)
+}
+
+fn edit(path: &Path, from: &str, to: &str) {
+    let text = fs::read_to_string(path).unwrap();
+    assert_has(&text, [from]);
+    fs::write(path, text.replace(from, to)).unwrap();
+}
+
+fn greet(host: &Process, id: &str) -> String {
+    host.rpc("call", json!({"feature": id, "method": "greet", "arguments": ["you"]}))
+        .as_str()
+        .unwrap_or_default()
+        .to_owned()
+}
+
+#[test]
+fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save() {
+    let yard = Yard::new([]);
+    yard.cli("new greeter").exited(0);
+    let manifest = yard.path("greeter/Cargo.toml");
+    fs::write(
+        &manifest,
+        fs::read_to_string(&manifest).unwrap() + "\n[profile.dev]\ndebug = false\n",
+    )
+    .unwrap();
+    let tested = cargo(&yard, "test");
+    assert_has(&tested.stdout, ["1 passed"]);
+    assert!(!tested.stderr.contains("warning"), "{}", tested.stderr);
+    cargo(&yard, "build");
+
+    let host = yard.run();
+    fs::copy(target().join("debug/libgreeter.so"), yard.file("greeter.so")).unwrap();
+    host.wait_for_log("started greeter 0.1.0");
+    assert_has(yard.cli("status").exited(0).stdout, ["greeter  0.1.0    running"]);
+    assert_has(greet(&host, "greeter"), ["That makes 1."]);
+    another_profile_and_allocator_take_over_the_state(&yard, &host);
+    drop(host);
+    yard.cli("run plugins --once --strict").exited(0);
+    start_follows_the_sources(&yard);
+}
+
+fn another_profile_and_allocator_take_over_the_state(yard: &Yard, host: &Process) {
+    let source = yard.path("greeter/src/lib.rs");
+    fs::write(&source, fs::read_to_string(&source).unwrap() + OWN_ALLOCATOR).unwrap();
+    cargo(yard, "rustc -- -Copt-level=3 -Cpanic=abort -Cstrip=symbols -Cdebug-assertions=off");
+    fs::copy(target().join("debug/libgreeter.so"), yard.file("greeter.so")).unwrap();
+    host.wait_for_log("reloaded greeter");
+    assert_has(greet(host, "greeter"), ["That makes 2."]);
+    let warning = "is built with `panic = \"abort\"`, so a panic in it ends the process";
+    host.wait_for_log(warning);
+    assert_has(yard.cli("check plugins").exited(0).stderr, [warning]);
+}
+
+fn start_follows_the_sources(yard: &Yard) {
+    let mut command = yard.command("start greeter");
+    command.env("CARGO_TARGET_DIR", target());
+    let host = yard.spawn(command).booted();
+    let source = yard.path("greeter/src/lib.rs");
+    greet(&host, "greeter");
+
+    edit(&source, "self.greetings += 1;", "self.greetings += nonsense;");
+    host.wait_for_log("greeter did not build");
+    assert_has(host.log(), ["cannot find value `nonsense`"]);
+    assert_eq!(greet(&host, "greeter"), "Hello, you! That makes 2.");
+    edit(&source, "+= nonsense;", "+= 10;");
+    host.wait_for_log("generation 2, built in ");
+    assert_eq!(greet(&host, "greeter"), "Hello, you! That makes 12.");
+
+    for words in ["new second", "new shared --contract"] {
+        Output::of(yard.command(words).current_dir(yard.path("greeter"))).exited(0);
+    }
+    host.wait_for_log("started second 0.1.0");
+    let shared = yard.path("greeter/shared/src/lib.rs");
+    edit(&shared, "use plugyard_api", "pub const WORD: &str = \"Howdy\";\nuse plugyard_api");
+    edit(
+        &yard.path("greeter/second/Cargo.toml"),
+        "[dependencies]",
+        "[dependencies]\nshared.path = \"../shared\"",
+    );
+    edit(
+        &yard.path("greeter/second/src/lib.rs"),
+        "\"Hello, {name}! That makes {}.\",",
+        "\"{} {name} {}\", shared::WORD,",
+    );
+    host.wait_until(|| greet(&host, "second").starts_with("Howdy"));
+    edit(&shared, "Howdy", "Ahoy");
+    host.wait_until(|| greet(&host, "second").starts_with("Ahoy"));
+}
+
+#[test]
+fn new_refuses_a_bad_name_and_never_overwrites() {
+    let yard = Yard::new([probe("a")]);
+    for (name, expected) in [
+        ("1st", "cannot be an id"),
+        ("../up", "cannot be an id"),
+        ("std", "is taken"),
+        ("plugins", "File exists"),
+    ] {
+        assert_has(yard.cli(&format!("new {name}")).exited(1).stderr, [expected]);
+    }
+    assert!(yard.file("a.so").exists());
+}

@@ -1,0 +1,104 @@
+//! A host inside a program.
+
+use std::sync::mpsc;
+use std::time::Duration;
+
+use plugyard::Flow;
+use plugyard_api::prelude::*;
+
+use crate::support::*;
+
+/// A service of the program's own.
+struct Own(mpsc::Sender<String>);
+
+#[plugin(id = "own", version = "1.0.0", tier = service, provides(Ask))]
+impl Feature for Own {
+    fn setup(_: &mut Setup<Self>) -> Result<Self> {
+        Err("the embedder makes it".into())
+    }
+}
+
+impl Ask for Own {
+    fn ask(&mut self, _: &Cx, name: &str) -> Result<String> {
+        self.0.send(name.to_owned())?;
+        Ok(String::new())
+    }
+
+    fn count(&self) -> u64 {
+        0
+    }
+}
+
+#[test]
+fn a_library_calls_a_service_that_is_linked_into_the_program() {
+    let yard = Yard::new([probe("a").uses("own").on("setup", "call own hello")]);
+    let (sender, asked) = mpsc::channel();
+    let host = yard.builder().feature_with(move |_| Ok(Own(sender.clone()))).start().unwrap();
+    assert_eq!((host.running(), asked.try_recv()), ("a own".to_owned(), Ok("hello".to_owned())));
+}
+
+#[test]
+fn one_source_runs_as_a_library_and_linked() {
+    let yard = Yard::new([]);
+    yard.write("clean.so", built("clean_urls"));
+    for host in [yard.host(), Host::builder().feature::<clean_urls::CleanUrls>().start().unwrap()] {
+        let hook = Hook::<String, String>::new("links.clean_url");
+        hook.declare(host.cx()).unwrap();
+        assert_eq!(
+            hook.waterfall(host.cx(), &"http://a/?utm_x=1".to_owned()),
+            Ok("http://a/".to_owned())
+        );
+    }
+}
+
+#[test]
+fn a_pump_returns_within_its_budget_even_if_the_work_never_ends() {
+    let yard = Yard::new([probe("a").on("_again", "dispatch _again; count")]);
+    let mut host = yard.host();
+    assert_eq!(host.pump(Duration::ZERO), Ok(Flow::Idle(None)));
+    host.signal("_again");
+    assert_eq!(host.call("a", "count", &json!([])), Ok(json!(1024)));
+    assert_eq!(host.pump(Duration::ZERO), Ok(Flow::Busy));
+    assert_eq!(host.call("a", "count", &json!([])), Ok(json!(1025)));
+    host.controller().shutdown();
+    assert_eq!(host.pump(Duration::MAX), Ok(Flow::Exit));
+}
+
+#[test]
+fn a_loop_of_the_programs_own_is_woken_by_threads_and_files_and_told_of_timers() {
+    let yard =
+        Yard::new([probe("a").on("run", "await go; dispatch E").on("E", "after 100000 later")]);
+    let (wake, woken) = mpsc::channel();
+    let mut host =
+        yard.builder().watch().on_wake(move || wake.send(()).unwrap_or_default()).start().unwrap();
+    let mut pump_when_woken_until = |line| loop {
+        woken.recv_timeout(Duration::from_secs(60)).unwrap();
+        let flow = host.pump(Duration::MAX).unwrap();
+        if yard.has_noted(line) {
+            break flow;
+        }
+    };
+    yard.note("go");
+    assert!(matches!(pump_when_woken_until("a:E"), Flow::Idle(Some(_))));
+    yard.put(probe("b"));
+    pump_when_woken_until("b:setup");
+}
+
+#[test]
+fn handles_that_outlive_the_host_fail() {
+    let host = Yard::new([probe("a")]).host();
+    let (client, handle, controller) = (host.client("a"), host.cx().handle(), host.controller());
+    assert_eq!(
+        client.for_threads().count(),
+        Ok(0),
+        "a handle for other threads works on this one too"
+    );
+    drop(host);
+    assert_eq!(client.count().unwrap_err().kind(), ErrorKind::Unavailable);
+    let elsewhere =
+        std::thread::spawn(move || [handle.dispatch_on_signal("E"), controller.with_host(|_| {})]);
+    assert_eq!(
+        elsewhere.join().unwrap().map(|outcome| outcome.unwrap_err().kind()),
+        [ErrorKind::Unavailable; 2]
+    );
+}

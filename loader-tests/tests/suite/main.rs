@@ -1,0 +1,17 @@
+//! Plugyard on real libraries, in this process where that shows as much, and otherwise as a command.
+
+mod application;
+mod command_line;
+mod config;
+mod development;
+mod embedding;
+mod events;
+mod files;
+mod hooks;
+mod lifecycle;
+mod misbehaviour;
+mod reload;
+mod slots;
+mod support;
+mod unloading;
+mod versions;

@@ -1,0 +1,282 @@
+//! The reload transaction: what is kept, and what happens when any part of it fails.
+
+use std::time::Duration;
+
+use plugyard_api::Caller;
+
+use crate::support::*;
+
+fn counter(tag: &str) -> Plugin {
+    probe("a").tag(tag).on("_count", "count")
+}
+
+#[test]
+fn the_last_good_build_answers_through_any_bad_ones() {
+    let yard = Yard::new([counter("good"), probe("user").uses("a").on("_use", "call a _count")]);
+    let mut host = yard.host();
+    let bad = [
+        b"garbage".to_vec(),
+        yard.bytes(&counter("cut"))[..9999].to_vec(),
+        yard.bytes(&counter("fails").on("setup", "fail")),
+        yard.bytes(&counter("panics").on("setup", "panic")),
+        yard.bytes(&counter("late").on("setup", "phase FINISH").on("FINISH", "fail")),
+        yard.bytes(&counter("needy").requires("missing")),
+    ];
+    for (count, bytes) in (1..).zip(&bad) {
+        yard.write("a.so", bytes);
+        host.rescan();
+        host.signal("_use");
+        assert_eq!(
+            (host.client("a").ask(""), host.client("a").count()),
+            (Ok("good".to_owned()), Ok(count))
+        );
+        let a = host.feature("a");
+        assert_eq!(
+            (a.state, a.generation, a.last_error),
+            (State::Running, 1, Some(host.reason("a.so")))
+        );
+    }
+    yard.put(counter("better"));
+    host.rescan();
+    host.signal("_use");
+    assert_eq!(
+        (host.client("a").ask(""), host.client("a").count()),
+        (Ok("better".to_owned()), Ok(7))
+    );
+    assert_eq!(
+        (
+            host.feature("a").generation,
+            host.feature("a").last_error,
+            host.feature("user").generation
+        ),
+        (2, None, 1)
+    );
+    assert_eq!((host.status().skipped, host.status().mapped), (vec![], vec![]));
+}
+
+#[test]
+fn a_plugin_that_is_bad_from_the_start_is_told_of_after_its_library_is_gone() {
+    let yard = Yard::new([counter("bad").on("setup", "fail")]);
+    let mut host = yard.host();
+    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+    assert!(!maps.contains(yard.path("copies").to_str().unwrap()));
+    assert_eq!(host.reason("a"), "its setup failed: a gives up");
+    yard.put(counter("good"));
+    host.rescan();
+    assert_eq!((host.running(), host.feature("a").generation), ("a".to_owned(), 1));
+}
+
+#[test]
+fn a_new_field_takes_its_default() {
+    let yard = Yard::new([counter("")]);
+    let mut host = yard.booted();
+    host.signal("_count");
+    yard.put(heavy("a"));
+    host.rescan();
+    assert_eq!(yard.take(), "a:dispose a:count=2,added=7");
+}
+
+#[test]
+fn a_retyped_field_is_migrated_or_refused_and_only_fresh_resets_it() {
+    let yard = Yard::new([counter("")]);
+    let mut host = yard.host();
+    host.call("a", "ask", &json!(["_count"])).unwrap();
+    yard.put(shifted("a"));
+    host.rescan();
+    assert_eq!(host.call("a", "added", &json!([])), Ok(json!("1 in all")));
+
+    yard.put(counter("no migration"));
+    assert_has(
+        host.reload("a").unwrap_err(),
+        ["the saved state does not fit this build: `count`", "--fresh", "keeps running"],
+    );
+    assert_eq!(host.call("a", "added", &json!([])), Ok(json!("1 in all")));
+    host.reload_fresh("a").unwrap();
+    assert_eq!((host.client("a").count(), host.feature("a").generation), (Ok(0), 3));
+}
+
+#[test]
+fn a_fresh_reload_that_fails_keeps_the_state() {
+    let yard = Yard::new([counter("")]);
+    let mut host = yard.host();
+    host.signal("_count");
+    yard.put(counter("bad").on("setup", "fail"));
+    assert!(host.reload_fresh("a").is_err());
+    assert_eq!(host.client("a").count(), Ok(1));
+}
+
+#[test]
+fn if_the_old_build_cannot_be_restored_either_its_state_waits_for_the_next() {
+    let yard =
+        Yard::new([counter("old").on("setup", "fail-unless once"), probe("b").requires("a")]);
+    std::fs::write(yard.path("once"), "").unwrap();
+    let mut host = yard.host();
+    host.signal("_count");
+    std::fs::remove_file(yard.path("once")).unwrap();
+    yard.put(counter("bad").on("setup", "fail"));
+    host.rescan();
+    assert_eq!(host.running(), "");
+    yard.put(counter("good"));
+    host.rescan();
+    assert_eq!((host.running(), host.client("a").count()), ("a b".to_owned(), Ok(1)));
+}
+
+#[test]
+fn a_version_dropped_beside_is_an_upgrade_and_its_removal_a_downgrade() {
+    let yard = Yard::new([counter("one"), probe("b").requires("a ^1")]);
+    let mut host = yard.host();
+    host.signal("_count");
+    yard.put_as("a-1.1.so", counter("newer").version("1.1.0"));
+    yard.put_as("a-2.so", counter("too new").version("2.0.0"));
+    host.rescan();
+    assert_eq!(
+        (host.client("a").ask("_count"), host.status().skipped),
+        (Ok("newer".to_owned()), vec![])
+    );
+    yard.remove("a-1.1.so");
+    host.rescan();
+    assert_eq!((host.client("a").ask(""), host.client("a").count()), (Ok("one".to_owned()), Ok(2)));
+    assert_eq!(host.feature("b").generation, 1);
+}
+
+#[test]
+fn overwriting_with_an_older_version_downgrades_and_with_an_unwanted_one_waits_for_the_dependent() {
+    let yard = Yard::new([counter("1.5").version("1.5.0"), probe("b").requires("a ^1")]);
+    let mut host = yard.host();
+    yard.put(counter("1.0"));
+    host.rescan();
+    yard.put(counter("2.0").version("2.0.0"));
+    host.rescan();
+    assert_eq!(
+        (host.running(), host.client("a").ask("")),
+        ("a b".to_owned(), Ok("1.0".to_owned()))
+    );
+    assert_has(host.reason("a"), ["b 1.0.0 (b.so) requires a ^1"]);
+    yard.put(probe("b").requires("a ^2"));
+    host.rescan();
+    assert_eq!(
+        (host.running(), host.client("a").ask("")),
+        ("a b".to_owned(), Ok("2.0".to_owned()))
+    );
+}
+
+#[test]
+fn files_that_only_fit_together_swap_as_one_batch_however_they_arrive() {
+    let yard = Yard::new([probe("a"), probe("b"), probe("c")]);
+    let mut host = yard.host();
+    for id in ["b", "c"] {
+        yard.put(shifted(id));
+        host.rescan();
+        assert_has(host.reason(id), ["disagree about the event `Records.on_record`"]);
+        assert_eq!((host.running(), host.feature(id).generation), ("a b c".to_owned(), 1));
+    }
+    yard.put(shifted("a"));
+    host.rescan();
+    assert_eq!(
+        (["a", "b", "c"].map(|id| host.feature(id).generation), host.status().skipped),
+        ([2; 3], vec![])
+    );
+}
+
+#[test]
+fn one_bad_file_does_not_hold_up_the_others_that_came_with_it() {
+    let yard = Yard::new([probe("a"), probe("b"), probe("c")]);
+    let mut host = yard.host();
+    yard.put(shifted("a"));
+    yard.put(probe("b").tag("new"));
+    yard.put(probe("c").on("setup", "fail"));
+    host.rescan();
+    assert_eq!(["a", "b", "c"].map(|id| host.feature(id).generation), [1, 2, 1]);
+}
+
+#[test]
+fn a_refused_build_does_not_disturb_its_feature_again_when_another_reloads() {
+    let yard = Yard::new([probe("a"), probe("b")]);
+    let mut host = yard.host();
+    yard.put(probe("a").on("setup", "fail"));
+    host.rescan();
+    yard.take();
+    yard.put(probe("b").tag("new"));
+    host.rescan();
+    assert_eq!(yard.take(), "b:dispose b:setup");
+}
+
+#[test]
+fn a_worker_that_never_pauses_loses_no_event_and_no_call_across_reloads() {
+    let caller = probe("caller").uses("sink").on("run", "keep-calling sink");
+    let yard = Yard::new([probe("sink"), probe("source").on("run", "stream"), caller]);
+    let mut host = yard.host();
+    let sink = host.client("sink");
+    for round in 0..rounds(40, 1_000) {
+        let before = sink.count().unwrap();
+        host.pump_until(|_| sink.count().unwrap() > before);
+        host.reload(["sink", "source"][round % 2]).unwrap();
+    }
+    host.disable("source").unwrap();
+    assert_eq!(sink.count(), host.cx().context().get("next"));
+    assert!(!yard.take().contains("expected"), "{:?}", yard.journal());
+    assert_eq!(
+        (host.feature("caller").state, host.feature("caller").generation),
+        (State::Running, 1)
+    );
+}
+
+#[test]
+fn a_call_from_another_thread_waits_through_the_swap() {
+    let slow = probe("a").tag("new").on("setup", "phase-on-thread FINISH").on("FINISH", "await go");
+    let yard = Yard::new([probe("a").tag("old")]);
+    let mut host = yard.host();
+    let (client, journal) = (host.client("a").for_threads(), yard.path("journal"));
+    let script = fixture_contract::Script { journal, ..Default::default() };
+    let caller = std::thread::spawn(move || {
+        script.wait_for("a:FINISH");
+        let call = std::thread::spawn(move || client.ask(""));
+        std::fs::write(&script.journal, "go\n").unwrap();
+        call.join().unwrap()
+    });
+    yard.put(slow);
+    host.rescan();
+    host.pump_until(|_| caller.is_finished());
+    assert_eq!(caller.join().unwrap(), Ok("new".to_owned()));
+}
+
+#[test]
+fn a_handler_may_reload_or_remove_its_own_plugin() {
+    let yard = Yard::new([probe("a")
+        .on("R", "reload a; note returned")
+        .on("D", "disable a; note returned")]);
+    let mut host = yard.booted();
+    for signal in ["R", "D"] {
+        host.signal(signal);
+        host.pump(Duration::from_secs(1)).unwrap();
+    }
+    assert_eq!(yard.take(), "a:R a:returned a:dispose a:setup a:D a:returned a:dispose");
+}
+
+#[test]
+fn dependents_stop_before_a_removed_dependency_and_start_after_it_with_their_state() {
+    let yard = Yard::new([counter("").requires("b"), probe("b").requires("c"), probe("c")]);
+    let mut host = yard.booted();
+    let client = host.client("a");
+    for count in 1..=2 {
+        host.signal("_count");
+        yard.remove("c.so");
+        host.rescan();
+        assert_eq!(client.count().unwrap_err().kind(), ErrorKind::Unavailable);
+        yard.put(probe("c"));
+        host.rescan();
+        assert_eq!(yard.take(), "a:dispose b:dispose c:dispose c:setup b:setup a:setup");
+        assert_eq!(client.count(), Ok(count));
+    }
+}
+
+#[test]
+fn a_new_build_may_bring_a_new_dependency_which_then_outlasts_it() {
+    let yard = Yard::new([probe("a")]);
+    let mut host = yard.booted();
+    yard.put(probe("a").requires("z"));
+    yard.put(probe("z"));
+    host.rescan();
+    drop(host);
+    assert_eq!(yard.take(), "a:dispose z:setup a:setup a:dispose z:dispose");
+}

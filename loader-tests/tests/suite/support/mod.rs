@@ -1,0 +1,41 @@
+//! What the tests are written in: a folder, the plugins to put in it, and hosts to run on it.
+
+mod plugin;
+mod process;
+mod yard;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch};
+pub(crate) use plugin::{Plugin, built, heavy, probe, shifted};
+pub(crate) use plugyard::{ErrorKind, Host, State};
+pub(crate) use process::{Output, Process};
+pub(crate) use serde_json::{Value, json};
+pub(crate) use yard::{Driven, Yard};
+
+/// Generous, since it only ever runs out in a test that fails.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `condition` holds. `state` is shown if it never does.
+#[track_caller]
+pub(crate) fn wait_until(mut condition: impl FnMut() -> bool, state: impl FnOnce() -> String) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "it never happened:\n{}", state());
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// Asserts that `text` has each of `parts`.
+#[track_caller]
+pub(crate) fn assert_has<const N: usize>(text: impl std::fmt::Display, parts: [&str; N]) {
+    let text = text.to_string();
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+}
+
+/// How often a long trial goes round: `short` in the suite, and `long` under `scripts/soak`.
+pub(crate) fn rounds(short: usize, long: usize) -> usize {
+    if std::env::var_os("PLUGYARD_SOAK").is_some() { long } else { short }
+}

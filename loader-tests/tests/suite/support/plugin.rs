@@ -1,0 +1,121 @@
+//! Makes any number of different plugins from one built library, by rewriting bytes of a copy.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::{LazyLock, Mutex};
+use std::{env, fs};
+
+use fixture_contract::{SCRIPT_SIZE, Script};
+use object::read::elf::{FileHeader, SectionHeader};
+use object::{LittleEndian, elf};
+use serde_json::{Value, json};
+
+#[derive(Clone)]
+pub(crate) struct Plugin {
+    library: &'static str,
+    pub(crate) manifest: Value,
+    script: Script,
+}
+
+pub(crate) fn probe(id: &str) -> Plugin {
+    let manifest = json!({"format": 1, "id": id, "version": "1.0.0", "requires": []});
+    Plugin { library: "probe", manifest, script: Script::default() }
+}
+
+pub(crate) fn shifted(id: &str) -> Plugin {
+    Plugin { library: "shifted", ..probe(id) }
+}
+
+pub(crate) fn heavy(id: &str) -> Plugin {
+    Plugin { library: "heavy", ..probe(id) }
+}
+
+/// A library that Cargo has built beside this test.
+pub(crate) fn built(name: &str) -> &'static [u8] {
+    library(name).bytes
+}
+
+impl Plugin {
+    pub(crate) fn with(mut self, field: &str, value: impl Into<Value>) -> Self {
+        self.manifest[field] = value.into();
+        self
+    }
+
+    pub(crate) fn version(self, version: &str) -> Self {
+        self.with("version", version)
+    }
+
+    pub(crate) fn service(self) -> Self {
+        self.with("tier", "service")
+    }
+
+    /// Takes `id` or `id requirement`, led by `?` if it is optional.
+    pub(crate) fn requires(mut self, dependency: &str) -> Self {
+        let (id, version) = dependency.split_once(' ').unwrap_or((dependency, "*"));
+        let entry = json!({"id": id.trim_start_matches('?'), "version": version, "optional": id.starts_with('?')});
+        self.manifest["requires"].as_array_mut().unwrap().push(entry);
+        self
+    }
+
+    /// Requires `id`, and connects to its service.
+    pub(crate) fn uses(self, id: &str) -> Self {
+        self.requires(id).on("connect", id)
+    }
+
+    pub(crate) fn on(mut self, trigger: &str, steps: &str) -> Self {
+        self.script.steps.insert(trigger.to_owned(), steps.to_owned());
+        self
+    }
+
+    pub(crate) fn tag(mut self, tag: impl ToString) -> Self {
+        self.script.tag = tag.to_string();
+        self
+    }
+
+    pub(crate) fn id(&self) -> &str {
+        self.manifest["id"].as_str().unwrap()
+    }
+
+    pub(super) fn bytes(&self, journal: &Path) -> Vec<u8> {
+        let Library { bytes, manifest_header, script } = library(self.library);
+        let (mut bytes, script) = (bytes.to_vec(), script.unwrap());
+        let text = json!(Script { journal: journal.to_owned(), ..self.script.clone() }).to_string();
+        bytes[script..script + SCRIPT_SIZE]
+            .copy_from_slice(format!("{text:SCRIPT_SIZE$}").as_bytes());
+        // The new manifest goes at the end, and the section's offset and size are pointed at it.
+        let manifest = format!("{}  \0\0", self.manifest);
+        let place = [bytes.len(), manifest.len()].map(usize::to_le_bytes).concat();
+        let offset =
+            manifest_header + std::mem::offset_of!(elf::SectionHeader64<LittleEndian>, sh_offset);
+        bytes[offset..offset + place.len()].copy_from_slice(&place);
+        bytes.extend_from_slice(manifest.as_bytes());
+        bytes
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Library {
+    bytes: &'static [u8],
+    manifest_header: usize,
+    script: Option<usize>,
+}
+
+fn library(name: &str) -> Library {
+    static KNOWN: LazyLock<Mutex<HashMap<String, Library>>> = LazyLock::new(Mutex::default);
+    *KNOWN.lock().unwrap().entry(name.to_owned()).or_insert_with(|| {
+        let path = env::current_exe().unwrap().with_file_name(format!("lib{name}.so"));
+        let bytes =
+            &*fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())).leak();
+        let header = elf::FileHeader64::<LittleEndian>::parse(bytes).unwrap();
+        let sections = header.sections(LittleEndian, bytes).unwrap();
+        let section = |name: &[u8]| sections.section_by_name(LittleEndian, name).unwrap().1;
+        let (start, len) = section(b".rodata").file_range(LittleEndian).unwrap();
+        let blank = [&fixture_contract::MARK[..], &[b' '; 64]].concat();
+        let script = bytes[start as usize..][..len as usize]
+            .windows(blank.len())
+            .position(|window| window == blank);
+        let manifest_header =
+            std::ptr::from_ref(section(b".plugyard")).addr() - bytes.as_ptr().addr();
+        Library { bytes, manifest_header, script: script.map(|at| at + start as usize) }
+    })
+}

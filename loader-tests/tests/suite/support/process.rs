@@ -1,0 +1,177 @@
+//! The `plugyard` command as a real process.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+
+use super::{Yard, wait_until};
+
+#[derive(Debug)]
+pub(crate) struct Output {
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
+impl Output {
+    #[track_caller]
+    pub(crate) fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Self {
+            code: output.status.code(),
+            stdout: text(output.stdout),
+            stderr: text(output.stderr),
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn exited(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "{}\n{}", self.stdout, self.stderr);
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self:#?}"))
+    }
+}
+
+impl Yard {
+    /// The command, in this yard, with nothing of the user's in reach. Words are parted by spaces.
+    pub(crate) fn command(&self, words: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_plugyard-under-test"));
+        command.args(words.split(' ')).current_dir(self.path("")).stdin(Stdio::null());
+        for variable in ["XDG_RUNTIME_DIR", "XDG_STATE_HOME", "XDG_CACHE_HOME", "TMPDIR"] {
+            command.env(variable, self.path(""));
+        }
+        command.env_remove("RUST_BACKTRACE").env_remove("PLUGYARD_LOG").env("NO_COLOR", "1");
+        command
+    }
+
+    pub(crate) fn cli(&self, words: &str) -> Output {
+        Output::of(&mut self.command(words))
+    }
+
+    /// `plugyard run plugins`, once it has booted.
+    #[track_caller]
+    pub(crate) fn run(&self) -> Process {
+        self.spawn(self.command("run plugins")).booted()
+    }
+
+    pub(crate) fn spawn(&self, mut command: Command) -> Process {
+        let log = self.path("log");
+        let child = command.stderr(File::create(&log).unwrap()).spawn().unwrap();
+        let registry = format!("plugyard-{}", rustix::process::geteuid().as_raw());
+        Process { socket: self.path(&registry).join(format!("{}.sock", child.id())), child, log }
+    }
+}
+
+/// A host that is killed when this is dropped.
+pub(crate) struct Process {
+    child: Child,
+    log: PathBuf,
+    pub(crate) socket: PathBuf,
+}
+
+impl Process {
+    #[track_caller]
+    pub(crate) fn booted(self) -> Self {
+        self.wait_for_log("plugyard: running ");
+        self
+    }
+
+    pub(crate) fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_log(&self, text: &str) {
+        self.wait_until(|| self.log().contains(text));
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_until(&self, condition: impl FnMut() -> bool) {
+        wait_until(condition, || self.log());
+    }
+
+    /// Sends one line to the control socket, and returns the line that comes back.
+    #[track_caller]
+    pub(crate) fn exchange(&self, line: &str) -> Value {
+        let mut stream = UnixStream::connect(&self.socket)
+            .unwrap_or_else(|error| panic!("{error}\n{}", self.log()));
+        stream.write_all(format!("{line}\n").as_bytes()).unwrap();
+        let response =
+            BufReader::new(stream).lines().next().unwrap_or_else(|| panic!("{}", self.log()));
+        serde_json::from_str(&response.unwrap()).unwrap()
+    }
+
+    /// The result of a method, or null if it fails.
+    #[track_caller]
+    pub(crate) fn rpc(&self, method: &str, params: Value) -> Value {
+        self.exchange(
+            &json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string(),
+        )["result"]
+            .take()
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        self.rpc("status", json!({}))
+    }
+
+    pub(crate) fn feature(&self, id: &str) -> Value {
+        let status = self.status();
+        status["features"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|each| each["id"] == id)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    /// Has the probe do the steps for `name`, and returns its tag.
+    pub(crate) fn ask(&self, id: &str, name: &str) -> Value {
+        self.rpc("call", json!({"feature": id, "method": "ask", "arguments": [name]}))
+    }
+
+    pub(crate) fn count(&self, id: &str) -> Value {
+        self.rpc("call", json!({"feature": id, "method": "count"}))
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_tag(&self, id: &str, tag: &str) {
+        self.wait_until(|| self.ask(id, "") == tag);
+    }
+
+    /// A file or folder under `/proc` for this process.
+    pub(crate) fn proc(&self, name: &str) -> PathBuf {
+        PathBuf::from(format!("/proc/{}/{name}", self.child.id()))
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub(crate) fn wait(&mut self) -> ExitStatus {
+        let log = self.log.clone();
+        wait_until(
+            || self.child.try_wait().unwrap().is_some(),
+            || fs::read_to_string(log).unwrap(),
+        );
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        drop(self.child.kill());
+        drop(self.child.wait());
+    }
+}
