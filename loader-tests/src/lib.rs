@@ -1,1 +1,19 @@
-//! Compiles the code in the README and the manual. The tests themselves are in `tests/suite`.
+//! Compiles and runs the code in the README and the manual. The other tests are in `tests/suite`.
+
+#![cfg(doctest)]
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[doc = include_str!($path)]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme: "../../README.md",
+    config: "../../docs/config.md",
+    embedding: "../../docs/embedding.md",
+    mechanisms: "../../docs/mechanisms.md",
+    reloading: "../../docs/reloading.md",
+    writing_a_plugin: "../../docs/writing-a-plugin.md",
+}

@@ -42,7 +42,7 @@ impl Supervisor {
         let generation = self.generations[instance.id()];
         let verb = if generation == 1 { "started" } else { "reloaded" };
         let built =
-            self.build_time.map(|time| format!("built in {time:.2?}, ")).unwrap_or_default();
+            self.build_time.map(|time| format!("built in {time:.1?}, ")).unwrap_or_default();
         log::info!(target: "plugyard", "{verb} {}: generation {generation}, {built}swapped in {time:.1?}", instance.file);
     }
 

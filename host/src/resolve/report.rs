@@ -109,6 +109,8 @@ fn version_help(graph: &Graph<'_>, id: &str, requirement: &Requirement) -> Strin
             "{version} is a pre-release, which only matches a requirement that names one, \
              such as `{required} = \"^{version}\"`"
         ),
-        None => format!("add a {required} that matches, or build {id} against {required} {newest}"),
+        None => format!(
+            "add a version of {required} that matches, or build {id} against {required} {newest}"
+        ),
     }
 }

@@ -77,7 +77,7 @@ fn reasons_read_like_cargo() {
         first_reason(&["a 1.0.0 stats^1", "stats 1.2.0 links^2", "links 1.4.0"]),
         "it requires stats ^1, which is skipped\n\
          stats 1.2.0 (libstats.so) requires links ^2, and the folder has links 1.4.0 (liblinks.so)\n\
-         help: add a links that matches, or build stats against links 1.4.0"
+         help: add a version of links that matches, or build stats against links 1.4.0"
     );
     assert_eq!(
         first_reason(&["a 1.0.0 lib^1", "b 1.0.0 lib^2", "lib 1.0.0", "lib 2.0.0"]),

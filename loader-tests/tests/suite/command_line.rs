@@ -26,7 +26,7 @@ fn check_prints_the_plan_runs_nothing_and_fails_for_anything_skipped() {
         "db   1.0.0  db.so\nlib  1.0.0  lib.so\napp  1.0.0  app.so\n\n\
          skipped broken.so\n  it is empty\n  help: copy the library again\n\n\
          skipped stats 1.0.0 (stats.so)\n  it requires lib ^2, and the folder has lib 1.0.0 (lib.so)\n  \
-         help: add a lib that matches, or build stats against lib 1.0.0\n\n3 to run, 2 skipped\n"
+         help: add a version of lib that matches, or build stats against lib 1.0.0\n\n3 to run, 2 skipped\n"
     );
     let skipped = &yard.cli("check plugins --json").exited(1).json()["skipped"];
     assert_eq!(
