@@ -3,6 +3,7 @@
 mod explain;
 mod order;
 mod report;
+mod search;
 mod solve;
 #[cfg(test)]
 mod tests;

@@ -1,22 +1,19 @@
-//! Decides which features are kept, and in which versions. PubGrub does the searching.
+//! Decides which features are kept, and in which versions.
 
-use std::cell::{Cell, RefCell};
-use std::cmp::Reverse;
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
-use std::fmt::{self, Display};
 
-use pubgrub::{
-    Dependencies, DependencyProvider, PackageResolutionStatistics, PubGrubError, Ranges,
-};
+use pubgrub::PubGrubError;
 
+use super::search::{Node, Search};
 use super::{Choice, Graph};
 
-/// Choosing versions is NP-complete, so effort is limited. It is counted in choices taken back, not
-/// in time, so that one folder always gives one plan.
-const RETRIES_FOR_ONE: usize = 1_000;
-const RETRIES_FOR_ALL: usize = 4_000;
+/// Choosing versions is NP-complete, so effort is limited. It is counted in steps, not in time, so
+/// that one folder always gives one plan. A step is a choice among versions.
+const STEPS_FOR_ONE: usize = 40_000;
+const STEPS_FOR_ALL: usize = 250_000;
 /// What is still allowed for each feature once the total is spent.
-const RETRIES_AT_LEAST: usize = 10;
+const STEPS_AT_LEAST: usize = 400;
 
 pub(super) struct Admitted {
     pub(super) chosen: Choice,
@@ -27,7 +24,8 @@ pub(super) struct Admitted {
 /// Keeps each of `wanted`, in turn, if some choice of versions suits it and all kept before it.
 pub(super) fn admit(graph: &Graph<'_>, wanted: &[usize]) -> Admitted {
     let solver = Solver { graph, viable: viable(graph), spent: Cell::new(0) };
-    let is_viable = |&package: &usize| graph.packages[package].iter().any(|&b| solver.viable[b]);
+    let is_viable =
+        |&package: &usize| graph.packages[package].iter().any(|&b| solver.viable[b].is_some());
     let wanted: Vec<_> = wanted.iter().copied().filter(is_viable).collect();
     let nothing = vec![None; graph.packages.len()];
     if let Ok(chosen) = solver.solve(&wanted, &nothing, Aim::Newest) {
@@ -52,9 +50,9 @@ pub(super) fn admit(graph: &Graph<'_>, wanted: &[usize]) -> Admitted {
     Admitted { chosen: solver.solve(&kept, &nothing, Aim::Newest).unwrap_or(chosen), abandoned }
 }
 
-/// Whether each build could run if several versions of an id could. One that is missing a
-/// dependency, or that only a cycle would satisfy, never reaches the search.
-fn viable(graph: &Graph<'_>) -> Vec<bool> {
+/// Numbers the builds that could run if several versions of an id could, each after what it needs.
+/// One that lacks a dependency, or that only a cycle would satisfy, never reaches the search.
+fn viable(graph: &Graph<'_>) -> Vec<Option<usize>> {
     let mut dependents = vec![Vec::new(); graph.packages.len()];
     let mut open = graph.packages.concat();
     for &build in &open {
@@ -63,14 +61,15 @@ fn viable(graph: &Graph<'_>) -> Vec<bool> {
             dependents[package].push(build);
         }
     }
-    let mut viable = vec![false; graph.candidates.len()];
+    let (mut viable, mut numbers) = (vec![None; graph.candidates.len()], 0..);
     while let Some(build) = open.pop() {
-        let is_met = |requirement| graph.matches(build, requirement).any(|other| viable[other]);
-        if !viable[build]
+        let is_met =
+            |requirement| graph.matches(build, requirement).any(|other| viable[other].is_some());
+        if viable[build].is_none()
             && graph.candidates[build].ruled_out.is_none()
             && graph.manifest(build).required().all(is_met)
         {
-            viable[build] = true;
+            viable[build] = numbers.next();
             open.extend(&dependents[graph.package_of[build]]);
         }
     }
@@ -78,7 +77,7 @@ fn viable(graph: &Graph<'_>) -> Vec<bool> {
 }
 
 #[derive(Clone, Copy)]
-enum Aim {
+pub(super) enum Aim {
     /// The newest version of the first root, then of the second, and so on.
     Newest,
     /// Any choice that works, which is found much sooner by deciding what has requirements first.
@@ -90,26 +89,21 @@ enum Unsolved {
     Abandoned,
 }
 
-struct Solver<'a> {
-    graph: &'a Graph<'a>,
-    viable: Vec<bool>,
-    spent: Cell<usize>,
+pub(super) struct Solver<'a> {
+    pub(super) graph: &'a Graph<'a>,
+    pub(super) viable: Vec<Option<usize>>,
+    pub(super) spent: Cell<usize>,
 }
 
 impl Solver<'_> {
     /// Adds `roots` and their requirements to `fixed`.
     fn solve(&self, roots: &[usize], fixed: &Choice, aim: Aim) -> Result<Choice, Unsolved> {
-        let left = RETRIES_FOR_ALL.saturating_sub(self.spent.get());
-        let mut search = Search {
-            solver: self,
-            aim,
-            roots,
-            precedence: roots.iter().copied().zip(0..).collect(),
-            fixed,
-            cycles: Vec::new(),
-            decided: RefCell::default(),
-            deadline: self.spent.get() + left.clamp(RETRIES_AT_LEAST, RETRIES_FOR_ONE),
-        };
+        if let Some(chosen) = self.take_the_newest(roots, fixed) {
+            return Ok(chosen);
+        }
+        let left = STEPS_FOR_ALL.saturating_sub(self.spent.get());
+        let deadline = self.spent.get() + left.clamp(STEPS_AT_LEAST, STEPS_FOR_ONE);
+        let mut search = Search::new(self, aim, roots, fixed, deadline);
         loop {
             let solution =
                 pubgrub::resolve(&search, Node::Root, 0usize).map_err(|error| match error {
@@ -130,6 +124,28 @@ impl Solver<'_> {
                 None => return Ok(chosen),
             }
         }
+    }
+
+    /// The usual case, which needs no search: the best build of everything fits.
+    fn take_the_newest(&self, roots: &[usize], fixed: &Choice) -> Option<Choice> {
+        let Self { graph, viable, .. } = self;
+        let (mut chosen, mut added, mut open) = (fixed.clone(), Vec::new(), roots.to_vec());
+        while let Some(package) = open.pop() {
+            if chosen[package].is_none() {
+                let best =
+                    *graph.packages[package].iter().find(|&&build| viable[build].is_some())?;
+                chosen[package] = Some(best);
+                added.push(best);
+                open.extend(graph.manifest(best).required().map(|edge| graph.by_id[&*edge.id]));
+            }
+        }
+        let is_met = |&build: &usize| {
+            graph
+                .manifest(build)
+                .required()
+                .all(|edge| graph.satisfier(&chosen, build, edge).is_some())
+        };
+        (added.iter().all(is_met) && find_cycle(graph, &chosen, &added).is_none()).then_some(chosen)
     }
 }
 
@@ -157,114 +173,4 @@ fn find_cycle(graph: &Graph<'_>, chosen: &Choice, added: &[usize]) -> Option<Vec
         }
     }
     None
-}
-
-/// PubGrub's packages. A version of a `Package` is the number of a candidate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Node {
-    Root,
-    Package(usize),
-    /// Rules out a cycle that was found. Its version names the member that is left out, and each
-    /// member requires that this is another.
-    Cycle(usize),
-}
-
-impl Display for Node {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{self:?}")
-    }
-}
-
-struct Search<'a> {
-    solver: &'a Solver<'a>,
-    aim: Aim,
-    roots: &'a [usize],
-    precedence: HashMap<usize, usize>,
-    fixed: &'a Choice,
-    cycles: Vec<Vec<usize>>,
-    decided: RefCell<HashSet<Node>>,
-    deadline: usize,
-}
-
-impl DependencyProvider for Search<'_> {
-    type P = Node;
-    type V = usize;
-    type VS = Ranges<usize>;
-    type Priority = (bool, Reverse<usize>);
-    type M = String;
-    type Err = fmt::Error;
-
-    fn prioritize(
-        &self,
-        node: &Node,
-        _: &Self::VS,
-        _: &PackageResolutionStatistics,
-    ) -> Self::Priority {
-        let Node::Package(package) = *node else { return (false, Reverse(usize::MAX)) };
-        let graph = self.solver.graph;
-        let has_requirements = |&build: &usize| graph.manifest(build).required().next().is_some();
-        let is_urgent =
-            matches!(self.aim, Aim::Any) && graph.packages[package].iter().any(has_requirements);
-        (
-            is_urgent,
-            Reverse(self.precedence.get(&package).copied().unwrap_or(self.roots.len() + package)),
-        )
-    }
-
-    fn choose_version(&self, node: &Node, range: &Self::VS) -> Result<Option<usize>, fmt::Error> {
-        let Solver { graph, viable, spent } = self.solver;
-        let builds = match *node {
-            Node::Root => return Ok(Some(0)),
-            Node::Cycle(cycle) => &self.cycles[cycle][..],
-            Node::Package(package) if self.fixed[package].is_some() => {
-                self.fixed[package].as_slice()
-            }
-            Node::Package(package) => &graph.packages[package],
-        };
-        // Going over packages that have no alternative again is no part of a tangle.
-        if builds.len() > 1 && !self.decided.borrow_mut().insert(*node) {
-            spent.set(spent.get() + 1);
-        }
-        Ok(builds.iter().copied().find(|build| viable[*build] && range.contains(build)))
-    }
-
-    fn get_dependencies(
-        &self,
-        node: &Node,
-        &build: &usize,
-    ) -> Result<Dependencies<Node, Self::VS, String>, fmt::Error> {
-        let Solver { graph, viable, .. } = self.solver;
-        let any_of = |builds: &mut dyn Iterator<Item = usize>| {
-            let builds = builds.filter(|&other| viable[other]);
-            builds.fold(Ranges::empty(), |all, other| all.union(&Ranges::singleton(other)))
-        };
-        let mut needs = Vec::new();
-        match *node {
-            Node::Root => needs.extend(self.roots.iter().map(|&root| {
-                (Node::Package(root), any_of(&mut graph.packages[root].iter().copied()))
-            })),
-            Node::Package(package) if self.fixed[package].is_none() => {
-                for requirement in graph.manifest(build).required() {
-                    let required = graph.by_id[&*requirement.id];
-                    if required == package {
-                        return Ok(Dependencies::Unavailable("it requires itself".to_owned()));
-                    }
-                    let allowed = any_of(&mut graph.matches(build, requirement));
-                    needs.push((Node::Package(required), allowed));
-                }
-                for (cycle, members) in self.cycles.iter().enumerate() {
-                    if members.contains(&build) {
-                        let mut others = members.iter().copied().filter(|&other| other != build);
-                        needs.push((Node::Cycle(cycle), any_of(&mut others)));
-                    }
-                }
-            }
-            Node::Package(_) | Node::Cycle(_) => {}
-        }
-        Ok(Dependencies::Available(needs.into_iter().collect()))
-    }
-
-    fn should_cancel(&self) -> Result<(), fmt::Error> {
-        if self.solver.spent.get() > self.deadline { Err(fmt::Error) } else { Ok(()) }
-    }
 }
