@@ -1,7 +1,7 @@
 //! What a feature can do from any thread.
 
 use crate::internal::line::Line;
-use crate::internal::protocol::{Request, TreeName};
+use crate::internal::protocol::{Order, Request, TreeName};
 use crate::{Error, Tree};
 
 /// A feature's way to the host: [`Cx`](crate::Cx) on the main thread, [`Handle`](crate::Handle) on
@@ -24,16 +24,16 @@ pub trait Caller {
 
     /// Asks for a feature, even this one, to be reloaded after the current handler has returned.
     fn reload(&self, id: &str) -> Result<(), Error> {
-        self.line().ask(&Request::Reload(id), None)
+        self.line().tell(&Request::Order(Order::Reload(id.to_owned())))
     }
 
     /// Asks for a feature, even this one, to be stopped after the current handler has returned.
     fn disable(&self, id: &str) -> Result<(), Error> {
-        self.line().ask(&Request::Disable(id), None)
+        self.line().tell(&Request::Order(Order::Disable(id.to_owned())))
     }
 
     /// Asks for the host to shut down in order, after the current handler has returned.
     fn shutdown(&self) -> Result<(), Error> {
-        self.line().ask(&Request::Shutdown, None)
+        self.line().tell(&Request::Order(Order::Shutdown))
     }
 }

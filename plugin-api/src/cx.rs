@@ -101,7 +101,10 @@ impl Cx {
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {
         let line = self.line();
         let number = |&event: &&'static Member| {
-            Ok((event, line.ask(&Request::Emit { item: event.item(), declared: true }, None)?))
+            Ok((
+                event,
+                line.register(&Request::Emit { item: event.item(), declared: true }, None)?.item,
+            ))
         };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
         line.events.declared.get_or_init(|| numbers);
@@ -147,7 +150,10 @@ impl Cx {
         request: &Request<'_>,
         callback: impl Into<Option<Callback>>,
     ) -> Result<Registration, Error> {
-        Ok(Registration { row: self.line().ask(request, callback.into())?, cx: self.clone() })
+        Ok(Registration {
+            row: self.line().register(request, callback.into())?.row,
+            cx: self.clone(),
+        })
     }
 }
 
@@ -183,6 +189,6 @@ impl Registration {
     /// Removes it, if it is still there.
     pub fn cancel(self) {
         // This can only fail once the feature has stopped, and then it is gone anyway.
-        drop(self.cx.line().ask::<()>(&Request::Remove(self.row), None));
+        drop(self.cx.line().tell(&Request::Remove(self.row)));
     }
 }

@@ -72,7 +72,7 @@ impl<F: Feature> Setup<F> {
     ///
     /// A feature that has asked is set up again, with its state, when the answer changes.
     pub fn has_dependency(&self, id: &str) -> Result<bool, Error> {
-        self.line().ask(&Request::HasDependency(id), None)
+        self.line().ask(&Request::HasDependency(id))
     }
 
     /// Lets `value` answer a service listed in `provides_in_setup`.

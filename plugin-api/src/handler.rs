@@ -33,7 +33,8 @@ where
         let callback = cx.callback(move |feature, cx, input, output| {
             Ok(output.put(&function(feature, cx, input.take()?).map_err(Error::from_author)?)?)
         })?;
-        let item = cx.line().ask(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?;
+        let item =
+            cx.line().register(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?.item;
         Ok(Self { item, types: PhantomData })
     }
 

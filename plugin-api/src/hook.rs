@@ -61,7 +61,7 @@ where
 {
     /// Makes this feature the hook's owner, the only one that may fire it.
     pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
-        cx.line().ask(&Request::DeclareHook(Item::unary::<A, R>(self.name)), None)
+        cx.line().register(&Request::DeclareHook(Item::unary::<A, R>(self.name)), None).map(drop)
     }
 
     /// Calls `handler` on the main thread whenever the hook fires, from the next firing on.
@@ -113,7 +113,7 @@ where
 impl<T: Serialize + DeserializeOwned> Hook<T, T> {
     /// Passes `value` through each handler in turn, and returns what comes out of the last.
     pub fn waterfall(&self, caller: &impl Caller, value: &T) -> Result<T, Error> {
-        caller.line().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)), None)
+        caller.line().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)))
     }
 }
 

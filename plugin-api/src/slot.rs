@@ -44,7 +44,7 @@ impl<T> ListSlot<T> {
 impl<T: Serialize + DeserializeOwned> ListSlot<T> {
     /// Makes this feature the slot's owner.
     pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
-        cx.line().ask(&Request::DeclareSlot(self.item()), None)
+        cx.line().register(&Request::DeclareSlot(self.item()), None).map(drop)
     }
 
     /// Adds `item` to the slot of this feature or of one of its declared dependencies.

@@ -36,10 +36,10 @@ impl<'a> Tree<'a> {
 
     /// Stores `value` at `path`, and makes the tables on the way there.
     pub fn set(&self, path: &str, value: impl Serialize) -> Result<(), Error> {
-        self.line.ask(&Request::Set(self.name, path, Raw(&encode(&value)?)), None)
+        self.line.tell(&Request::Set(self.name, path, Raw(&encode(&value)?)))
     }
 
     fn find<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, Error> {
-        self.line.ask(&Request::Get(self.name, path, Shape::of::<T>()), None)
+        self.line.ask(&Request::Get(self.name, path, Shape::of::<T>()))
     }
 }

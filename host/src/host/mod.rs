@@ -10,12 +10,13 @@ use std::time::{Duration, Instant};
 
 pub use builder::{Builder, Embedder};
 pub use controller::Controller;
+use plugyard_api::internal::protocol::Order;
 use plugyard_api::internal::{Client, Service};
 use plugyard_api::{Cx, Error};
 use serde_json::Value;
 
 use crate::reload::{StatePolicy, Supervisor};
-use crate::runtime::{Instance, Order, Runtime, Status};
+use crate::runtime::{Chore, Instance, Runtime, Status};
 use controller::Mailbox;
 
 /// How long `run` delivers events before it looks at timers, reloads and signals.
@@ -187,15 +188,15 @@ impl Host {
     /// What may only happen between two events.
     fn do_chores(&mut self) -> Result<(), Error> {
         // A feature that asks for its own reload each time that it starts must not hold this up.
-        for order in self.runtime.take_orders() {
-            let outcome = match order {
-                Order::Reload(id) => self.reload(&id),
-                Order::Disable(id) => self.disable(&id),
-                Order::Shutdown => {
+        for chore in self.runtime.take_chores() {
+            let outcome = match chore {
+                Chore::Order(Order::Reload(id)) => self.reload(&id),
+                Chore::Order(Order::Disable(id)) => self.disable(&id),
+                Chore::Order(Order::Shutdown) => {
                     self.controller.shutdown();
                     Ok(())
                 }
-                Order::RunFailed(instance, reason) => {
+                Chore::RunFailed(instance, reason) => {
                     instance
                         .upgrade()
                         .inspect(|instance| self.supervisor.run_failed(instance, reason));

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 /// Linux's `F_SETSIG`, which `libc` does not name for glibc.
@@ -14,7 +15,9 @@ const SET_SIGNAL: libc::c_int = 10;
 /// unfinished library can be in order. The kernel refuses a read lease exactly while there is a
 /// writer. Where it grants none at all, as on another user's file, the answer is no.
 pub(crate) fn is_being_written(path: &Path) -> bool {
-    let Ok(file) = File::open(path) else { return false };
+    // The path may lead to a pipe by now, which a plain open would wait on.
+    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+    let Ok(file) = opened else { return false };
     let control = |command, argument: libc::c_int| {
         // SAFETY: the descriptor is open, and these commands take an integer.
         unsafe { libc::fcntl(file.as_raw_fd(), command, argument) == 0 }

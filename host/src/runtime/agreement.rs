@@ -8,22 +8,22 @@ use plugyard_api::internal::protocol::Signature;
 use super::Runtime;
 use super::hooks::is_phase;
 use super::instance::{Instance, Objection};
-use super::table::{Entry, Item, ItemId, Key, Kind, Role, Row};
+use super::table::{Entry, Item, Key, Kind, Role, Row};
 use crate::text::{error, list, suggest};
 
 impl Runtime {
-    /// Adds a row for the item `key`, and returns it with the item's number.
+    /// Adds a row for the item `key`.
     pub(super) fn register(
         &self,
         owner: &Rc<Instance>,
         key: Key,
         role: Role,
         entry: Entry,
-    ) -> Result<(ItemId, Rc<Row>), Error> {
+    ) -> Result<Rc<Row>, Error> {
         let id = self.table.borrow_mut().intern(key);
         let overruled = admit(&self.table.borrow()[id], owner, role, &entry)?;
         overruled.iter().for_each(|row| self.remove(row));
-        Ok((id, self.table.borrow_mut().insert(owner, Some((id, role)), entry)))
+        Ok(self.table.borrow_mut().insert(owner, Some((id, role)), entry))
     }
 
     pub(super) fn remove(&self, row: &Rc<Row>) {

@@ -11,7 +11,7 @@ use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode
 
 use super::instance::{Instance, Objection, Phase};
 use super::tasks::Purpose;
-use super::{Code, Order, Runtime, hooks, port};
+use super::{Chore, Code, Runtime, hooks, port};
 use crate::catalog::{PluginFile, Tier};
 use crate::config::Settings;
 use crate::load::activity::Label;
@@ -158,7 +158,7 @@ impl Batch<'_> {
             if let Err(error) =
                 runtime.traced(|| format!("run {}", instance.id()), || runtime.call_run(instance))
             {
-                runtime.order(Order::RunFailed(Rc::downgrade(instance), error.to_string()));
+                runtime.add_chore(Chore::RunFailed(Rc::downgrade(instance), error.to_string()));
             }
         }
     }

@@ -195,7 +195,7 @@ impl Runtime {
             // The clock costs as much as a quick event does, so a long batch reads it less often.
             let reads_clock = count.is_power_of_two() || count % 16 == 0;
             if !self.deliver_next()
-                || !self.orders.borrow().is_empty()
+                || !self.chores.borrow().is_empty()
                 || reads_clock && start.elapsed() >= budget
             {
                 break;

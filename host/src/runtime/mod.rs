@@ -39,6 +39,7 @@ pub(crate) use events::Observer;
 pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
+use plugyard_api::internal::protocol::Order;
 use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};
 
@@ -72,10 +73,8 @@ impl Default for Options {
 }
 
 /// What is to happen between two events, at the wish of a feature or because of one.
-pub(crate) enum Order {
-    Reload(String),
-    Disable(String),
-    Shutdown,
+pub(crate) enum Chore {
+    Order(Order),
     RunFailed(Weak<Instance>, String),
 }
 
@@ -94,7 +93,7 @@ pub(crate) struct Runtime {
     /// While features start or stop, no event is delivered unless that work asks for it.
     in_transition: Cell<bool>,
     next_rank: Cell<u64>,
-    orders: RefCell<Vec<Order>>,
+    chores: RefCell<Vec<Chore>>,
     inbox: inbox::Inbox,
     watchdog: watchdog::Watchdog,
     observer: Option<Observer>,
@@ -117,7 +116,7 @@ impl Runtime {
             stack: <_>::default(),
             in_transition: Cell::new(false),
             next_rank: Cell::new(0),
-            orders: <_>::default(),
+            chores: <_>::default(),
             inbox: inbox::Inbox::new(waker),
             watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
             observer,
@@ -137,13 +136,13 @@ impl Runtime {
     /// Whether another turn would find something to do at once.
     pub(crate) fn has_work(&self) -> bool {
         !self.queue.borrow().is_empty()
-            || !self.orders.borrow().is_empty()
+            || !self.chores.borrow().is_empty()
             || self.table.borrow().has_changed_slots()
             || !self.inbox.is_empty()
     }
 
-    pub(crate) fn take_orders(&self) -> Vec<Order> {
-        self.orders.take()
+    pub(crate) fn take_chores(&self) -> Vec<Chore> {
+        self.chores.take()
     }
 
     pub(crate) fn instance(&self, id: &str) -> Option<Rc<Instance>> {
@@ -163,7 +162,7 @@ impl Runtime {
         self.trees.borrow_mut().settings = settings;
     }
 
-    fn order(&self, order: Order) {
-        self.orders.borrow_mut().push(order);
+    fn add_chore(&self, chore: Chore) {
+        self.chores.borrow_mut().push(chore);
     }
 }

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use plugyard_abi::{Callback, Sink};
 use plugyard_api::Error;
 use plugyard_api::internal::Encoder;
-use plugyard_api::internal::protocol::{Item, Request};
+use plugyard_api::internal::protocol::{Item, Receipt, Request};
 
 use super::instance::Instance;
-use super::table::{Entry, Function, ItemId, Key, Kind, Role, RowId};
-use super::{Order, Runtime, hooks};
+use super::table::{Entry, Function, ItemId, Key, Kind, Role, Row};
+use super::{Chore, Runtime, hooks};
 use crate::text::{error, suggest};
 
 /// One request, and what came with it.
@@ -17,6 +17,8 @@ struct Asking<'a> {
     runtime: &'a Runtime,
     asker: &'a Rc<Instance>,
     callback: Option<Callback>,
+    /// What its row is to hold.
+    entry: Entry,
 }
 
 impl Runtime {
@@ -27,101 +29,96 @@ impl Runtime {
         callback: Option<Callback>,
         reply: &mut Sink<'_>,
     ) -> Result<(), Error> {
-        let (mut asking, mut reply) =
-            (Asking { runtime: self, asker, callback }, Encoder::new(reply));
-        let (own, plain) = (Some(asker.id()), Entry::default());
-        match request {
-            Request::Lifecycle(stage) => {
-                let function = asking.function(&format!("{stage:?}").to_lowercase());
-                self.table.borrow_mut().insert(
-                    asker,
-                    None,
-                    Entry { function, stage: Some(stage), ..plain },
-                );
-            }
+        let mut asking = Asking { runtime: self, asker, callback, entry: Entry::default() };
+        let (mut reply, own) = (Encoder::new(reply), Some(asker.id()));
+        Ok(match request {
             Request::Listen(item) => {
-                asking.add(Kind::Event, None, item, Role::Answers, plain)?;
+                reply.put(&asking.add(Kind::Event, None, item, Role::Answers)?)
             }
-            Request::Emit { item, declared } => {
-                return Ok(reply.put(&asking.emit(item, declared)?)?);
+            Request::Emit { item, declared } => reply.put(&asking.emit(item, declared)?),
+            Request::Provide(service) => {
+                reply.put(&asking.service(asker.id(), service, Role::Declares)?)
             }
-            Request::Provide(name) => drop(self.register(
-                asker,
-                Key::new(Kind::Service, own, name),
-                Role::Declares,
-                plain,
-            )?),
             Request::Method(item) => {
-                asking.add(Kind::Method, own, item, Role::Answers, plain)?;
+                reply.put(&asking.add(Kind::Method, own, item, Role::Answers)?)
             }
             Request::Connect { service, provider, methods } => {
-                return Ok(reply.put(&asking.connect(service, provider, methods)?)?);
+                reply.put(&asking.connect(service, provider, methods)?)
             }
             Request::Handler(item) => {
-                return Ok(
-                    reply.put(&asking.add(Kind::Handler, own, item, Role::Answers, plain)?.0)?
-                );
+                reply.put(&asking.add(Kind::Handler, own, item, Role::Answers)?)
             }
+
             Request::DeclareSlot(item) => {
-                asking.add(Kind::Slot, own, item, Role::Declares, plain)?;
+                reply.put(&asking.add(Kind::Slot, own, item, Role::Declares)?)
             }
             Request::Contribute(item, value) => {
                 let owner = self.provider(asker, Kind::Slot, &item.name, None)?;
-                let entry = Entry { value: value.0.into(), ..plain };
-                return Ok(reply
-                    .put(&asking.add(Kind::Slot, Some(&owner), item, Role::Fills, entry)?.1)?);
+                asking.entry.value = value.0.into();
+                reply.put(&asking.add(Kind::Slot, Some(&owner), item, Role::Fills)?)
             }
             Request::ReadSlot(name) => {
                 let slot = asking.own(Kind::Slot, own, name)?;
                 let values = self.table.borrow()[slot].rows(Role::Fills).clone();
-                return Ok(values
-                    .iter()
-                    .try_for_each(|row| reply.put_encoded(&row.entry.value))?);
+                values.iter().try_for_each(|row| reply.put_encoded(&row.entry.value))
             }
             Request::WatchSlot(item) => {
                 asking.own(Kind::Slot, own, &item.name)?;
-                return Ok(reply.put(&asking.add(Kind::Slot, own, item, Role::Answers, plain)?.1)?);
+                reply.put(&asking.add(Kind::Slot, own, item, Role::Answers)?)
             }
+
             Request::DeclareHook(item) => {
                 hooks::check_declaration(&item.name)?;
-                asking.add(Kind::Hook, None, item, Role::Declares, plain)?;
+                reply.put(&asking.add(Kind::Hook, None, item, Role::Declares)?)
             }
             Request::HandleHook { item, priority, optional } => {
                 hooks::check_handler(asker, &item.name)?;
-                let entry = Entry { priority, is_optional: optional, ..plain };
-                return Ok(reply.put(&asking.add(Kind::Hook, None, item, Role::Answers, entry)?.1)?);
+                (asking.entry.priority, asking.entry.is_optional) = (priority, optional);
+                reply.put(&asking.add(Kind::Hook, None, item, Role::Answers)?)
             }
             Request::Fire(name, mode, argument) => {
                 let results = self.fire(asking.own(Kind::Hook, None, name)?, mode, argument.0)?;
-                return Ok(results.iter().try_for_each(|result| reply.put_encoded(result))?);
+                results.iter().try_for_each(|result| reply.put_encoded(result))
+            }
+
+            Request::Lifecycle(stage) => {
+                asking.entry.stage = Some(stage);
+                reply.put(&asking.add_nameless(&format!("{stage:?}").to_lowercase()).receipt())
             }
             Request::Timer { after, repeat } => {
-                let entry = Entry { function: asking.function("a timer"), ..plain };
-                let row = self.table.borrow_mut().insert(asker, None, entry);
+                let row = asking.add_nameless("a timer");
                 self.timers.borrow_mut().add(&row, after, repeat);
-                return Ok(reply.put(&row.id)?);
+                reply.put(&row.receipt())
             }
             Request::Remove(row) => {
                 let row = asker.rows.borrow().get(&row).cloned();
                 row.iter().for_each(|row| self.remove(row));
+                Ok(())
             }
-            Request::HasDependency(id) => return Ok(reply.put(&asking.has_dependency(id)?)?),
-            Request::Get(tree, path, shape) => {
-                return Ok(reply.put(&self.get(tree, path, &shape)?)?);
+
+            Request::HasDependency(id) => reply.put(&asking.has_dependency(id)?),
+            Request::Get(tree, path, shape) => reply.put(&self.get(tree, path, &shape)?),
+            Request::Set(tree, path, value) => Ok(self.set(asker, tree, path, value.0)?),
+            Request::Locate(path) => reply.put(&self.locate(asker, &path)?),
+            Request::Order(order) => {
+                self.add_chore(Chore::Order(order));
+                Ok(())
             }
-            Request::Set(tree, path, value) => self.set(asker, tree, path, value.0)?,
-            Request::Locate(path) => return Ok(reply.put(&self.locate(asker, &path)?)?),
-            Request::Reload(id) => self.order(Order::Reload(id.to_owned())),
-            Request::Disable(id) => self.order(Order::Disable(id.to_owned())),
-            Request::Shutdown => self.order(Order::Shutdown),
-        }
-        Ok(reply.put(&())?)
+        }?)
+    }
+}
+
+impl Row {
+    fn receipt(&self) -> Receipt {
+        Receipt { row: self.id, item: self.item.map_or(ItemId::MAX, |(item, _)| item) }
     }
 }
 
 impl Asking<'_> {
-    fn function(&mut self, action: &str) -> Option<Function> {
-        self.callback.take().map(|callback| Function::new(self.asker, action, callback))
+    fn take_entry(&mut self, action: &str) -> Entry {
+        let function =
+            self.callback.take().map(|callback| Function::new(self.asker, action, callback));
+        Entry { function, ..std::mem::take(&mut self.entry) }
     }
 
     fn add(
@@ -130,19 +127,26 @@ impl Asking<'_> {
         scope: Option<&str>,
         item: Item,
         role: Role,
-        entry: Entry,
-    ) -> Result<(ItemId, RowId), Error> {
-        let entry =
-            Entry { function: self.function(&item.name), signature: Some(item.signature), ..entry };
-        let (id, row) =
-            self.runtime.register(self.asker, Key::new(kind, scope, &item.name), role, entry)?;
-        Ok((id, row.id))
+    ) -> Result<Receipt, Error> {
+        let entry = Entry { signature: Some(item.signature), ..self.take_entry(&item.name) };
+        let key = Key::new(kind, scope, &item.name);
+        Ok(self.runtime.register(self.asker, key, role, entry)?.receipt())
+    }
+
+    fn add_nameless(&mut self, action: &str) -> Rc<Row> {
+        let entry = self.take_entry(action);
+        self.runtime.table.borrow_mut().insert(self.asker, None, entry)
+    }
+
+    fn service(&self, provider: &str, name: &str, role: Role) -> Result<Receipt, Error> {
+        let key = Key::new(Kind::Service, Some(provider), name);
+        Ok(self.runtime.register(self.asker, key, role, Entry::default())?.receipt())
     }
 
     /// Events are declared before setup, so that a mismatch stops a reload and not a later dispatch.
-    fn emit(&mut self, item: Item, declared: bool) -> Result<ItemId, Error> {
+    fn emit(&mut self, item: Item, declared: bool) -> Result<Receipt, Error> {
         if declared || self.asker.is_embedder {
-            return Ok(self.add(Kind::Event, None, item, Role::Uses, Entry::default())?.0);
+            return self.add(Kind::Event, None, item, Role::Uses);
         }
         let (id, event) = (self.asker.id(), &item.name);
         let contract = event.rsplit_once('.').map_or(&**event, |(contract, _)| contract);
@@ -161,11 +165,9 @@ impl Asking<'_> {
         methods: Vec<Item>,
     ) -> Result<Vec<ItemId>, Error> {
         let provider = self.runtime.provider(self.asker, Kind::Service, service, provider)?;
-        let key = Key::new(Kind::Service, Some(&provider), service);
-        self.runtime.register(self.asker, key, Role::Uses, Entry::default())?;
-        let connect = |method| {
-            Ok(self.add(Kind::Method, Some(&provider), method, Role::Uses, Entry::default())?.0)
-        };
+        self.service(&provider, service, Role::Uses)?;
+        let connect =
+            |method| Ok(self.add(Kind::Method, Some(&provider), method, Role::Uses)?.item);
         methods.into_iter().map(connect).collect()
     }
 

@@ -9,7 +9,7 @@ use plugyard_api::internal::{MAX_PAYLOAD, check};
 use plugyard_api::{Error, ErrorKind};
 
 use super::instance::{Instance, Phase};
-use super::{Order, Runtime};
+use super::{Chore, Runtime};
 use crate::load::Pin;
 use crate::load::activity::{self, Label};
 use crate::text::error;
@@ -103,7 +103,7 @@ impl Runtime {
             (Purpose::Awaited, result) => drop(self.tasks.borrow_mut().results.insert(id, result)),
             (_, Ok(_)) => {}
             (Purpose::Run, Err(error)) if is_wanted => {
-                self.order(Order::RunFailed(Rc::downgrade(&owner), error.to_string()))
+                self.add_chore(Chore::RunFailed(Rc::downgrade(&owner), error.to_string()))
             }
             // Being turned away by the host is how a busy worker learns that it is to stop.
             (_, Err(error))

@@ -38,7 +38,9 @@ impl Runtime {
         arguments: &Value,
     ) -> Result<Value, Error> {
         if self.instance(feature).is_none() {
-            let help = suggest(feature, self.instances.borrow().keys().map(String::as_str));
+            let instances = self.instances.borrow();
+            let features = instances.values().filter(|instance| !instance.is_embedder);
+            let help = suggest(feature, features.map(|instance| instance.id()));
             return Err(error!(NotFound, "no feature `{feature}` is running{help}"));
         }
         let (item, arguments) = self.prepare(Kind::Method, Some(feature), method, arguments)?;

@@ -95,7 +95,7 @@ impl<T: 'static> Registrar<T> {
 
     /// `provides(C)`.
     pub fn provides<C: Service + ImplementedBy<T> + ?Sized>(&mut self) -> Result<(), Error> {
-        self.cx.line().ask::<()>(&Request::Provide(C::NAME), None)?;
+        self.cx.line().register(&Request::Provide(C::NAME), None)?;
         C::register(self)
     }
 
@@ -146,7 +146,7 @@ impl<T: 'static> Registrar<T> {
             })
         });
         let request = if member.is_event { Request::Listen } else { Request::Method };
-        self.cx.line().ask(&request(member.item()), Some(callback))
+        self.cx.line().register(&request(member.item()), Some(callback)).map(drop)
     }
 }
 
@@ -185,7 +185,7 @@ impl Client<Cx> {
     ) -> Result<S::Client, Error> {
         let methods = S::members().iter().map(Member::item).collect();
         let request = Request::Connect { service: S::NAME, provider, methods };
-        let methods = cx.line().ask::<Vec<u32>>(&request, None)?.into();
+        let methods = cx.line().ask::<Vec<u32>>(&request)?.into();
         Ok(Self { caller: cx.clone(), methods }.into())
     }
 

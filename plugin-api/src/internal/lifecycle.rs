@@ -141,13 +141,13 @@ fn at_stage(
     let own = cx.clone();
     let callback =
         Callback::new(move |_, reply| answer(reply, |reply| body(&own, &mut Encoder::new(reply))));
-    cx.line().ask(&Request::Lifecycle(stage), Some(callback))
+    cx.line().register(&Request::Lifecycle(stage), Some(callback)).map(drop)
 }
 
 /// The host has checked the shape. What is left to fail is a type's own validation.
 fn read_config<C: DeserializeOwned>(cx: &Cx, bytes: &[u8]) -> Result<C, Error> {
     decode(bytes).or_else(|error| {
-        let origin: Option<String> = cx.line().ask(&Request::Locate(error.path()), None)?;
+        let origin: Option<String> = cx.line().ask(&Request::Locate(error.path()))?;
         let origin = origin.unwrap_or_else(|| "config".to_owned());
         Err(Error::new(ErrorKind::Failed, format_args!("{origin}: {error}")))
     })

@@ -6,7 +6,7 @@ use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::protocol::Request;
+use super::protocol::{Receipt, Request};
 use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, WireError, answer, check, decode, encode};
 use crate::Error;
 
@@ -18,13 +18,22 @@ pub struct Line<'a> {
 }
 
 impl Line<'_> {
-    /// Sends a request and decodes its reply.
-    pub(crate) fn ask<T: DeserializeOwned>(
+    pub(crate) fn register(
         self,
         request: &Request<'_>,
         callback: Option<Callback>,
-    ) -> Result<T, Error> {
+    ) -> Result<Receipt, Error> {
         Ok(decode(&send(self.port, request, callback)?)?)
+    }
+
+    /// Sends a request that has no reply.
+    pub(crate) fn tell(self, request: &Request<'_>) -> Result<(), Error> {
+        send(self.port, request, None).map(drop)
+    }
+
+    /// Sends a request whose reply is one value.
+    pub(crate) fn ask<T: DeserializeOwned>(self, request: &Request<'_>) -> Result<T, Error> {
+        Ok(decode(&send(self.port, request, None)?)?)
     }
 
     /// Sends a request whose reply is any number of values.
@@ -76,7 +85,8 @@ impl Line<'_> {
         if let Some(item) = number_of(&late(), event) {
             return Ok(item);
         }
-        let item = self.ask(&Request::Emit { item: event.item(), declared: false }, None)?;
+        let item =
+            self.register(&Request::Emit { item: event.item(), declared: false }, None)?.item;
         late().push((event, item));
         Ok(item)
     }

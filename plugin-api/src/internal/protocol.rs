@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{Raw, Shape};
 
-/// What a feature asks of the host. Each says whether it comes with a callback, and its reply.
+/// What a feature asks of the host. One that registers something gets a [`Receipt`].
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request<'a> {
     /// Calls the callback at this stage of the feature's life.
     Lifecycle(Stage),
     /// Calls the callback for each such event.
     Listen(Item),
-    /// Replies with the number under which the event is dispatched.
+    /// Lets the feature dispatch an event.
     Emit {
         /// The event.
         item: Item,
@@ -36,20 +36,19 @@ pub enum Request<'a> {
         /// The methods that the client knows.
         methods: Vec<Item>,
     },
-    /// Replies with the number under which the callback can be called.
+    /// Lets whoever has its number call the callback.
     Handler(Item),
     /// Opens a slot for contributions.
     DeclareSlot(Item),
-    /// Adds a value to a slot. Replies with its row.
+    /// Adds a value to a slot.
     Contribute(Item, Raw<'a>),
     /// Replies with the values in one of the feature's own slots, one after another.
     ReadSlot(&'a str),
-    /// Calls the callback with `true` or `false`, for added or removed, and the value. Replies with
-    /// its row.
+    /// Calls the callback with `true` or `false`, for added or removed, and the value.
     WatchSlot(Item),
     /// Makes a hook that this feature may fire.
     DeclareHook(Item),
-    /// Calls the callback when the hook fires; it replies with an [`Outcome`]. Replies with its row.
+    /// Calls the callback when the hook fires; it replies with an [`Outcome`].
     HandleHook {
         /// The hook.
         item: Item,
@@ -60,7 +59,7 @@ pub enum Request<'a> {
     },
     /// Fires one of the feature's own hooks. Replies with the results, one after another.
     Fire(&'a str, Mode, Raw<'a>),
-    /// Calls the callback after this long, once or again and again. Replies with its row.
+    /// Calls the callback after this long, once or again and again.
     Timer {
         /// The delay, and the period.
         after: Duration,
@@ -77,11 +76,27 @@ pub enum Request<'a> {
     Set(TreeName, &'a str, Raw<'a>),
     /// Replies with where the feature's setting at this path was made, if it was.
     Locate(Vec<&'a str>),
-    /// Reloads a feature, once the main thread is between two events.
-    Reload(&'a str),
-    /// Disables a feature, once the main thread is between two events.
-    Disable(&'a str),
-    /// Shuts the host down, once the main thread is between two events.
+    /// Has this done once the main thread is between two events.
+    Order(Order),
+}
+
+/// The reply to a request that registers something.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Receipt {
+    /// What to give to [`Request::Remove`].
+    pub row: u64,
+    /// The number under which an event is dispatched, or a handler is called.
+    pub item: u32,
+}
+
+/// What a feature can have the host do.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Order {
+    /// Reload this feature.
+    Reload(String),
+    /// Disable this feature.
+    Disable(String),
+    /// Shut down.
     Shutdown,
 }
 

@@ -82,9 +82,8 @@ impl Project {
                 } else {
                     POLLING
                 });
-                while changes.recv_timeout(SETTLE).is_ok()
-                    && self.seen.files == self.snapshot().files
-                {}
+                let first = Instant::now();
+                while changes.recv_timeout(SETTLE).is_ok() && first.elapsed() < POLLING {}
                 continue;
             }
             let began = Instant::now();
