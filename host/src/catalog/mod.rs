@@ -106,6 +106,11 @@ impl Scanner {
         catalog
     }
 
+    /// Whether the latest scan came across this file, whatever it held.
+    pub(crate) fn has_seen(&self, path: &Path) -> bool {
+        self.known.contains_key(path)
+    }
+
     /// Has the next scan read this file again, whatever `stat` says.
     pub(crate) fn distrust(&mut self, path: &Path) {
         if let Some(known) = self.known.get_mut(path) {

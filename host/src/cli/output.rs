@@ -3,8 +3,10 @@
 //! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is no error.
 
 use std::fmt::Display;
-use std::io::Write as _;
+use std::io::{self, Write as _};
 
+use anstream::AutoStream;
+use anstream::stream::RawStream;
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
@@ -16,12 +18,18 @@ pub(super) const FAINT: Style = Style::new().dimmed();
 
 /// A result.
 pub(super) fn out(line: impl Display) {
-    drop(anstream::stdout().write_all(format!("{line}\n").as_bytes()));
+    write_whole(io::stdout(), line);
 }
 
 /// Anything that is no result.
 pub(super) fn err(line: impl Display) {
-    drop(anstream::stderr().write_all(format!("{line}\n").as_bytes()));
+    write_whole(io::stderr(), line);
+}
+
+/// In one write, since plugins and Cargo write to the same places.
+fn write_whole(mut stream: impl RawStream, line: impl Display) {
+    let mut text = AutoStream::new(Vec::new(), AutoStream::choice(&stream));
+    drop(writeln!(text, "{line}").and_then(|()| stream.write_all(&text.into_inner())));
 }
 
 /// A result for programs. JSON leaves some control characters as they are, so those are escaped too.

@@ -41,7 +41,9 @@ impl Session {
             builder = builder.watch();
         }
         builder.wishes.is_strict = flags.strict || file.strict;
-        builder.wishes.copies = flags.copies.clone().or(builder.wishes.copies);
+        if let Some(copies) = &flags.copies {
+            builder = builder.copies_in(copies);
+        }
         builder.wishes.crash_markers = crash_markers(folder);
         if let Some(detail) = flags.trace.or(file.trace) {
             builder.options.tracer =
@@ -82,7 +84,9 @@ fn builder(folder: &Path, selection: &Selection) -> Result<(Builder, HostFile), 
     let (mut builder, file) = (Host::builder().folder(folder), HostFile::read(folder)?);
     builder.wishes.named = file.named(selection);
     builder.wishes.sources = file.sources(selection)?;
-    builder.wishes.copies.clone_from(&file.copies);
+    if let Some(copies) = &file.copies {
+        builder = builder.copies_in(copies);
+    }
     let options = &mut builder.options;
     for (key, seconds, option) in [
         ("stop-timeout", file.stop_timeout, &mut options.stop_timeout),

@@ -44,7 +44,7 @@ impl Builder {
     /// Runs the plugins in this folder, in its `feature/` and in its `fixtures/`, and reads the
     /// presets in it.
     pub fn folder(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.wishes.folders.push(folder.into());
+        self.wishes.folders.push(anchored(folder.into()));
         self
     }
 
@@ -110,7 +110,7 @@ impl Builder {
 
     /// Keeps the private copies of libraries in this folder, and not in the temporary one.
     pub fn copies_in(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.wishes.copies = Some(folder.into());
+        self.wishes.copies = Some(anchored(folder.into()));
         self
     }
 
@@ -181,6 +181,11 @@ impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder").field("folders", &self.wishes.folders).finish_non_exhaustive()
     }
+}
+
+/// Any plugin can change the working directory. Links are not followed, since they may be swapped.
+fn anchored(path: PathBuf) -> PathBuf {
+    std::path::absolute(&path).unwrap_or(path)
 }
 
 fn to_json(value: impl Serialize) -> Result<Value, Error> {

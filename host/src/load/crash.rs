@@ -7,7 +7,7 @@ use std::path::Path;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::activity;
+use super::activity::{self, Label};
 
 const SIGNALS: [(c_int, &str); 6] = [
     (libc::SIGSEGV, "SIGSEGV"),
@@ -31,6 +31,8 @@ thread_local! {
 /// Takes over the fatal signals of the whole process. They still end it.
 pub(crate) fn install() {
     INSTALLED.store(true, Ordering::Relaxed);
+    // SAFETY: the function lives for as long as the process.
+    unsafe { libc::atexit(report_exit) };
     for (signal, _) in SIGNALS {
         // SAFETY: all zeros is a valid action, and the handler is async-signal-safe.
         unsafe {
@@ -57,24 +59,45 @@ pub(crate) fn marking<T>(marker: Option<&Path>, body: impl FnOnce() -> T) -> T {
     body()
 }
 
+/// Writes one line, and sees to it that no other thread writes another after it.
+fn last_words<const N: usize>(parts: [&str; N]) {
+    let parts = parts
+        .map(|part| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() });
+    // SAFETY: all of these are async-signal-safe, and each part is valid for its length.
+    unsafe {
+        let stderr = libc::dup(libc::STDERR_FILENO);
+        libc::dup2(libc::open(c"/dev/null".as_ptr(), libc::O_WRONLY), libc::STDERR_FILENO);
+        libc::writev(stderr.max(libc::STDERR_FILENO), parts.as_ptr(), N as c_int);
+    }
+}
+
+extern "C" fn report_exit() {
+    if let Some(Label { feature, action }) = activity::current() {
+        let help = "; `cx.shutdown()` stops the host in order\n";
+        last_words(["error: the feature ", feature, " called `exit` in ", action, help]);
+    }
+}
+
 extern "C" fn report(signal: c_int) {
-    let say = |parts: &[&str]| {
-        for part in parts {
-            // SAFETY: `write` is async-signal-safe, and the text is valid for its length.
-            unsafe { libc::write(libc::STDERR_FILENO, part.as_ptr().cast(), part.len()) };
-        }
-    };
-    if let Some(label) = activity::current() {
+    if let Some(Label { feature, action }) = activity::current() {
         let name = SIGNALS.iter().find(|(known, _)| *known == signal).map_or("", |(_, name)| name);
-        say(&["error: the feature ", label.feature, " crashed the host (", name, ") in "]);
-        say(&[label.action]);
         let marker = MARKER.get();
         // SAFETY: `open` is async-signal-safe, and `marking` keeps the path alive while it is set.
         let create = || unsafe { libc::open(marker, libc::O_CREAT | libc::O_WRONLY, 0o600) };
-        if !marker.is_null() && create() >= 0 {
-            say(&["; the next start skips this build"]);
-        }
-        say(&["\n"]);
+        let end = if !marker.is_null() && create() >= 0 {
+            "; the next start skips this build\n"
+        } else {
+            "\n"
+        };
+        last_words([
+            "error: the feature ",
+            feature,
+            " crashed the host (",
+            name,
+            ") in ",
+            action,
+            end,
+        ]);
     }
     // SAFETY: `raise` is async-signal-safe. The action is the default again, so this does not return.
     unsafe { libc::raise(signal) };

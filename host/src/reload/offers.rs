@@ -9,7 +9,6 @@ use semver::Version;
 use super::Supervisor;
 use super::survey::GRACE;
 use crate::catalog::PluginFile;
-use crate::load::is_being_written;
 use crate::resolve::{self, Candidate, Goal, Plan};
 
 pub(super) const DISABLED: &str = "it is disabled\nhelp: start it again with `plugyard enable`";
@@ -72,9 +71,6 @@ impl Supervisor {
                 Some(new) if new.ruled_out.is_none() => standing = standing.min(&new.standing),
                 Some(_) => {}
                 None if self.catalog.broken.iter().any(|(path, _)| *path == file.path) => {}
-                None if self.unsettled.contains(&file.path) || is_being_written(&file.path) => {
-                    self.unsettled.insert(file.path.clone());
-                }
                 None => {
                     let since =
                         running.missing_since.insert(missing_since.unwrap_or_else(Instant::now));

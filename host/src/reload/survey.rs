@@ -1,5 +1,7 @@
 //! Reads the folders and the settings again.
 
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -12,6 +14,9 @@ pub(super) const GRACE: Duration = Duration::from_millis(250);
 
 /// How often the folders are read while they cannot be watched.
 const POLLING: Duration = Duration::from_secs(1);
+
+const NO_MANIFEST: &str =
+    "it has no manifest\nhelp: a plugin is a `cdylib` with `#[plugin]` on its `impl Feature`";
 
 impl Supervisor {
     /// Takes in whatever has changed in the folders.
@@ -54,18 +59,29 @@ impl Supervisor {
         }
         catalog.has_news |= std::mem::take(&mut self.loose.has_news);
         catalog.broken.extend_from_slice(&self.loose.broken);
+        catalog.broken.extend(self.overwritten_by_no_plugin(&catalog));
         let broken = catalog.broken.iter().map(|(path, _)| path);
         self.unsettled.extend(broken.filter(|path| is_being_written(path)).cloned());
         std::mem::replace(&mut self.catalog, catalog)
+    }
+
+    /// Elsewhere a file without a manifest is no failure. In the place of a running plugin it is.
+    fn overwritten_by_no_plugin(&self, catalog: &Catalog) -> Vec<(PathBuf, String)> {
+        let plugins = catalog.plugins.iter().map(|file| &file.path);
+        let explained: HashSet<_> =
+            plugins.chain(catalog.broken.iter().map(|(path, _)| path)).collect();
+        let paths = self.running.values().map(|running| &running.file.path);
+        let spoilt = paths.filter(|path| !explained.contains(path) && self.scanner.has_seen(path));
+        spoilt.map(|path| (path.clone(), NO_MANIFEST.to_owned())).collect()
     }
 
     /// Loose libraries are read only now, so that a build in progress is never half taken in.
     pub(super) fn read_loose(&mut self, libraries: &[LooseLibrary]) {
         self.loose = Catalog { has_news: true, ..Catalog::default() };
         for (path, is_fixture) in libraries {
-            let no_plugin =
-                || "it has no manifest\nhelp: put `#[plugin]` on its `impl Feature`".to_owned();
-            match catalog::read(path, *is_fixture).and_then(|file| file.ok_or_else(no_plugin)) {
+            match catalog::read(path, *is_fixture)
+                .and_then(|file| file.ok_or(NO_MANIFEST.to_owned()))
+            {
                 Ok(file) => self.loose.plugins.push(file),
                 Err(reason) => self.loose.broken.push((path.clone(), reason)),
             }
@@ -80,9 +96,8 @@ impl Supervisor {
             self.unsettled.insert(path.clone());
             return false;
         }
-        let has_gone = |path: &std::path::PathBuf| {
-            read.as_ref().map_or(!path.exists(), |new| !new.paths.contains(path))
-        };
+        let has_gone =
+            |path: &PathBuf| read.as_ref().map_or(!path.exists(), |new| !new.paths.contains(path));
         let is_missing = self.watcher.is_some() && self.settings.paths.iter().any(has_gone);
         let since = self.settings_missing_since.take().unwrap_or_else(Instant::now);
         if is_missing && since.elapsed() < GRACE {

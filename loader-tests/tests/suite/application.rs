@@ -131,3 +131,10 @@ fn under_load_reloads_of_which_some_are_broken_fail_no_request_and_lose_no_visit
     );
     assert_has(&report, [&format!(" {} requests in", visits())]);
 }
+
+#[test]
+fn the_readme_shows_hello_as_it_is_in_under_twenty_lines() {
+    let hello = include_str!("../../../plugins/hello/src/lib.rs");
+    assert!(hello.lines().count() < 20);
+    assert_has(include_str!("../../../README.md"), [hello]);
+}

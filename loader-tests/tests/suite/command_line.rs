@@ -124,10 +124,8 @@ fn an_operator_drives_a_running_host() {
         assert_has(yard.cli(words).exited(1).stderr, [expected]);
     }
     let a = &yard.cli("status plugins --json").exited(0).json()["features"][0];
-    assert_eq!(
-        [&a["id"], &a["version"], &a["state"], &a["file"]],
-        ["a", "1.0.0", "running", "plugins/a.so"]
-    );
+    assert_eq!([&a["id"], &a["version"], &a["state"]], ["a", "1.0.0", "running"]);
+    assert_eq!(a["file"], json!(yard.file("a.so")));
     assert_eq!([&a["generation"], &a["panics"]], [4, 1]);
 
     yard.take();

@@ -86,7 +86,8 @@ fn later_layers_win_tables_merge_and_each_value_knows_its_origin() {
             r#"my-a:Config { greeting: "007", limit: 5, server: Server { address: 10.0.0.1, ports: [4] } }"#,
         ],
     );
-    let shown = yard.cli("config plugins").exited(0).stdout;
+    let shown =
+        yard.cli("config plugins").exited(0).stdout.replace(yard.path("").to_str().unwrap(), "");
     assert_has(
         shown.split_whitespace().collect::<Vec<_>>().join(" "),
         [

@@ -148,7 +148,7 @@ fn reading_touching_or_moving_a_file_reloads_nothing() {
     );
     yard.put(probe("z").tag("seen"));
     host.wait_for_tag("z", "seen");
-    host.wait_until(|| host.feature("a")["file"] == "plugins/moved.so");
+    host.wait_until(|| host.feature("a")["file"] == json!(yard.file("moved.so")));
     assert_eq!(yard.take(), "a:setup z:setup");
 }
 
@@ -195,7 +195,7 @@ fn private_copies_fall_back_or_say_why_and_never_pile_up() {
     fs::write(yard.path("file"), "").unwrap();
     assert_has(
         yard.cli("run plugins --once --copies file/x").exited(0).stderr,
-        ["no place for its private copy: file/x", "--copies"],
+        ["no place for its private copy: ", "file/x: Not a directory", "--copies"],
     );
     Output::of(yard.command("run plugins --once --strict").env("TMPDIR", "/proc/nowhere"))
         .exited(0);
@@ -245,7 +245,7 @@ fn a_folder_that_others_can_write_to_gets_a_warning() {
     for command in ["check plugins", "run plugins --once"] {
         assert_has(
             yard.cli(command).exited(0).stderr,
-            ["other users can write to plugins", "chmod go-w"],
+            ["other users can write to ", "plugins, and whoever", "chmod go-w"],
         );
     }
 }

@@ -74,6 +74,20 @@ fn a_crash_names_the_feature_on_its_last_line() {
 }
 
 #[test]
+fn a_plugin_that_ends_the_process_is_named() {
+    let output = Yard::new([probe("a").on("run", "exit")]).cli("run plugins").exited(3);
+    assert_has(output.stderr, ["the feature a called `exit` in a task of run"]);
+}
+
+#[test]
+fn a_plugin_that_changes_the_working_directory_does_not_lose_the_host_its_folder() {
+    let yard = Yard::new([probe("a").on("setup", "wander")]);
+    let host = yard.run();
+    yard.put(probe("a").tag("new"));
+    host.wait_for_tag("a", "new");
+}
+
+#[test]
 fn a_build_that_crashed_in_setup_is_skipped_until_it_changes_or_is_enabled() {
     let yard = Yard::new([probe("a").on("setup", "abort"), probe("b")]);
     assert_has(

@@ -16,6 +16,7 @@ fn the_last_good_build_answers_through_any_bad_ones() {
     let mut host = yard.host();
     let bad = [
         b"garbage".to_vec(),
+        std::fs::read("/bin/true").unwrap(),
         yard.bytes(&counter("cut"))[..9999].to_vec(),
         yard.bytes(&counter("fails").on("setup", "fail")),
         yard.bytes(&counter("panics").on("setup", "panic")),
@@ -41,7 +42,7 @@ fn the_last_good_build_answers_through_any_bad_ones() {
     host.signal("_use");
     assert_eq!(
         (host.client("a").ask(""), host.client("a").count()),
-        (Ok("better".to_owned()), Ok(7))
+        (Ok("better".to_owned()), Ok(8))
     );
     assert_eq!(
         (
