@@ -32,6 +32,11 @@ pub(super) struct Image {
 impl Image {
     pub(super) fn prepare(copy: &Path) -> Result<Self, String> {
         match Self::read_and_redirect(copy) {
+            // A shared `std` would start threads and keep pointers where no stand-in sees it.
+            Ok(image) if image.needed.iter().any(|name| name.as_bytes().starts_with(b"libstd-")) => Err(
+                "it links Rust's standard library dynamically, so it could not be unloaded safely\n\
+                 help: build it without `-C prefer-dynamic`".to_owned()
+            ),
             Ok(image) if image.entry != 0 => Ok(image),
             Ok(_) => Err(format!(
                 "it has a manifest, but does not export the static `{ENTRY_SYMBOL}`\n\

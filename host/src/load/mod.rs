@@ -27,6 +27,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use writers::is_being_written;
 
 use crate::catalog::{self, Fingerprint, PluginFile};
+use activity::Label;
 use copies::{Copies, PrivateCopy};
 use image::Image;
 
@@ -153,7 +154,7 @@ impl Loader {
         let mut lingering = Vec::new();
         for mapping in std::mem::take(&mut self.mapped) {
             if !in_use.contains(&Rc::as_ptr(&mapping.pin.0)) {
-                match mapping.obstacle() {
+                match mapping.obstacle().or_else(|| mapping.destroy_thread_locals()) {
                     Some(reason) => lingering.push(mapping.listed(reason)),
                     None => {
                         self.stuck.extend(mapping.unmap());
@@ -163,8 +164,8 @@ impl Loader {
             }
             self.mapped.push(mapping);
         }
-        self.lingering = lingering.len();
         lingering.extend_from_slice(&self.stuck);
+        self.lingering = lingering.len();
         lingering
     }
 }
@@ -177,16 +178,17 @@ impl Mapping {
         ledger::obstacle(&self.addresses)
     }
 
+    /// For a library with no obstacle. Returns any that its destructors have made.
+    fn destroy_thread_locals(&self) -> Option<String> {
+        let _activity = activity::enter(Label::new(&self.file.manifest.id, "unloading"));
+        // SAFETY: there is no pin, so no frame of the library is on this thread's stack.
+        unsafe { thread_locals::destroy(&self.addresses) };
+        self.obstacle()
+    }
+
     /// Returns the library as listed, if it is still mapped afterwards.
     fn unmap(self) -> Option<MappedLibrary> {
-        let _activity = activity::enter(activity::Label::new(&self.file.manifest.id, "unloading"));
-        // SAFETY: there is no pin, so no frame of the library is on this thread's stack, and none
-        // of its code is called after this.
-        unsafe { thread_locals::destroy(&self.addresses) };
-        // A destructor may have started a thread.
-        if let Some(reason) = self.obstacle() {
-            return Some(self.listed(reason));
-        }
+        let _activity = activity::enter(Label::new(&self.file.manifest.id, "unloading"));
         let listed = self.listed("the dynamic linker keeps it, as for C++ statics".to_owned());
         let leftovers = ledger::leftovers(&self.addresses);
         drop(std::mem::ManuallyDrop::into_inner(self.handle));
@@ -209,6 +211,9 @@ fn linker_message(error: &libloading::Error, copy: &PrivateCopy) -> String {
     let message = without_path(&message, copy.path());
     let help = match message.split_once(": cannot open shared object file") {
         Some((missing, _)) => format!("install {missing}, or add its folder to LD_LIBRARY_PATH"),
+        None if message.contains("static TLS") => "turn on `local_dynamic_tls` for mimalloc, or \
+            `disable_initial_exec_tls` for jemalloc, and restart the host"
+            .to_owned(),
         None => "build it against the native libraries of this machine".to_owned(),
     };
     format!("it cannot be loaded: {message}\nhelp: {help}")

@@ -21,7 +21,7 @@ use plugyard_abi::Buffer;
 use plugyard_api::Error;
 pub(crate) use watch::Watcher;
 
-use crate::catalog::{Catalog, Digest, PluginFile, Scanner, Skipped};
+use crate::catalog::{Catalog, Digest, Manifest, PluginFile, Scanner, Skipped};
 use crate::config::{Origin, Settings, Sources};
 use crate::load::Loader;
 use crate::resolve;
@@ -161,14 +161,16 @@ impl Supervisor {
         verdict
     }
 
-    /// For a strict host, an error if anything that is wanted does not run.
+    /// For a strict host, an error if anything that is wanted does not run, other than by `disable`.
     pub(crate) fn verdict(&self) -> Result<(), Error> {
-        if !self.wishes.is_strict || !self.disabled.is_empty() {
+        if !self.wishes.is_strict {
             return Ok(());
         }
-        let is_fatal = |skipped: &&Skipped| {
-            !self.has_booted || skipped.id.as_ref().is_some_and(|id| !self.running.contains_key(id))
+        let is_down = |id: &String| {
+            !self.running.contains_key(id) && !self.with_dependents(&self.disabled).contains(id)
         };
+        let is_fatal =
+            |skipped: &&Skipped| !self.has_booted || skipped.id.as_ref().is_some_and(is_down);
         match self.runtime.board.lock().skipped.iter().find(is_fatal) {
             Some(skipped) => Err(error!(Failed, "the host is strict, and {skipped}")),
             None => Ok(()),
@@ -219,17 +221,7 @@ impl Supervisor {
             self.running.get(id).filter(|running| Rc::ptr_eq(&running.instance, instance))
         {
             self.refusals.add(id, running.digest, Cause::Run, reason);
-            let mut fallen = HashSet::from([id.to_owned()]);
-            for other in self.in_setup_order(|_| true) {
-                if other
-                    .file
-                    .manifest
-                    .required()
-                    .any(|requirement| fallen.contains(&requirement.id))
-                {
-                    fallen.insert(other.id().to_owned());
-                }
-            }
+            let fallen = self.with_dependents(&BTreeSet::from([id.to_owned()]));
             self.runtime.clone().transition(|| self.stop(|id| fallen.contains(id)));
             self.reconcile();
         }
@@ -277,6 +269,26 @@ impl Supervisor {
             return Ok(());
         }
         resolve::check_names(&self.catalog.plugins, &[id.to_owned()])
+    }
+
+    /// These ids, and those of the features that require one of them, directly or not.
+    fn with_dependents(&self, ids: &BTreeSet<String>) -> BTreeSet<String> {
+        let idle = self
+            .catalog
+            .plugins
+            .iter()
+            .filter(|file| !self.running.contains_key(&file.manifest.id));
+        let files = idle.chain(self.running.values().map(|running| &running.file));
+        let (mut rest, mut all) = (Vec::from_iter(files.map(|file| &file.manifest)), ids.clone());
+        loop {
+            let is_dependent =
+                |manifest: &mut &Manifest| manifest.required().any(|edge| all.contains(&edge.id));
+            let found: Vec<_> = rest.extract_if(.., is_dependent).collect();
+            if found.is_empty() {
+                return all;
+            }
+            all.extend(found.into_iter().map(|manifest| manifest.id.clone()));
+        }
     }
 
     fn known_ids(&self) -> Vec<&str> {

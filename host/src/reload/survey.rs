@@ -94,6 +94,7 @@ impl Supervisor {
         let mut paths = self.settings.paths.iter().chain(read.iter().flat_map(|new| &new.paths));
         if let Some(path) = paths.find(|path| is_being_written(path)) {
             self.unsettled.insert(path.clone());
+            self.settings_missing_since = None;
             return false;
         }
         let has_gone =

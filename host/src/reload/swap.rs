@@ -60,7 +60,8 @@ impl Supervisor {
         }
         let old = self.in_setup_order(|id| changes.iter().any(|change| change.id() == id));
         let runtime = self.runtime.clone();
-        let Err(failures) = runtime.holding(&old, || self.transact(&old, changes)) else {
+        let members = changes.iter().map(|change| change.id().to_owned()).collect();
+        let Err(failures) = runtime.holding(&old, members, || self.transact(&old, changes)) else {
             return Ok(());
         };
         for failure in failures {

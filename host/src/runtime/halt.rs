@@ -1,8 +1,6 @@
 //! Stops features: signal, wait, save, dispose, retire.
 
-use std::collections::HashSet;
 use std::rc::Rc;
-use std::time::Instant;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
@@ -43,17 +41,18 @@ impl Runtime {
             saved => Ok(saved.unwrap_or_default()),
         });
         let mut states = trial.collect::<Result<Vec<_>, _>>()?;
-        let has_waited = self.stop_tasks(features);
-        let must_deliver = self.holds_events_private_to(features);
-        if must_deliver {
+        let mut may_have_changed = self.stop_tasks(features);
+        if self.holds_events_private_to(features) {
             self.deliver_backlog(BATCH);
+            may_have_changed = true;
         }
-        if has_waited || must_deliver {
-            for (feature, state) in features.iter().zip(&mut states) {
-                *state = self.save_or_report(feature).or(state.take());
+        for (feature, state) in features.iter().zip(&mut states).rev() {
+            if may_have_changed {
+                *state = self.last_save(feature).or(state.take());
             }
+            self.dispose(feature);
+            may_have_changed = true;
         }
-        features.iter().rev().for_each(|feature| self.dispose(feature));
         Ok(states)
     }
 
@@ -62,8 +61,11 @@ impl Runtime {
         self.deliver_backlog(BATCH);
         self.stop_tasks(features);
         self.deliver_backlog(BATCH);
-        let states = features.iter().map(|feature| self.save_or_report(feature)).collect();
-        features.iter().rev().for_each(|feature| self.dispose(feature));
+        let mut states = vec![None; features.len()];
+        for (feature, state) in features.iter().zip(&mut states).rev() {
+            *state = self.last_save(feature);
+            self.dispose(feature);
+        }
         states
     }
 
@@ -95,24 +97,7 @@ impl Runtime {
             feature.stage(Stage::Stop).iter().for_each(|row| self.notify(row, &[]));
             feature.release_senders();
         }
-        let stopping: HashSet<_> = features.iter().map(Rc::as_ptr).collect();
-        let has_tasks = || self.has_task_of(|owner| stopping.contains(&Rc::as_ptr(owner)));
-        if !has_tasks() {
-            return false;
-        }
-        self.serve_until(Instant::now().checked_add(self.stop_timeout), || !has_tasks());
-        for feature in
-            features.iter().filter(|feature| self.has_task_of(|owner| Rc::ptr_eq(owner, feature)))
-        {
-            log::warn!(
-                target: "plugyard",
-                "{} did not stop within {:?}, so its task is left running\n\
-                 help: a task should return once `handle.is_stopping()`",
-                feature.id(),
-                self.stop_timeout,
-            );
-        }
-        true
+        self.wait_for_stopping()
     }
 
     fn save(&self, feature: &Instance) -> Result<Saved, Error> {
@@ -122,14 +107,19 @@ impl Runtime {
             .transpose()
     }
 
-    fn save_or_report(&self, feature: &Instance) -> Saved {
+    /// Comes after the disposal of its dependents, which may have called it one last time.
+    fn last_save(&self, feature: &Instance) -> Saved {
+        self.wait_for_stopping();
         self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}")).ok()?
     }
 
     fn dispose(&self, feature: &Rc<Instance>) {
-        // First, so that `dispose` can join a thread that is waiting for this one.
+        // A last event, or `dispose` itself, may spawn another task.
+        self.wait_for_stopping();
+        // So that `dispose` can join a thread that is waiting for this one.
         feature.close_link();
         feature.stage(Stage::Dispose).iter().for_each(|row| self.notify(row, &[]));
+        self.wait_for_stopping();
         feature.phase.set(Phase::Retired);
         port::close(feature);
         self.instances.borrow_mut().remove(feature.id());

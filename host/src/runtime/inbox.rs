@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -76,9 +75,23 @@ pub(super) struct Inbox {
     calls: Receiver<Call>,
     /// Tasks that have returned.
     finished: (Sender<u64>, Receiver<u64>),
-    /// The features that are being swapped, and the calls that wait for them.
-    held: RefCell<Vec<String>>,
+    /// Calls that have left the channel, and are yet to be answered.
     deferred: RefCell<VecDeque<Call>>,
+}
+
+/// Tells the main thread, when dropped, that a task can be joined.
+pub(super) struct FinishNotice {
+    task: u64,
+    finished: Sender<u64>,
+    waker: Waker,
+}
+
+impl Drop for FinishNotice {
+    fn drop(&mut self) {
+        // If the host is gone, nobody waits for the task.
+        let _ = self.finished.send(self.task);
+        self.waker.wake();
+    }
 }
 
 /// One instance's way in, for its threads.
@@ -176,7 +189,6 @@ impl Inbox {
             events,
             calls,
             finished: unbounded(),
-            held: <_>::default(),
             deferred: <_>::default(),
         }
     }
@@ -193,14 +205,8 @@ impl Inbox {
         (Arc::new(link), Gate { stopping: Some(stop).into(), closed: Some(close).into() })
     }
 
-    /// For a task's thread to call last.
-    pub(super) fn finish_notice(&self, task: u64) -> impl FnOnce() + Send + use<> {
-        let (finished, waker) = (self.finished.0.clone(), self.senders.waker.clone());
-        move || {
-            // If the host is gone, nobody waits for the task.
-            let _ = finished.send(task);
-            waker.wake();
-        }
+    pub(super) fn finish_notice(&self, task: u64) -> FinishNotice {
+        FinishNotice { task, finished: self.finished.0.clone(), waker: self.senders.waker.clone() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -253,8 +259,12 @@ impl Runtime {
     /// Serves calls from other threads, but delivers no events, until `is_done` or the deadline.
     pub(super) fn serve_until(&self, deadline: Option<Instant>, is_done: impl Fn() -> bool) {
         while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            wait(self.inbox.select(), deadline);
+            // Calls that have left the channel already would wake nobody.
+            let end_of_hold = self.end_of_hold();
             self.serve_inbox();
+            if !is_done() {
+                wait(self.inbox.select(), deadline.into_iter().chain(end_of_hold).min());
+            }
         }
     }
 
@@ -273,24 +283,11 @@ impl Runtime {
         }
     }
 
-    /// Makes calls to `features` from the threads of other features wait, while `swap` runs.
-    pub(crate) fn holding<T>(&self, features: &[Rc<Instance>], swap: impl FnOnce() -> T) -> T {
-        self.inbox.held.replace(features.iter().map(|feature| feature.id().to_owned()).collect());
-        let outcome = swap();
-        self.inbox.held.take();
-        outcome
-    }
-
     fn next_call(&self) -> Option<Call> {
-        let (held, table) = (self.inbox.held.borrow(), self.table.borrow());
-        let is_held = |id: &str| held.iter().any(|held| held == id);
-        let must_wait = |call: &Call| {
-            let Question::Call(item) = call.question else { return false };
-            let target = table.get(item).and_then(|item| item.key.scope.as_deref());
-            target.is_some_and(is_held) && !is_held(call.caller.feature)
-        };
         let mut deferred = self.inbox.deferred.borrow_mut();
-        let index = deferred.iter().position(|call| !must_wait(call))?;
+        let index = deferred
+            .iter()
+            .position(|call| !self.must_wait(call.caller.feature, &call.question))?;
         deferred.remove(index)
     }
 

@@ -11,6 +11,7 @@ mod code;
 mod diagnostics;
 mod events;
 mod halt;
+mod hold;
 mod hooks;
 mod inbox;
 mod instance;
@@ -95,6 +96,7 @@ pub(crate) struct Runtime {
     next_rank: Cell<u64>,
     chores: RefCell<Vec<Chore>>,
     inbox: inbox::Inbox,
+    hold: RefCell<Option<hold::Hold>>,
     watchdog: watchdog::Watchdog,
     observer: Option<Observer>,
     stop_timeout: Duration,
@@ -118,6 +120,7 @@ impl Runtime {
             next_rank: Cell::new(0),
             chores: <_>::default(),
             inbox: inbox::Inbox::new(waker),
+            hold: <_>::default(),
             watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
             observer,
             stop_timeout,

@@ -1,18 +1,27 @@
 //! The threads that the host runs for features.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use plugyard_abi::{Buffer, Job, Status};
 use plugyard_api::internal::{MAX_PAYLOAD, check};
 use plugyard_api::{Error, ErrorKind};
 
+use super::inbox::FinishNotice;
 use super::instance::{Instance, Phase};
 use super::{Chore, Runtime};
 use crate::load::Pin;
 use crate::load::activity::{self, Label};
 use crate::text::error;
+
+thread_local! {
+    /// Set first, and so dropped last: the plugin's own thread-locals may still call the main
+    /// thread as they go, which must not be stuck in `join` by then.
+    static NOTICE: Cell<Option<FinishNotice>> = const { Cell::new(None) };
+}
 
 /// What becomes of a task's result.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +32,8 @@ pub(super) enum Purpose {
     Run,
     /// A hook waits for it.
     Awaited,
+    /// It has ignored the signal to stop, and is waited for no more.
+    Abandoned,
 }
 
 struct Task {
@@ -50,10 +61,10 @@ impl Runtime {
         let (id, notice) = (tasks.last, self.inbox.finish_notice(tasks.last));
         drop(tasks);
         let thread = thread::Builder::new().name(owner.id().to_owned()).spawn(move || {
+            NOTICE.set(Some(notice));
             activity::set(Some(label));
             let mut reply = Buffer::default();
             let status = reply.fill(MAX_PAYLOAD, |reply| job.run(reply));
-            notice();
             (status, reply)
         });
         let thread =
@@ -118,12 +129,38 @@ impl Runtime {
         }
     }
 
-    /// Whether a task of a live feature has yet to return.
+    /// Whether a task that is still waited for has yet to return.
     pub(crate) fn has_tasks(&self) -> bool {
-        self.has_task_of(|owner| !owner.is_retired())
+        self.has_task(|task| task.purpose != Purpose::Abandoned)
     }
 
-    pub(super) fn has_task_of(&self, is_meant: impl Fn(&Rc<Instance>) -> bool) -> bool {
-        self.tasks.borrow().running.values().any(|task| is_meant(&task.owner))
+    pub(super) fn awaits_task_of(&self, id: &str) -> bool {
+        self.has_task(|task| task.purpose == Purpose::Awaited && task.owner.id() == id)
+    }
+
+    /// Waits for the tasks of features that have been told to stop. Returns whether there were any.
+    pub(super) fn wait_for_stopping(&self) -> bool {
+        let is_due = |task: &Task| {
+            task.owner.phase.get() == Phase::Stopping && task.purpose != Purpose::Abandoned
+        };
+        if !self.has_task(is_due) {
+            return false;
+        }
+        let timeout = self.stop_timeout;
+        self.serve_until(Instant::now().checked_add(timeout), || !self.has_task(is_due));
+        for task in self.tasks.borrow_mut().running.values_mut().filter(|task| is_due(task)) {
+            task.purpose = Purpose::Abandoned;
+            let Label { feature, action } = task.label;
+            log::warn!(
+                target: "plugyard",
+                "{feature} did not stop within {timeout:?}, so {action} is left running\n\
+                 help: a task should return once `handle.is_stopping()`"
+            );
+        }
+        true
+    }
+
+    fn has_task(&self, is_meant: impl Fn(&Task) -> bool) -> bool {
+        self.tasks.borrow().running.values().any(is_meant)
     }
 }

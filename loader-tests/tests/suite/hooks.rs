@@ -220,3 +220,17 @@ fn the_trace_nests_by_cause_and_is_printed_after_a_failed_boot_too() {
         ["TRACE       b [priority 7, ", "s] failed"],
     );
 }
+
+#[test]
+fn a_call_that_arrived_with_the_one_that_fires_a_hook_is_answered_while_the_hook_waits() {
+    let handler = probe("h").on("setup", "handle-on-thread x 1").on("x", "await second:answered");
+    let first = probe("first").uses("owner").on("run", "note calling; call owner _serie");
+    let second = probe("second")
+        .uses("h")
+        .on("run", "await first:calling; note calling; call h _; note answered");
+    let yard = Yard::new([owner(), handler, first, second]);
+    let mut host = yard.host();
+    yard.wait_for("second:calling");
+    host.run_until_idle().unwrap();
+    assert!(yard.has_noted("owner:[1]"));
+}

@@ -155,3 +155,25 @@ fn fixtures_run_only_when_named_required_or_enabled() {
         ["no feature `dmeo`", "did you mean `demo`?"],
     );
 }
+
+#[test]
+fn a_task_that_a_last_event_spawns_is_waited_for() {
+    let a = probe("a")
+        .on("run", "until-stop; dispatch flush")
+        .on("flush", "spawn work")
+        .on("work", "get context x; note done");
+    let yard = Yard::new([a]);
+    drop(yard.builder().context("x", 1).start().unwrap());
+    assert_eq!(yard.take(), "a:setup a:run a:flush a:work a:1 a:done a:dispose");
+}
+
+#[test]
+fn a_strict_host_excuses_only_what_was_disabled() {
+    let yard =
+        Yard::new([probe("a").on("run", "await go; fail"), probe("b"), probe("c").requires("b")]);
+    let mut host = yard.builder().strict().start().unwrap();
+    host.disable("b").unwrap();
+    host.pump(Duration::ZERO).unwrap();
+    yard.note("go");
+    assert_has(host.run().unwrap_err(), ["the host is strict, and skipped a"]);
+}

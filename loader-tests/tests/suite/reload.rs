@@ -281,3 +281,44 @@ fn a_new_build_may_bring_a_new_dependency_which_then_outlasts_it() {
     drop(host);
     assert_eq!(yard.take(), "a:dispose z:setup a:setup a:dispose z:dispose");
 }
+
+#[test]
+fn a_call_that_would_reach_a_failing_build_through_another_feature_waits_for_the_rollback() {
+    let relay = probe("relay").uses("a").on("_relay", "call a _count");
+    let caller = probe("x")
+        .uses("relay")
+        .on("run", "await a:FINISH; note calling; call relay _relay; note answered");
+    let other =
+        probe("y").on("connect", "y").on("run", "await x:calling; call y _unrelated; note served");
+    let yard = Yard::new([counter("old"), relay, caller, other]);
+    let mut host = yard.host();
+    yard.put(
+        counter("new").on("setup", "phase-on-thread FINISH").on("FINISH", "await y:served; fail"),
+    );
+    host.rescan();
+    host.pump_until(|_| yard.has_noted("x:answered"));
+    assert_eq!((host.client("a").count(), host.running()), (Ok(1), "a relay x y".to_owned()));
+}
+
+#[test]
+fn a_swap_answers_the_threads_that_it_waits_for() {
+    let a = probe("a").on("setup", "declare x; phase FINISH").on("FINISH", "lend serie x");
+    let handler = probe("h").uses("a").on("setup", "handle-on-thread x 1").on("x", "call a asked");
+    let yard = Yard::new([a, handler]);
+    let mut host = yard.builder().stop_timeout(Duration::MAX).start().unwrap();
+    yard.take();
+    host.reload("a").unwrap();
+    assert_eq!(yard.take(), "a:dispose a:setup a:FINISH h:x a:asked a:[1]");
+}
+
+#[test]
+fn what_a_dependent_does_in_dispose_is_in_the_state_of_its_provider() {
+    let dependent = probe("b").uses("a").on("dispose", "call a _count");
+    let yard = Yard::new([counter("old"), dependent.clone()]);
+    let mut host = yard.host();
+    yard.put(counter("new"));
+    yard.put(dependent.tag("new"));
+    host.rescan();
+    host.disable("a").and_then(|()| host.enable("a")).unwrap();
+    assert_eq!(host.client("a").count(), Ok(2));
+}

@@ -111,3 +111,20 @@ fn a_hosts_thread_can_exit_after_its_libraries_are_gone() {
     });
     assert_eq!(thread.join().unwrap(), 2);
 }
+
+#[test]
+fn a_tasks_thread_local_can_call_the_host_as_it_is_destroyed() {
+    let yard = Yard::new([probe("a").on("run", "flush-at-exit")]);
+    let mut host = yard.host();
+    yard.wait_for("a:flushing");
+    host.run_until_idle().unwrap();
+    assert!(yard.has_noted("a:flushed"));
+}
+
+#[test]
+fn a_plugin_that_shares_its_std_is_refused() {
+    let yard = Yard::new([probe("a")]);
+    let mut patchelf = std::process::Command::new("patchelf");
+    Output::of(patchelf.args(["--add-needed", "libstd-0123.so"]).arg(yard.file("a.so"))).exited(0);
+    assert_has(yard.host().reason("a"), ["-C prefer-dynamic"]);
+}
