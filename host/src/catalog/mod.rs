@@ -99,8 +99,9 @@ impl Scanner {
             }
         }
         let mut catalog = scan.catalog;
-        // `libfoo.so` is to win over a `libfoo.so.bak` of the same version.
-        catalog.plugins.sort_by_key(|file| (file.is_fixture, !is_named_as_library(&file.path)));
+        // `libfoo.so` is to win over a `libfoo.bak` or a `libfoo-old.so` of the same version.
+        let oddness = |path: &Path| (!is_named_as_library(path), path.as_os_str().len());
+        catalog.plugins.sort_by_key(|file| (file.is_fixture, oddness(&file.path)));
         catalog.plugins.splice(..0, others.iter().cloned());
         catalog.warn_of_plugins();
         catalog

@@ -128,11 +128,14 @@ pub(super) enum Request {
         #[command(flatten)]
         host: Which,
     },
-    /// Load a feature's file again, changed or not
+    /// Load a feature's file again, changed or not, and take in any other change
     Reload {
         /// The feature
         id: String,
-        /// Drop its state
+        /// Others to reload in the same transaction
+        #[arg(value_name = "ID")]
+        with: Vec<String>,
+        /// Drop the state
         #[arg(long)]
         fresh: bool,
         #[command(flatten)]

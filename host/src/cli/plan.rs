@@ -12,6 +12,7 @@ use super::args::{Selection, Shared};
 use super::host_file::HostFile;
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use crate::catalog::{self, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
+use crate::config::Settings;
 use crate::resolve::{self, Candidate, Goal, Step};
 use crate::text::{error, file_name};
 
@@ -20,6 +21,7 @@ pub(super) struct FolderPlan {
     pub(super) files: Vec<Rc<PluginFile>>,
     pub(super) steps: Vec<Step>,
     pub(super) skipped: Vec<Skipped>,
+    has_settings: bool,
 }
 
 impl FolderPlan {
@@ -38,10 +40,22 @@ impl FolderPlan {
         catalog.warnings.iter().for_each(output::warning);
         let ids: Vec<_> = files.iter().map(|file| &*file.manifest.id).collect();
         settings.strays(&ids).iter().for_each(|(_, message)| output::warning(message));
+        if files.is_empty() && catalog.broken.is_empty() {
+            output::warning(format_args!(
+                "there is no plugin in {}\nhelp: this reads built libraries, such as those in target/debug",
+                folder.display()
+            ));
+        }
+        let has_settings = settings != Settings::default();
         let broken = catalog.broken.into_iter().map(|(path, reason)| Skipped::file(&path, reason));
         let unresolved =
             plan.skipped.into_iter().map(|(at, reason)| Skipped::plugin(&files[at], reason));
-        Ok(Self { skipped: broken.chain(unresolved).collect(), steps: plan.steps, files })
+        Ok(Self {
+            skipped: broken.chain(unresolved).collect(),
+            steps: plan.steps,
+            files,
+            has_settings,
+        })
     }
 
     /// `more` adds to the entry of each step.
@@ -79,6 +93,11 @@ pub(super) fn check(folder: &Path, selection: &Selection, shared: &Shared) -> Ou
             .for_each(output::out);
         print_skipped(&plan.skipped);
         output::out(format_args!("\n{} to run, {} skipped", plan.steps.len(), plan.skipped.len()));
+        if plan.has_settings {
+            output::err(
+                "note: checking the keys and values of the settings takes plugin code; `plugyard config` does that",
+            );
+        }
     }
     Ok(if plan.skipped.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -25,7 +25,7 @@ pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
         Request::Call { feature, method, arguments, host } => {
             (Method::Call { feature, method, arguments: parse(arguments)? }, host.dir)
         }
-        Request::Reload { id, fresh, host } => (Method::Reload { id, fresh }, host.dir),
+        Request::Reload { id, with, fresh, host } => (Method::Reload { id, with, fresh }, host.dir),
         Request::Enable { id, host } => (Method::Enable { id }, host.dir),
         Request::Disable { id, host } => (Method::Disable { id }, host.dir),
     };

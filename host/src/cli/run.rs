@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use plugyard_api::Error;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::args::{Hosting, Level, Selection, Shared};
@@ -111,7 +111,9 @@ fn crash_markers(folder: &Path) -> Option<PathBuf> {
 }
 
 fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    // `nohup` means that a closed terminal is to change nothing.
+    let hangup = (!crash::is_ignored(SIGHUP)).then_some(SIGHUP);
+    let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
     let wait = move || {
         let mut signals = signals.forever();
         if signals.next().is_some() {
@@ -119,7 +121,9 @@ fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
             controller.shutdown();
         }
         // Not `exit`, whose handlers could wait for the very thread that is stuck.
-        signals.next().map(|signal| signal_hook::low_level::exit(128 + signal))
+        signals
+            .find(|&signal| signal != SIGHUP)
+            .map(|signal| signal_hook::low_level::exit(128 + signal))
     };
     thread::Builder::new().name("signals".to_owned()).spawn(wait).map(drop)
 }

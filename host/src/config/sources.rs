@@ -18,6 +18,8 @@ const ENVIRONMENT: &str = "main";
 pub(crate) struct Sources {
     pub(crate) preset: Option<String>,
     variables: Vec<Assignment>,
+    /// The names of the other variables that begin as ours do.
+    other_variables: Vec<String>,
     explicit: Vec<Assignment>,
 }
 
@@ -34,8 +36,25 @@ impl Sources {
                     value: text.into(),
                     origin: Origin::Variable(name),
                 });
+            } else if name.starts_with("PLUGYARD_") {
+                self.other_variables.push(name);
             }
         }
+    }
+
+    /// A warning for each variable that has one underscore between an id and a key.
+    pub(crate) fn near_misses(&self, ids: &[&str]) -> Vec<String> {
+        let warning = |name: &String| {
+            let prefixes =
+                ids.iter().map(|id| format!("PLUGYARD_{}_", id.to_uppercase().replace('-', "_")));
+            let prefix =
+                prefixes.filter(|prefix| name.starts_with(prefix)).max_by_key(String::len)?;
+            Some(format!(
+                "{name} is ignored\nhelp: did you mean {prefix}_{}?",
+                &name[prefix.len()..]
+            ))
+        };
+        self.other_variables.iter().filter_map(warning).collect()
     }
 
     pub(crate) fn assign(&mut self, path: &str, value: Value, origin: Origin) -> Result<(), Error> {

@@ -43,8 +43,9 @@ impl Address {
     /// Where [`find`] looks for the host of `folder`.
     pub(crate) fn for_folder(folder: &Path) -> Result<Self, Error> {
         let registry = registry()?;
-        // Listing them clears away what killed hosts have left.
-        hosts(&registry);
+        if hosts(&registry).iter().any(|(_, other)| is_same(folder, other)) {
+            log::warn!(target: "plugyard", "another host is already running {}", folder.display());
+        }
         let link = registry.join(format!("{}.dir", process::id()));
         let mut address = Self::at(&link.with_extension("sock"))?;
         drop(fs::remove_file(&link));
@@ -65,9 +66,7 @@ impl Drop for Address {
 pub(crate) fn find(folder: Option<&Path>) -> Result<PathBuf, Error> {
     let hosts = hosts(&registry()?);
     let wanted = folder.unwrap_or(Path::new("."));
-    let real = wanted.canonicalize().ok();
-    let mut matching: Vec<_> =
-        hosts.iter().filter(|(_, own)| real.is_some() && own.canonicalize().ok() == real).collect();
+    let mut matching: Vec<_> = hosts.iter().filter(|(_, own)| is_same(wanted, own)).collect();
     if matching.is_empty() && folder.is_none() {
         matching.extend(&hosts);
     }
@@ -86,7 +85,7 @@ pub(crate) fn find(folder: Option<&Path>) -> Result<PathBuf, Error> {
         )),
         _ => Err(error!(
             NotFound,
-            "several hosts are running: {}\nhelp: choose one with `--dir DIR` or `--control PATH`",
+            "several hosts are running: {}\nhelp: choose one with `--control SOCKET`, or with `--dir DIR` if their folders differ",
             list(matching.iter().map(|(socket, folder)| format!(
                 "{} on {}",
                 folder.display(),
@@ -96,7 +95,11 @@ pub(crate) fn find(folder: Option<&Path>) -> Result<PathBuf, Error> {
     }
 }
 
-/// Each live host's socket and folder.
+fn is_same(folder: &Path, other: &Path) -> bool {
+    folder.canonicalize().is_ok_and(|real| other.canonicalize().is_ok_and(|other| real == other))
+}
+
+/// Each live host's socket and folder. Clears away what killed hosts have left.
 fn hosts(registry: &Path) -> Vec<(PathBuf, PathBuf)> {
     let links = fs::read_dir(registry).into_iter().flatten().flatten().map(|entry| entry.path());
     let hosts = links.filter_map(|link| {

@@ -4,6 +4,7 @@ use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::reload::StatePolicy;
 use crate::{Controller, Host};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -24,6 +25,9 @@ pub(crate) enum Method {
     },
     Reload {
         id: String,
+        /// Others to reload in the same transaction.
+        #[serde(default)]
+        with: Vec<String>,
         #[serde(default)]
         fresh: bool,
     },
@@ -42,7 +46,7 @@ impl Method {
     pub(super) fn perform(self, controller: &Controller) -> Result<Value, Error> {
         match self {
             // Not on the main thread, which may be the very thing that is wrong.
-            Self::Status {} => Ok(json!(controller.status())),
+            Self::Status {} => Ok(json!(controller.fresh_status())),
             other => controller.with_host(|host| other.perform_on(host))?,
         }
     }
@@ -57,8 +61,11 @@ impl Method {
             Self::Call { feature, method, arguments } => {
                 return host.call(&feature, &method, &arguments);
             }
-            Self::Reload { id, fresh: false } => host.reload(&id).map(|()| id),
-            Self::Reload { id, fresh: true } => host.reload_fresh(&id).map(|()| id),
+            Self::Reload { id, with, fresh } => {
+                let ids: Vec<_> = [&id].into_iter().chain(&with).map(String::as_str).collect();
+                let state = if fresh { StatePolicy::Drop } else { StatePolicy::Keep };
+                host.supervisor.reload(&ids, state).map(|()| id)
+            }
             Self::Enable { id } => host.enable(&id).map(|()| id),
             Self::Disable { id } => host.disable(&id).map(|()| id),
         };

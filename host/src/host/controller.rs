@@ -13,8 +13,7 @@ use super::Host;
 use crate::runtime::{Board, Status, Waker};
 use crate::text::error;
 
-/// How long `status` waits for the main thread to unmap what it can.
-const SWEEP_PATIENCE: Duration = Duration::from_millis(200);
+const STATUS_PATIENCE: Duration = Duration::from_millis(300);
 
 pub(super) type Errand = Box<dyn FnOnce(&mut Host) + Send>;
 
@@ -58,9 +57,6 @@ impl Controller {
 
     /// How the features are doing. It answers even while a feature keeps the main thread.
     pub fn status(&self) -> Status {
-        if !self.0.board.lock().mapped.is_empty() && !self.is_on_main_thread() {
-            let _ = self.ask(|host| host.supervisor.sweep()).recv_timeout(SWEEP_PATIENCE);
-        }
         self.0.board.status()
     }
 
@@ -88,7 +84,13 @@ impl Controller {
         self.send(|_| {});
     }
 
-    pub(super) fn is_shutting_down(&self) -> bool {
+    /// As `status`, but gives the main thread a moment to take in what has just happened.
+    pub(crate) fn fresh_status(&self) -> Status {
+        let _ = self.ask(|host| host.supervisor.catch_up()).recv_timeout(STATUS_PATIENCE);
+        self.status()
+    }
+
+    pub(crate) fn is_shutting_down(&self) -> bool {
         self.0.is_shutting_down.load(Ordering::Acquire)
     }
 

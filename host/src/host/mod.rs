@@ -133,12 +133,12 @@ impl Host {
     /// Loads the feature's file again, changed or not, and carries its state over. After an error
     /// the old instance is running as before.
     pub fn reload(&mut self, id: &str) -> Result<(), Error> {
-        self.supervisor.reload(id, StatePolicy::Keep)
+        self.supervisor.reload(&[id], StatePolicy::Keep)
     }
 
     /// As [`reload`](Self::reload), but the new instance starts without the old one's state.
     pub fn reload_fresh(&mut self, id: &str) -> Result<(), Error> {
-        self.supervisor.reload(id, StatePolicy::Drop)
+        self.supervisor.reload(&[id], StatePolicy::Drop)
     }
 
     /// Starts a feature that is disabled, has failed, or is a fixture.

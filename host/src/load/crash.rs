@@ -44,6 +44,16 @@ pub(crate) fn install() {
     }
 }
 
+/// Whether the process was started with this signal ignored.
+pub(crate) fn is_ignored(signal: c_int) -> bool {
+    // SAFETY: all zeros is a valid action, and with no new action this only reads the current one.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, ptr::null(), &raw mut current) == 0
+            && current.sa_sigaction == libc::SIG_IGN
+    }
+}
+
 /// Runs `body`. If this thread crashes in it, the file `marker` is created.
 pub(crate) fn marking<T>(marker: Option<&Path>, body: impl FnOnce() -> T) -> T {
     struct Restore(*const c_char);

@@ -29,6 +29,7 @@ use crate::runtime::{Code, Instance, Runtime};
 use crate::text::error;
 use alarm::Alarm;
 use refusals::{Cause, Refusals};
+use survey::GRACE;
 
 /// What the embedder or the operator has asked for.
 #[derive(Default)]
@@ -46,8 +47,16 @@ pub(crate) struct Wishes {
     pub(crate) crash_markers: Option<PathBuf>,
 }
 
-/// A library outside the folders, and whether it is a fixture.
-pub(crate) type LooseLibrary = (PathBuf, bool);
+/// A plugin outside the folders, as `start` builds them.
+#[derive(Clone)]
+pub(crate) enum LooseLibrary {
+    Built {
+        path: PathBuf,
+        is_fixture: bool,
+    },
+    /// The crate in this folder has yet to compile.
+    Unbuilt(PathBuf),
+}
 
 pub(crate) struct Supervisor {
     runtime: Rc<Runtime>,
@@ -72,13 +81,15 @@ pub(crate) struct Supervisor {
     /// Wanted besides the others, as a fixture may be.
     enabled: BTreeSet<String>,
     disabled: BTreeSet<String>,
-    /// The feature that is being reloaded on request.
-    forced: Option<(String, StatePolicy)>,
+    /// The features that are to be reloaded on request, and have not been yet.
+    forced: HashMap<String, Forced>,
     /// How long the compiler took over the libraries that are being swapped in.
     build_time: Option<Duration>,
     /// What has been logged and still holds.
     told: HashSet<String>,
     has_booted: bool,
+    /// Since when a strict host has had a reason to end.
+    failing_since: Option<Instant>,
     look_again: Alarm,
     retry: Alarm,
     sweep: Alarm,
@@ -93,6 +104,12 @@ struct Running {
     missing_since: Option<Instant>,
     /// Inputs that it was not set up again with, and why.
     declined: Option<(reconcile::Inputs, String)>,
+}
+
+struct Forced {
+    state: StatePolicy,
+    /// The first that the plan chose. If it is refused, the request does not fall to another.
+    build: Option<Digest>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -121,10 +138,11 @@ impl Supervisor {
             refusals: <_>::default(),
             enabled: <_>::default(),
             disabled: <_>::default(),
-            forced: None,
+            forced: <_>::default(),
             build_time: None,
             told: <_>::default(),
             has_booted: false,
+            failing_since: None,
             look_again: Alarm::new(Duration::from_millis(5), Duration::from_secs(5)),
             retry: Alarm::new(Duration::from_secs(1), Duration::from_secs(300)),
             sweep: Alarm::new(Duration::from_millis(2), Duration::from_secs(300)),
@@ -162,19 +180,30 @@ impl Supervisor {
     }
 
     /// For a strict host, an error if anything that is wanted does not run, other than by `disable`.
-    pub(crate) fn verdict(&self) -> Result<(), Error> {
-        if !self.wishes.is_strict {
+    pub(crate) fn verdict(&mut self) -> Result<(), Error> {
+        let Some(skipped) = self.wishes.is_strict.then(|| self.first_casualty()).flatten() else {
+            self.failing_since = None;
             return Ok(());
+        };
+        // Files that are copied one by one lack each other for a moment.
+        if self.has_booted && self.watcher.is_some() {
+            let since = self.failing_since.filter(|_| self.unsettled.is_empty());
+            let deadline = *self.failing_since.insert(since.unwrap_or_else(Instant::now)) + GRACE;
+            if Instant::now() < deadline {
+                self.look_again.set_by(deadline);
+                return Ok(());
+            }
         }
+        Err(error!(Failed, "the host is strict, and {skipped}"))
+    }
+
+    fn first_casualty(&self) -> Option<Skipped> {
         let is_down = |id: &String| {
             !self.running.contains_key(id) && !self.with_dependents(&self.disabled).contains(id)
         };
         let is_fatal =
             |skipped: &&Skipped| !self.has_booted || skipped.id.as_ref().is_some_and(is_down);
-        match self.runtime.board.lock().skipped.iter().find(is_fatal) {
-            Some(skipped) => Err(error!(Failed, "the host is strict, and {skipped}")),
-            None => Ok(()),
-        }
+        self.runtime.board.lock().skipped.iter().find(is_fatal).cloned()
     }
 
     /// Replaces the loose libraries, which the compiler has just spent `build_time` on.
@@ -185,17 +214,23 @@ impl Supervisor {
         self.build_time = None;
     }
 
-    pub(crate) fn reload(&mut self, id: &str, state: StatePolicy) -> Result<(), Error> {
-        self.reconsider(id)?;
-        let before = self.generations.get(id).copied();
-        self.forced = Some((id.to_owned(), state));
+    /// Reloads features together, whether or not their files have changed.
+    pub(crate) fn reload(&mut self, ids: &[&str], state: StatePolicy) -> Result<(), Error> {
+        self.reconsider(ids)?;
+        let before: Vec<_> = ids.iter().map(|&id| self.generations.get(id).copied()).collect();
+        self.forced =
+            ids.iter().map(|&id| (id.to_owned(), Forced { state, build: None })).collect();
         self.reconcile();
-        self.forced = None;
-        if self.generations.get(id).copied() == before { Err(self.why_not(id)) } else { Ok(()) }
+        self.forced.clear();
+        let unchanged = ids
+            .iter()
+            .zip(before)
+            .find(|(id, before)| self.generations.get(**id) == before.as_ref());
+        unchanged.map_or(Ok(()), |(id, _)| Err(self.why_not(id)))
     }
 
     pub(crate) fn enable(&mut self, id: &str) -> Result<(), Error> {
-        self.reconsider(id)?;
+        self.reconsider(&[id])?;
         self.disabled.remove(id);
         self.enabled.insert(id.to_owned());
         let builds = self.catalog.plugins.iter().filter(|file| file.manifest.id == id);
@@ -256,12 +291,16 @@ impl Supervisor {
         self.sweep();
     }
 
-    /// Forgets why `id` was refused, and reads the folders afresh.
-    fn reconsider(&mut self, id: &str) -> Result<(), Error> {
-        self.survey();
-        self.check_known(id)?;
-        self.refusals.forget_feature(id);
-        Ok(())
+    /// Reads the folders afresh, and forgets why these features were refused.
+    fn reconsider(&mut self, ids: &[&str]) -> Result<(), Error> {
+        let has_changed = self.survey();
+        let known = ids.iter().try_for_each(|id| self.check_known(id));
+        match known {
+            Ok(()) => ids.iter().for_each(|id| self.refusals.forget_feature(id)),
+            Err(_) if has_changed => self.reconcile(),
+            Err(_) => {}
+        }
+        known
     }
 
     fn check_known(&self, id: &str) -> Result<(), Error> {

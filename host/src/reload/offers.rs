@@ -11,8 +11,11 @@ use super::survey::GRACE;
 use crate::catalog::PluginFile;
 use crate::resolve::{self, Candidate, Goal, Plan};
 
-pub(super) const DISABLED: &str = "it is disabled\nhelp: start it again with `plugyard enable`";
 pub(super) const UNSETTLED: &str = "it is still being written";
+
+pub(super) fn disabled(id: &str) -> String {
+    format!("it is disabled\nhelp: start it again with `plugyard enable {id}`")
+}
 
 pub(super) struct Offer {
     pub(super) file: Rc<PluginFile>,
@@ -40,19 +43,14 @@ impl Supervisor {
 
     fn offer(&self, file: &Rc<PluginFile>) -> Offer {
         let ruled_out = if self.disabled.contains(&file.manifest.id) {
-            Some(DISABLED)
+            Some(disabled(&file.manifest.id))
         } else if self.unsettled.contains(&file.path) {
-            Some(UNSETTLED)
+            Some(UNSETTLED.to_owned())
         } else {
-            self.refusals.reason(file)
+            self.refusals.reason(file).map(str::to_owned)
         };
         let standing = file.manifest.version.clone();
-        Offer {
-            file: file.clone(),
-            is_remnant: false,
-            ruled_out: ruled_out.map(str::to_owned),
-            standing,
-        }
+        Offer { file: file.clone(), is_remnant: false, ruled_out, standing }
     }
 
     fn remnants(&mut self, offers: &[Offer]) -> Vec<Offer> {

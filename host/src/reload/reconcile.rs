@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::offers::Offer;
 use super::refusals::Cause;
-use super::{Running, StatePolicy, Supervisor};
+use super::{Forced, Running, StatePolicy, Supervisor};
 use crate::catalog::{Digest, PluginFile};
 use crate::load::activity::Label;
 use crate::load::{LoadError, crash, is_being_written};
@@ -156,21 +156,22 @@ impl Supervisor {
         progress: &mut Progress,
     ) -> Result<Option<Change>, PlanAgain> {
         let (file, id) = (&offer.file, &offer.file.manifest.id);
-        let forced = self
-            .forced
-            .as_ref()
-            .filter(|(forced, _)| forced == id && !offer.is_remnant)
-            .map(|&(_, state)| state);
         let digest = match file.known_digest() {
             Some(digest) => digest,
             None if is_being_written(&file.path) => return Err(self.wait_for(file)),
             None => file.digest().map_err(|_| self.wait_for(file))?,
         };
+        let forced = self.forced.get_mut(id).filter(|_| !offer.is_remnant);
+        let forced = forced.and_then(|Forced { state, build }| {
+            (*build.get_or_insert(digest) == digest).then_some(*state)
+        });
         let same_build =
             self.running.get_mut(id).filter(|running| running.digest == digest && forced.is_none());
         let code = match same_build {
             Some(running) => {
-                running.file = file.clone();
+                if std::mem::replace(&mut running.file, file.clone()).path != file.path {
+                    log::info!(target: "plugyard", "{file} has moved and keeps running; names carry no meaning");
+                }
                 let running = &self.running[id];
                 if self.new_inputs(running, &dependencies).is_none() {
                     return Ok(None);
@@ -263,8 +264,6 @@ impl Supervisor {
     }
 
     fn refuse(&mut self, id: &str, digest: Digest, cause: Cause, reason: String) -> PlanAgain {
-        // A request to reload must not fall to another build in place of this one.
-        self.forced.take_if(|(forced, _)| forced == id);
         self.refusals.add(id, digest, cause, reason);
         PlanAgain
     }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use plugyard_api::Error;
 
 use super::Supervisor;
-use super::offers::{DISABLED, Offer, UNSETTLED};
-use crate::catalog::{PluginFile, Skipped};
+use super::offers::{Offer, UNSETTLED, disabled};
+use crate::catalog::{Manifest, PluginFile, Skipped};
 use crate::config::Leaf;
 use crate::load::LoadError;
 use crate::resolve::Plan;
-use crate::runtime::{FeatureStatus, Instance, State};
+use crate::runtime::{FeatureStatus, State};
 use crate::text::error;
 
 impl Supervisor {
@@ -38,12 +38,18 @@ impl Supervisor {
         self.runtime.board.update(&file.manifest.id, |feature| feature.state = State::Running);
     }
 
-    pub(super) fn report_swap(&self, instance: &Instance, time: Duration) {
-        let generation = self.generations[instance.id()];
-        let verb = if generation == 1 { "started" } else { "reloaded" };
+    pub(super) fn report_swap(&self, old: Option<&PluginFile>, new: &PluginFile, time: Duration) {
+        let Manifest { id, contracts, .. } = &new.manifest;
+        let (verb, generation) =
+            (if old.is_some() { "reloaded" } else { "started" }, self.generations[id]);
         let built =
             self.build_time.map(|time| format!("built in {time:.1?}, ")).unwrap_or_default();
-        log::info!(target: "plugyard", "{verb} {}: generation {generation}, {built}swapped in {time:.1?}", instance.file);
+        log::info!(target: "plugyard", "{verb} {new}: generation {generation}, {built}swapped in {time:.1?}");
+        // An `impl` that `#[plugin]` does not list still compiles, and is never called.
+        let listened = old.iter().flat_map(|old| &old.manifest.contracts.listens);
+        for contract in listened.filter(|contract| !contracts.listens.contains(contract)) {
+            log::info!(target: "plugyard", "{id} no longer lists `listens({contract})`");
+        }
     }
 
     pub(super) fn publish(&mut self, offers: &[Offer], plan: &Plan) {
@@ -51,6 +57,7 @@ impl Supervisor {
         notes.extend(
             self.settings.strays(&self.known_ids()).into_iter().map(|(_, message)| message),
         );
+        notes.extend(self.wishes.sources.near_misses(&self.known_ids()));
         let skipped = self.skipped(offers, plan, &mut notes);
         notes.extend(
             skipped
@@ -79,7 +86,8 @@ impl Supervisor {
             let own = skipped.iter().find(|each| {
                 each.id.as_ref() == Some(id) || running.is_some() && each.file == feature.file
             });
-            feature.last_error = own.map(|own| own.reason.clone()).or(feature.last_error.take());
+            let error = own.map(|own| &own.reason).filter(|reason| *reason != UNSETTLED);
+            feature.last_error = error.cloned().or(feature.last_error.take());
             feature.state = match running {
                 Some(running) => {
                     feature.file = running.file.path.display().to_string();
@@ -109,7 +117,7 @@ impl Supervisor {
         let remnants: Vec<_> = remnants.map(|offer| &offer.file.path).collect();
         for (offer, reason) in plan.skipped.iter().map(|(at, reason)| (&offers[*at], reason)) {
             skipped.extend(
-                (!offer.is_remnant && reason != DISABLED)
+                (!offer.is_remnant && !self.disabled.contains(&offer.file.manifest.id))
                     .then(|| Skipped::plugin(&offer.file, reason.clone())),
             );
         }
@@ -156,8 +164,16 @@ impl Supervisor {
         self.settings_error.clone().or(declined)
     }
 
+    /// Looks now at what it would otherwise look at a little later, for a status that is exact.
+    pub(crate) fn catch_up(&mut self) {
+        if self.watcher.is_some() && !self.unsettled.is_empty() {
+            self.rescan();
+        }
+        self.sweep();
+    }
+
     /// Unmaps what can be unmapped, and lists what cannot.
-    pub(crate) fn sweep(&mut self) {
+    pub(super) fn sweep(&mut self) {
         let mapped = self
             .loader
             .sweep(&mut self.running.values().filter_map(|running| running.code.pin.as_ref()));
@@ -176,7 +192,9 @@ impl Supervisor {
             board.skipped.iter().find(is_own),
             feature.and_then(|feature| feature.last_error.as_ref()),
         ) {
-            _ if self.disabled.contains(id) => error!(Unavailable, "{id} does not run: {DISABLED}"),
+            _ if self.disabled.contains(id) => {
+                error!(Unavailable, "{id} does not run: {}", disabled(id))
+            }
             (Some(skipped), _) => error!(Failed, "{}", self.with_consequence(skipped)),
             (None, Some(error)) => error!(Failed, "{id} is not reloaded: {error}"),
             (None, None) if feature.is_some() => error!(Unavailable, "the file of {id} is gone"),

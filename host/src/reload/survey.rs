@@ -78,10 +78,14 @@ impl Supervisor {
     /// Loose libraries are read only now, so that a build in progress is never half taken in.
     pub(super) fn read_loose(&mut self, libraries: &[LooseLibrary]) {
         self.loose = Catalog { has_news: true, ..Catalog::default() };
-        for (path, is_fixture) in libraries {
-            match catalog::read(path, *is_fixture)
-                .and_then(|file| file.ok_or(NO_MANIFEST.to_owned()))
-            {
+        for library in libraries {
+            let (path, read) = match library {
+                LooseLibrary::Built { path, is_fixture } => {
+                    (path, catalog::read(path, *is_fixture))
+                }
+                LooseLibrary::Unbuilt(folder) => (folder, Err("it has not built yet".to_owned())),
+            };
+            match read.and_then(|file| file.ok_or(NO_MANIFEST.to_owned())) {
                 Ok(file) => self.loose.plugins.push(file),
                 Err(reason) => self.loose.broken.push((path.clone(), reason)),
             }

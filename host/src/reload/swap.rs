@@ -6,7 +6,7 @@ use std::time::Instant;
 use plugyard_api::Error;
 
 use super::reconcile::{Change, PlanAgain, Progress};
-use super::{Running, StatePolicy, Supervisor};
+use super::{Forced, Running, StatePolicy, Supervisor};
 use crate::runtime::{Failure, Instance, Launch, Objection, Saved};
 
 impl Supervisor {
@@ -68,10 +68,22 @@ impl Supervisor {
             let Some(change) = changes.iter().find(|change| change.id() == failure.id) else {
                 continue;
             };
-            let is_new =
-                |id: &str| changes.iter().any(|other| other.id() == id && !self.is_running(other));
-            if matches!(&failure.objection, Some(Objection::From(other)) if is_new(other)) {
-                progress.outvoted.push(change.digest);
+            let rival = changes.iter().find(|other| {
+                failure.objection == Some(Objection::From(other.id().to_owned()))
+                    && !self.is_running(other)
+            });
+            match rival {
+                // Of a build that runs and one that would like to, the second is the misfit.
+                Some(rival) if self.is_running(change) => {
+                    let objection = Some(Objection::From(failure.id));
+                    self.blame(
+                        rival.digest,
+                        Failure { id: rival.id().to_owned(), objection, ..failure },
+                    );
+                    continue;
+                }
+                Some(_) => progress.outvoted.push(change.digest),
+                None => {}
             }
             let has_declined =
                 self.running.get(&failure.id).is_some_and(|old| old.declined.is_some());
@@ -91,7 +103,7 @@ impl Supervisor {
     /// A build that runs is not at fault, so its new inputs are. An edit of the settings is refused
     /// as a whole, for every feature that it touches.
     fn decline(&mut self, changes: &[Change], Failure { id, error, .. }: &Failure) {
-        self.forced.take_if(|(forced, _)| forced == id);
+        self.forced.remove(id);
         self.runtime.board.update(id, |feature| feature.last_error = Some(error.to_string()));
         for change in changes {
             if self.is_running(change) {
@@ -117,12 +129,16 @@ impl Supervisor {
             encoded.map_err(|error| failure(&file.manifest.id, error))?;
         }
         let wants_state = |id: &str| {
+            let is_meant =
+                |forced: &&Forced| changes.iter().any(|change| Some(change.digest) == forced.build);
             self.forced
-                .as_ref()
-                .is_none_or(|(forced, state)| forced != id || *state == StatePolicy::Keep)
+                .get(id)
+                .filter(is_meant)
+                .is_none_or(|forced| forced.state == StatePolicy::Keep)
         };
         let states = runtime.hand_over(old, wants_state).map_err(|(index, error)| {
-            let help = "help: drop the state with `plugyard reload --fresh`";
+            let help =
+                format!("help: drop the state with `plugyard reload {} --fresh`", old[index].id());
             failure(
                 old[index].id(),
                 Error::new(
@@ -143,7 +159,10 @@ impl Supervisor {
         if batch.failures.is_empty() {
             self.adopt(changes, &batch.started);
             batch.commit();
-            batch.started.iter().for_each(|instance| self.report_swap(instance, began.elapsed()));
+            for new in &batch.started {
+                let old = old.iter().find(|old| old.id() == new.id());
+                self.report_swap(old.map(|old| &*old.file), &new.file, began.elapsed());
+            }
             return Ok(());
         }
         let failures = std::mem::take(&mut batch.failures);
@@ -196,7 +215,7 @@ impl Supervisor {
             let Some(Change { launch, digest }) = changes.find(|change| change.id() == id) else {
                 continue;
             };
-            self.forced.take_if(|(forced, _)| *forced == id);
+            self.forced.remove(&id);
             self.parked.remove(&id);
             *self.generations.entry(id.clone()).or_default() += 1;
             self.announce_running(&launch.file);

@@ -188,9 +188,10 @@ fn mismatch(
     };
     Some(error!(
         Mismatch,
-        "{} and {} disagree about {key}\n{place} is {here} in {}, and {there} in {}\n\
+        "{} and {}{} disagree about {key}\n{place} is {here} in {}, and {there} in {}\n\
          help: build both against the same version of their contract",
         we.file,
+        if they.is_starting() || they.is_embedder { "" } else { "the running " },
         they.file,
         we.id(),
         they.id(),

@@ -37,7 +37,7 @@ impl Endpoint for Diagnostics {
                 ),
                 Diagnostic::Panic { report, backtrace } => {
                     let place = activity::current().map(|label| format!("\nin {}", label.action));
-                    let backtrace = backtrace.map(|frames| format!("\n{}", frames.trim_end()));
+                    let backtrace = backtrace.map(|frames| format!("\n{}", own_frames(frames)));
                     let (place, backtrace) =
                         (place.unwrap_or_default(), backtrace.unwrap_or_default());
                     log::error!(target: &self.id, "{report}{place}{backtrace}");
@@ -58,4 +58,27 @@ impl Endpoint for Diagnostics {
     fn spawn(&self, _: Job, _: &mut Sink<'_>) -> Status {
         Status::UNAVAILABLE
     }
+}
+
+/// The frames between the panic and the guard, without those of `std`. `RUST_BACKTRACE=full` keeps all.
+fn own_frames(backtrace: &str) -> String {
+    const MACHINERY: [&str; 5] = ["std::", "core::", "alloc::", "__rust", "plugyard_api::"];
+    if std::env::var_os("RUST_BACKTRACE").is_some_and(|wanted| wanted == "full") {
+        return backtrace.trim_end().to_owned();
+    }
+    let (mut lines, mut is_own) = (Vec::new(), false);
+    for line in backtrace.lines() {
+        // A frame is `N: function`, and then perhaps `at file:line`.
+        if let Some((_, function)) =
+            line.split_once(": ").filter(|_| !line.trim_start().starts_with("at "))
+        {
+            let function = function.trim_start_matches('<');
+            if function.starts_with("plugyard_abi::") && !lines.is_empty() {
+                break;
+            }
+            is_own = !MACHINERY.iter().any(|prefix| function.starts_with(prefix));
+        }
+        lines.extend(is_own.then_some(line));
+    }
+    lines.join("\n")
 }

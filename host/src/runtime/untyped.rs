@@ -38,6 +38,9 @@ impl Runtime {
         arguments: &Value,
     ) -> Result<Value, Error> {
         if self.instance(feature).is_none() {
+            if let Some(known) = self.board.lock().features.get(feature) {
+                return Err(error!(Unavailable, "{feature} does not run: it is {}", known.state));
+            }
             let instances = self.instances.borrow();
             let features = instances.values().filter(|instance| !instance.is_embedder);
             let help = suggest(feature, features.map(|instance| instance.id()));

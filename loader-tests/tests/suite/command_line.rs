@@ -199,3 +199,34 @@ fn an_idle_host_sleeps() {
         before == switches()
     });
 }
+
+#[test]
+fn a_strict_host_lets_a_deployment_finish_and_ends_when_a_dependency_stays_away() {
+    let yard = Yard::new([]);
+    let mut host = yard.spawn(yard.command("run plugins --strict")).booted();
+    let slow = fs::File::create(yard.file("lib.so")).unwrap();
+    yard.put(probe("app").tag("app").requires("lib"));
+    host.wait_for_log("skipped app");
+    std::io::Write::write_all(&mut &slow, &yard.bytes(&probe("lib"))).unwrap();
+    drop(slow);
+    host.wait_for_tag("app", "app");
+    yard.remove("lib.so");
+    assert_eq!(host.wait().code(), Some(1));
+}
+
+#[test]
+fn a_hangup_shuts_down_in_order_and_likely_slips_are_pointed_out() {
+    let yard = Yard::new([probe("my-a")]);
+    let mut host = yard.run();
+    let second =
+        Output::of(yard.command("run plugins --once").env("PLUGYARD_MY_A_LIMIT", "1")).exited(0);
+    assert_has(
+        second.stderr,
+        ["another host is already running plugins", "did you mean PLUGYARD_MY_A__LIMIT?"],
+    );
+    assert_has(yard.cli("check .").exited(0).stderr, ["there is no plugin in ."]);
+    yard.take();
+    host.signal(Signal::HUP);
+    assert!(host.wait().success());
+    assert_eq!(yard.take(), "my-a:dispose");
+}

@@ -109,6 +109,11 @@ fn start_follows_the_sources(yard: &Yard) {
     host.wait_for_log("generation 2, built in ");
     assert_eq!(greet(&host, "greeter"), "Hello, you! That makes 12.");
 
+    for (from, to) in [("0.1.0", "0.2.0"), ("0.2.0", "0.1.0")] {
+        edit(&yard.path("greeter/Cargo.toml"), from, to);
+        host.wait_until(|| host.feature("greeter")["version"] == to);
+    }
+
     for words in ["new second", "new shared --contract"] {
         Output::of(yard.command(words).current_dir(yard.path("greeter"))).exited(0);
     }

@@ -45,6 +45,7 @@ fn a_backtrace_shows_the_plugins_source_lines() {
             "probe/src/lib.rs:",
         ],
     );
+    assert!(!log.contains("plugyard::runtime"), "the host's own frames are left out:\n{log}");
     assert_eq!(log.matches("boom").count(), 1, "{log}");
 }
 

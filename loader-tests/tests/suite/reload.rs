@@ -322,3 +322,30 @@ fn what_a_dependent_does_in_dispose_is_in_the_state_of_its_provider() {
     host.disable("a").and_then(|()| host.enable("a")).unwrap();
     assert_eq!(host.client("a").count(), Ok(2));
 }
+
+#[test]
+fn fresh_lets_through_a_batch_that_only_its_state_held_up() {
+    let yard = Yard::new([shifted("a"), shifted("b")]);
+    let host = yard.run();
+    yard.put(probe("a"));
+    yard.put(probe("b"));
+    assert_has(yard.cli("reload a --fresh").exited(1).stderr, ["keeps running"]);
+    assert_has(host.feature("b")["last_error"].to_string(), ["plugyard reload b --fresh"]);
+    yard.cli("reload a b --fresh").exited(0);
+    assert_eq!(
+        [host.feature("a")["generation"].take(), host.feature("b")["generation"].take()],
+        [2, 2]
+    );
+}
+
+#[test]
+fn a_refused_build_does_not_hold_up_an_edit_of_anothers_settings() {
+    let yard = Yard::new([probe("a"), probe("b")]);
+    let mut host = yard.host();
+    yard.put(shifted("a"));
+    host.rescan();
+    assert_has(host.reason("a"), ["and the running b 1.0.0 (b.so) disagree"]);
+    yard.write("default.config.toml", "b.limit = 9");
+    host.rescan();
+    assert_eq!((host.status().config_error, host.feature("b").generation), (None, 2));
+}

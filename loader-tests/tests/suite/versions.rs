@@ -21,10 +21,10 @@ fn the_same_version_twice_is_one_plugin_with_a_warning_if_the_builds_differ() {
     let yard = Yard::new([probe("a")]);
     yard.put_as("copy.so", probe("a"));
     assert_eq!(yard.cli("check plugins").exited(0).stderr, "");
-    yard.put_as("a.bak", probe("a").tag("old"));
+    yard.put_as("a-old.so", probe("a").tag("old"));
     assert_has(
         yard.cli("check plugins").exited(0).stderr,
-        ["plugins/a.so and plugins/a.bak are different builds of a 1.0.0"],
+        ["plugins/a.so and plugins/a-old.so are different builds of a 1.0.0"],
     );
     let host = yard.host();
     assert_eq!((yard.take(), host.client("a").ask("")), ("a:setup".to_owned(), Ok(String::new())));

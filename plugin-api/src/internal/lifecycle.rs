@@ -95,7 +95,12 @@ pub fn setup_with<F: Feature>(
     // From here on the feature exists, so it is disposed whatever else goes wrong.
     register_stages(&cx, &cell)?;
     setup.check_promises()?;
-    start.state.map_or(Ok(()), |saved| cell.exclusive(|feature| feature.restore(saved.0)))
+    let Some(saved) = start.state else { return Ok(()) };
+    cell.exclusive(|feature| feature.restore(saved.0)).map_err(|error| {
+        let help =
+            format_args!("help: or drop the state with `plugyard reload {} --fresh`", start.id);
+        Error::new(error.kind(), format_args!("{error}\n{help}"))
+    })
 }
 
 /// Borrows the feature that `cx` belongs to, for the test kit.

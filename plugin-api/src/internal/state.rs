@@ -1,5 +1,7 @@
 //! Carries a feature's state from one build to the next.
 
+use std::fmt::Display;
+
 use plugyard_abi::Buffer;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -10,8 +12,9 @@ use crate::{Error, ErrorKind};
 /// What `keep_state` can keep.
 #[diagnostic::on_unimplemented(
     message = "`keep_state` cannot save `{Self}`",
-    label = "needs `#[derive(Serialize, Deserialize)]`",
-    note = "to keep one field and set the others up afresh, write `keep_state = field`"
+    label = "needs `Serialize` and `Deserialize`",
+    note = "derive them, or keep just one field that has them: `keep_state = field`",
+    note = "for an `Arc` or an `Rc`, turn on serde's feature `rc`"
 )]
 pub trait KeptState: Serialize + DeserializeOwned {}
 
@@ -25,8 +28,20 @@ pub fn save(state: &impl KeptState, output: &mut Encoder<'_, '_>) -> Result<(), 
 
 /// Replaces `state`, which setup has just made, with what was saved.
 pub fn restore<S: KeptState>(state: &mut S, saved: &[u8]) -> Result<(), Error> {
-    let Read { value, dropped } = read_over(state, saved).map_err(refusal)?;
+    let Read { value, dropped, added } =
+        read_over(state, saved).map_err(|error| match error.missing_field() {
+            Some(_) => refusal(error, "mark the new field `#[serde(default)]`"),
+            None => refusal(error, "add `migrate = function` to `#[plugin]`"),
+        })?;
     if let Some(field) = dropped {
+        if let Some(added) = added {
+            return Err(refusal(
+                format_args!("`{field}` is gone and `{added}` is new, as if it were renamed"),
+                &format!(
+                    "mark `{added}` with `#[serde(alias = \"{field}\")]` if it was, and `#[serde(default)]` if not"
+                ),
+            ));
+        }
         log::warn!("this build has no field `{field}` in its state, so its saved value is dropped");
     }
     *state = value;
@@ -40,7 +55,7 @@ pub fn restore_or_migrate<S: KeptState, Old: DeserializeOwned>(
     migrate: impl FnOnce(Old) -> S,
 ) -> Result<(), Error> {
     let direct = read_over(state, saved);
-    if let Ok(Read { value, dropped: None }) = direct {
+    if let Ok(Read { value, dropped: None, .. }) = direct {
         *state = value;
         return Ok(());
     }
@@ -57,11 +72,14 @@ struct Read<T> {
     value: T,
     /// A saved field that the type has no place for.
     dropped: Option<String>,
+    /// A field of the type that was not saved.
+    added: Option<&'static str>,
 }
 
 fn read<T: DeserializeOwned>(saved: &[u8]) -> Result<Read<T>, WireError> {
     let mut decoder = Decoder::new(saved);
-    Ok(Read { value: decoder.take()?, dropped: decoder.ignored_field().map(str::to_owned) })
+    let value = decoder.take()?;
+    Ok(Read { value, dropped: decoder.ignored_field().map(str::to_owned), added: None })
 }
 
 /// Reads `saved`. Each field that serde reports missing is taken from `fresh`.
@@ -74,7 +92,7 @@ fn read_over<S: KeptState>(fresh: &S, saved: &[u8]) -> Result<Read<S>, WireError
         let fresh = encoded(|output| output.put(fresh))?;
         let saved = completed.as_deref().unwrap_or(saved);
         let Some(more) = with_field(saved, &fresh, &error.path(), field) else { break };
-        outcome = read(completed.insert(more));
+        outcome = read(completed.insert(more)).map(|read| Read { added: Some(field), ..read });
     }
     outcome
 }
@@ -104,18 +122,9 @@ fn encoded(
     Ok(buffer)
 }
 
-fn refusal(error: WireError) -> Error {
-    let remedy = match error.missing_field() {
-        Some(_) => "mark the new field `#[serde(default)]`",
-        None => "add `migrate = function` to `#[plugin]`",
-    };
-    Error::new(
-        ErrorKind::Failed,
-        format_args!(
-            "the saved state does not fit this build: {error}\n\
-             help: {remedy}, or drop the state with `plugyard reload --fresh`"
-        ),
-    )
+fn refusal(problem: impl Display, remedy: &str) -> Error {
+    let message = format!("the saved state does not fit this build: {problem}\nhelp: {remedy}");
+    Error::new(ErrorKind::Failed, message)
 }
 
 #[cfg(test)]
@@ -166,7 +175,7 @@ mod tests {
     }
 
     #[test]
-    fn a_renamed_field_goes_through_the_migration() {
+    fn a_renamed_field_goes_through_the_migration_or_is_refused() {
         #[derive(Serialize, Deserialize)]
         struct Renamed {
             total: u32,
@@ -176,5 +185,8 @@ mod tests {
         restore_or_migrate(&mut state, &saved, |old: Old<()>| Renamed { total: old.count })
             .unwrap();
         assert_eq!(state.total, 9);
+        assert!(
+            restore(&mut state, &saved).unwrap_err().to_string().contains(r#"alias = "count""#)
+        );
     }
 }

@@ -92,7 +92,6 @@ fn write(name: &str, kind: Kind) -> Result<Option<PathBuf>, BoxError> {
         let mut workspace = format!("{manifest}\n[workspace]\n").parse()?;
         add_sdk(&folder, &mut workspace)?;
         fs::write(folder.join("Cargo.toml"), workspace.to_string())?;
-        fs::write(folder.join(".gitignore"), "/target\n")?;
         return Ok(None);
     };
     fs::write(folder.join("Cargo.toml"), manifest)?;
@@ -136,6 +135,9 @@ fn add_sdk(root: &Path, manifest: &mut DocumentMut) -> Result<(), BoxError> {
     }
     if needs_sdk {
         sdk::unpack(root)?;
+        if !root.join(".gitignore").exists() {
+            fs::write(root.join(".gitignore"), "/target\n")?;
+        }
         append(manifest, "exclude", sdk::FOLDER)?;
     }
     Ok(())

@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
-use cargo_metadata::{Message, MetadataCommand, Package, PackageId};
+use cargo_metadata::{Message, MetadataCommand, Package, PackageId, Target};
+use semver::Version;
+
+use crate::catalog::read_manifest;
 
 pub(super) struct Workspace {
     pub(super) manifest: PathBuf,
@@ -21,6 +24,9 @@ pub(super) struct PluginCrate {
     pub(super) name: String,
     pub(super) folder: PathBuf,
     pub(super) is_fixture: bool,
+    version: Version,
+    /// Where Cargo puts it, unless it is told to build for another target.
+    library: PathBuf,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +58,11 @@ impl Workspace {
                     id: package.id.clone(),
                     name: package.name.to_string(),
                     folder: folder(package),
+                    version: package.version.clone(),
+                    library: metadata
+                        .target_directory
+                        .join(format!("debug/deps/lib{}.so", cdylib(package)?.name))
+                        .into(),
                     is_fixture,
                 })
             });
@@ -82,6 +93,25 @@ impl Workspace {
         self.manifest == manifest || self.members.iter().any(|member| member == manifest)
     }
 
+    /// All versions of a `cdylib` share one file name. So when a version is put back, Cargo finds
+    /// its earlier build fresh although the file holds the other.
+    pub(super) fn clean_other_versions(&self) {
+        for plugin in &self.plugins {
+            if let Ok(Some(built)) = read_manifest(&plugin.library)
+                && built.version != plugin.version
+            {
+                // If Cargo cannot be run, the build that follows says so.
+                drop(self.cargo().args(["clean", "--quiet", "--package", &plugin.name]).status());
+            }
+        }
+    }
+
+    fn cargo(&self) -> Command {
+        let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+        cargo.current_dir(self.manifest.parent().unwrap_or(&self.manifest)).stdin(Stdio::null());
+        cargo
+    }
+
     /// The library of each crate that built. One that fails does not hold up the others.
     pub(super) fn build(
         &self,
@@ -91,20 +121,23 @@ impl Workspace {
         if plugins.is_empty() {
             return HashMap::new();
         }
-        let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+        let mut cargo = self.cargo();
         cargo.args(["build", "--lib", "--keep-going", "--message-format=json-render-diagnostics"]);
         cargo.args((progress == Progress::Hidden).then_some("--quiet"));
         cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.id.repr]));
-        cargo.current_dir(self.manifest.parent().unwrap_or(&self.manifest));
-        let libraries = collect_libraries(cargo.stdin(Stdio::null()).stdout(Stdio::piped()));
+        let libraries = collect_libraries(cargo.stdout(Stdio::piped()));
         libraries
             .inspect_err(|error| log::error!(target: "plugyard", "Cargo cannot be run: {error}"))
             .unwrap_or_default()
     }
 }
 
+fn cdylib(package: &Package) -> Option<&Target> {
+    package.targets.iter().find(|target| target.is_cdylib())
+}
+
 fn is_plugin(package: &Package) -> bool {
-    package.targets.iter().any(|target| target.is_cdylib())
+    cdylib(package).is_some()
         && package.dependencies.iter().any(|dependency| dependency.name == "plugyard-api")
 }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use cargo::Workspace;
+use cargo::{Progress, Workspace};
 use crossbeam_channel::bounded;
 use sources::Snapshot;
 
@@ -31,9 +31,7 @@ pub(super) fn start(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome 
         folder.canonicalize().map_err(|error| error!(Failed, "{}: {error}", folder.display()))?;
     let mut project =
         Project { folder, named: session.builder.wishes.named.clone(), ..Project::default() };
-    project.discover();
-    project.seen = project.snapshot();
-    let failed = project.build(cargo::Progress::Shown);
+    let failed = project.discover_and_build(Progress::Shown);
     if !failed.is_empty() && (!session.watches || session.builder.wishes.is_strict) {
         return Err(error!(Failed, "{} did not build", list(failed)));
     }
@@ -41,7 +39,7 @@ pub(super) fn start(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome 
         let folder = project.folder.display();
         log::warn!(target: "plugyard", "there is no plugin crate in {folder}\nhelp: make one with `plugyard new NAME`");
     }
-    project.report(&failed);
+    report(&failed);
     session.builder.libraries = project.libraries();
     if session.watches {
         let controller = session.builder.controller();
@@ -77,30 +75,38 @@ impl Project {
                 continue;
             }
             if now.files == self.seen.files {
-                let _ = changes.recv_timeout(if watcher.is_complete() {
-                    Duration::MAX
-                } else {
-                    POLLING
-                });
+                let patience = if watcher.is_complete() { Duration::MAX } else { POLLING };
+                let _ = changes.recv_timeout(patience);
                 let first = Instant::now();
                 while changes.recv_timeout(SETTLE).is_ok() && first.elapsed() < POLLING {}
                 continue;
             }
-            let began = Instant::now();
-            if !now.manifests().eq(self.seen.manifests()) {
-                self.discover();
-            }
-            self.seen = now;
-            let failed = self.build(cargo::Progress::Hidden);
-            self.report(&failed);
-            let (libraries, time) = (self.libraries(), began.elapsed());
-            if controller
-                .with_host(move |host| host.supervisor.replace_libraries(&libraries, time))
-                .is_err()
-            {
+            let (began, before) = (Instant::now(), std::mem::replace(&mut self.seen, now));
+            let failed = match self.seen.manifests().eq(before.manifests()) {
+                true => self.build(Progress::Hidden),
+                false => self.discover_and_build(Progress::Hidden),
+            };
+            // Ctrl-C reaches Cargo too.
+            if controller.is_shutting_down() {
                 return;
             }
+            report(&failed);
+            let (libraries, time) = (self.libraries(), began.elapsed());
+            drop(
+                controller
+                    .with_host(move |host| host.supervisor.replace_libraries(&libraries, time)),
+            );
         }
+    }
+
+    /// Returns the names of what did not build.
+    fn discover_and_build(&mut self, progress: Progress) -> Vec<String> {
+        self.discover();
+        self.seen = self.snapshot();
+        for workspace in &self.workspaces {
+            workspace.clean_other_versions();
+        }
+        self.build(progress)
     }
 
     /// Finds the workspace around the folder, and those of crates that lie in it by themselves.
@@ -128,18 +134,24 @@ impl Project {
         }
         // While a manifest has a typo in it, the crates that were running keep running.
         if unreadable.is_empty() {
-            self.built.retain(|folder, _| {
-                workspaces
-                    .iter()
-                    .flat_map(|each| &each.plugins)
-                    .any(|plugin| plugin.folder == *folder)
-            });
+            let plugins = || workspaces.iter().flat_map(|workspace| &workspace.plugins);
+            let gone = self
+                .built
+                .extract_if(.., |folder, _| !plugins().any(|plugin| plugin.folder == *folder));
+            for (folder, _) in gone.filter(|(folder, _)| folder.join("Cargo.toml").exists()) {
+                log::warn!(
+                    target: "plugyard",
+                    "{} is no plugin crate any more\n\
+                     help: one has `crate-type = [\"cdylib\"]` and depends on plugyard-api",
+                    folder.display()
+                );
+            }
         }
         (self.workspaces, self.unreadable) = (workspaces, unreadable);
     }
 
     /// Returns the names of what did not build.
-    fn build(&mut self, progress: cargo::Progress) -> Vec<String> {
+    fn build(&mut self, progress: Progress) -> Vec<String> {
         let mut failed: Vec<_> =
             self.unreadable.iter().map(|path| path.display().to_string()).collect();
         for workspace in &self.workspaces {
@@ -151,21 +163,16 @@ impl Project {
                 .collect();
             let mut libraries = workspace.build(&wanted, progress);
             for plugin in wanted {
-                match libraries.remove(&plugin.id) {
-                    Some(library) => {
-                        drop(self.built.insert(plugin.folder.clone(), (library, plugin.is_fixture)))
-                    }
-                    None => failed.push(plugin.name.clone()),
+                let (folder, is_fixture) = (plugin.folder.clone(), plugin.is_fixture);
+                if let Some(path) = libraries.remove(&plugin.id) {
+                    self.built.insert(folder, LooseLibrary::Built { path, is_fixture });
+                } else {
+                    self.built.entry(folder.clone()).or_insert(LooseLibrary::Unbuilt(folder));
+                    failed.push(plugin.name.clone());
                 }
             }
         }
         failed
-    }
-
-    fn report(&self, failed: &[String]) {
-        if !failed.is_empty() {
-            log::error!(target: "plugyard", "{} did not build; what runs keeps running until the next save", list(failed));
-        }
     }
 
     fn libraries(&self) -> Vec<LooseLibrary> {
@@ -180,7 +187,16 @@ impl Project {
             .iter()
             .map(|workspace| workspace.manifest.clone())
             .chain(self.unreadable.clone());
-        let included = self.built.values().flat_map(|(library, _)| cargo::files_read_for(library));
+        let included = self.built.values().flat_map(|library| match library {
+            LooseLibrary::Built { path, .. } => cargo::files_read_for(path),
+            LooseLibrary::Unbuilt(_) => Vec::new(),
+        });
         Snapshot::of([self.folder.clone()].into_iter().chain(folders), manifests.chain(included))
+    }
+}
+
+fn report(failed: &[String]) {
+    if !failed.is_empty() {
+        log::error!(target: "plugyard", "{} did not build; what runs keeps running until the next save", list(failed));
     }
 }
