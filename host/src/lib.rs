@@ -46,6 +46,9 @@ mod host;
 pub mod testing;
 
 #[cfg(feature = "cli")]
+mod link;
+
+#[cfg(feature = "cli")]
 mod control;
 
 #[cfg(feature = "cli")]

@@ -92,6 +92,8 @@ pub(super) enum Command {
     },
     #[command(flatten)]
     Remote(Request),
+    #[command(name = crate::link::isolate::SUBCOMMAND, hide = true)]
+    Isolated { address: String },
 }
 
 #[derive(Debug, Subcommand)]
@@ -187,6 +189,9 @@ pub(super) struct Hosting {
     /// Make any skipped or failed feature fatal
     #[arg(long)]
     pub(super) strict: bool,
+    /// Run this plugin in a process of its own, so that a crash spares the host; may be repeated
+    #[arg(long, value_name = "ID")]
+    pub(super) isolate: Vec<String>,
     /// Do not follow changes
     #[arg(long)]
     pub(super) no_watch: bool,

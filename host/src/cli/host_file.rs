@@ -23,6 +23,8 @@ pub(super) struct HostFile {
     pub(super) copies: Option<PathBuf>,
     pub(super) stop_timeout: Option<f64>,
     pub(super) watchdog: Option<f64>,
+    pub(super) isolate: Vec<String>,
+    pub(super) max_restarts: Option<u32>,
 }
 
 impl HostFile {

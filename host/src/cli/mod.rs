@@ -35,6 +35,7 @@ pub fn main() -> ExitCode {
         }
         Command::Inspect { file } => plan::inspect(&file, &shared),
         Command::Config { dir, selection } => run::config(&dir, &selection, &shared),
+        Command::Isolated { address } => run::isolated(&address),
         Command::Remote(request) => remote::send(request, &shared),
     };
     outcome.unwrap_or_else(|error| {

@@ -85,6 +85,11 @@ fn print_status(status: &Status) {
     let section = |title: &str, text: &dyn std::fmt::Display| {
         out(format_args!("\n{DOUBTFUL}{title}{DOUBTFUL:#} {}", block(text, 2)))
     };
+    for FeatureStatus { id, pid, .. } in features {
+        pid.inspect(|pid| {
+            out(format_args!("{FAINT}{} is isolated in process {pid}{FAINT:#}", plain(id)))
+        });
+    }
     for feature in features {
         if let Some(error) = feature
             .last_error

@@ -15,12 +15,22 @@ use super::output::{self, FAINT};
 use super::{Outcome, logger, remote};
 use crate::config::Leaf;
 use crate::control::{Address, Client, Method, Server};
+use crate::link::isolate::{self, Isolation};
 use crate::load::crash;
 use crate::text::{error, list};
 use crate::{Builder, Controller, Host, State, catalog};
 
 pub(super) fn run(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome {
     Session::new(folder, flags, shared)?.serve()
+}
+
+/// The child process of `--isolate`.
+pub(super) fn isolated(address: &str) -> Outcome {
+    logger::install(Level::Info);
+    crash::install();
+    isolate::serve(address)
+        .map_err(|error| error!(Failed, "the host cannot be reached: {error}"))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// A host that is about to take over the process.
@@ -49,6 +59,15 @@ impl Session {
             builder.options.tracer =
                 Some(Box::new(move |actions| logger::print_trace(actions, detail)));
         }
+        let isolated = if flags.isolate.is_empty() { &file.isolate } else { &flags.isolate };
+        builder.wishes.isolator = Some(Box::new(Isolation {
+            ids: isolated.iter().cloned().collect(),
+            // The watchdog has named it by then.
+            patience: builder.options.watchdog.saturating_mul(2).max(Duration::from_millis(1)),
+            max_restarts: file.max_restarts.unwrap_or(10),
+            copies: builder.wishes.copies.clone(),
+            controller: builder.controller(),
+        }));
         let socket = shared.control.clone().or(file.control);
         Ok(Self { builder, watches, is_once: flags.once, folder: folder.to_owned(), socket })
     }

@@ -25,7 +25,7 @@ use crate::json;
 use crate::text::{error, suggest};
 
 /// What a feature's config looks like.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Schema {
     pub(crate) shape: Shape,
     pub(crate) defaults: Value,

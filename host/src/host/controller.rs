@@ -125,7 +125,8 @@ impl Controller {
         done
     }
 
-    fn send(&self, errand: impl FnOnce(&mut Host) + Send + 'static) {
+    /// As `with_host`, without waiting.
+    pub(crate) fn send(&self, errand: impl FnOnce(&mut Host) + Send + 'static) {
         if self.0.errands.send(Box::new(errand)).is_ok() {
             self.0.waker.wake();
         }

@@ -102,7 +102,7 @@ extern "C" fn report(signal: c_int) {
         last_words([
             "error: the feature ",
             feature,
-            " crashed the host (",
+            " crashed the process (",
             name,
             ") in ",
             action,

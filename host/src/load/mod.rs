@@ -47,7 +47,7 @@ pub(crate) struct Library {
     pub(crate) pin: Pin,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum LoadError {
     /// The file is in the middle of changing.
     Unsettled,

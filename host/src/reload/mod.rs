@@ -8,6 +8,7 @@ mod offers;
 mod reconcile;
 mod refusals;
 mod report;
+mod restarts;
 mod survey;
 mod swap;
 mod watch;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant};
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
+pub(crate) use restarts::Isolator;
 pub(crate) use watch::Watcher;
 
 use crate::catalog::{Catalog, Digest, Manifest, PluginFile, Scanner, Skipped};
@@ -41,6 +43,7 @@ pub(crate) struct Wishes {
     pub(crate) named: Vec<String>,
     pub(crate) sources: Sources,
     pub(crate) is_strict: bool,
+    pub(crate) isolator: Option<Box<dyn Isolator>>,
     pub(crate) copies: Option<PathBuf>,
     /// A build that crashed the process as it started leaves a file of this name, with its digest
     /// as the extension.
@@ -78,6 +81,7 @@ pub(crate) struct Supervisor {
     parked: HashMap<String, Rc<Buffer>>,
     generations: HashMap<String, u64>,
     refusals: Refusals,
+    restarts: restarts::Restarts,
     /// Wanted besides the others, as a fixture may be.
     enabled: BTreeSet<String>,
     disabled: BTreeSet<String>,
@@ -101,6 +105,7 @@ struct Running {
     digest: Digest,
     code: Code,
     instance: Rc<Instance>,
+    since: Instant,
     missing_since: Option<Instant>,
     /// Inputs that it was not set up again with, and why.
     declined: Option<(reconcile::Inputs, String)>,
@@ -136,6 +141,7 @@ impl Supervisor {
             parked: <_>::default(),
             generations: <_>::default(),
             refusals: <_>::default(),
+            restarts: <_>::default(),
             enabled: <_>::default(),
             disabled: <_>::default(),
             forced: <_>::default(),
@@ -159,6 +165,8 @@ impl Supervisor {
         self.read_loose(libraries);
         self.scan();
         resolve::check_names(&self.catalog.plugins, &self.wishes.named)?;
+        let isolated = self.wishes.isolator.iter().flat_map(|isolator| isolator.ids()).cloned();
+        resolve::check_names(&self.catalog.plugins, &isolated.collect::<Vec<_>>())?;
         // A file may well have settings for a plugin that is yet to come. A flag is for now.
         let is_mistake = |origin: &Origin| self.wishes.is_strict || matches!(origin, Origin::Flag);
         match self
@@ -234,7 +242,7 @@ impl Supervisor {
         self.disabled.remove(id);
         self.enabled.insert(id.to_owned());
         let builds = self.catalog.plugins.iter().filter(|file| file.manifest.id == id);
-        for marker in builds.filter_map(|file| self.crash_marker(file.digest().ok()?)) {
+        for marker in builds.filter_map(|file| self.crash_marker(id, file.digest().ok()?)) {
             // If it is still there, the feature is refused again, with that reason.
             drop(std::fs::remove_file(marker));
         }
@@ -256,18 +264,26 @@ impl Supervisor {
             self.running.get(id).filter(|running| Rc::ptr_eq(&running.instance, instance))
         {
             self.refusals.add(id, running.digest, Cause::Run, reason);
-            let fallen = self.with_dependents(&BTreeSet::from([id.to_owned()]));
-            self.runtime.clone().transition(|| self.stop(|id| fallen.contains(id)));
-            self.reconcile();
+            self.stop_with_dependents(&BTreeSet::from([id.to_owned()]));
         }
+    }
+
+    fn stop_with_dependents(&mut self, ids: &BTreeSet<String>) {
+        let fallen = self.with_dependents(ids);
+        self.runtime.clone().transition(|| self.stop(|id| fallen.contains(id)));
+        self.reconcile();
     }
 
     /// When `ring` has something to do.
     pub(crate) fn next_alarm(&self) -> Option<Instant> {
-        [&self.look_again, &self.retry, &self.sweep].into_iter().filter_map(Alarm::due).min()
+        let alarms = [&self.look_again, &self.retry, &self.sweep].map(Alarm::due);
+        alarms.into_iter().chain([self.restarts.next()]).flatten().min()
     }
 
     pub(crate) fn ring(&mut self) {
+        if self.restarts.wake() {
+            self.reconcile();
+        }
         if self.retry.has_rung() {
             self.refusals.forget_what_time_may_mend(&self.running);
             self.reconcile();
@@ -293,10 +309,16 @@ impl Supervisor {
 
     /// Reads the folders afresh, and forgets why these features were refused.
     fn reconsider(&mut self, ids: &[&str]) -> Result<(), Error> {
+        self.notice_deaths();
         let has_changed = self.survey();
         let known = ids.iter().try_for_each(|id| self.check_known(id));
         match known {
-            Ok(()) => ids.iter().for_each(|id| self.refusals.forget_feature(id)),
+            Ok(()) => {
+                for id in ids {
+                    self.refusals.forget_feature(id);
+                    self.restarts.forget(id);
+                }
+            }
             Err(_) if has_changed => self.reconcile(),
             Err(_) => {}
         }
@@ -337,8 +359,14 @@ impl Supervisor {
             .collect()
     }
 
-    fn crash_marker(&self, digest: Digest) -> Option<PathBuf> {
-        Some(self.wishes.crash_markers.as_ref()?.with_extension(digest.to_string()))
+    /// An isolated feature cannot crash the host, so it may try whatever it did before.
+    fn crash_marker(&self, id: &str, digest: Digest) -> Option<PathBuf> {
+        let markers = self.wishes.crash_markers.as_ref().filter(|_| self.isolator_of(id).is_none());
+        Some(markers?.with_extension(digest.to_string()))
+    }
+
+    fn isolator_of(&self, id: &str) -> Option<&dyn Isolator> {
+        self.wishes.isolator.as_deref().filter(|isolator| isolator.ids().contains(id))
     }
 
     /// The running features that are `meant`, each after its dependencies and otherwise by rank.

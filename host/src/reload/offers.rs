@@ -47,7 +47,10 @@ impl Supervisor {
         } else if self.unsettled.contains(&file.path) {
             Some(UNSETTLED.to_owned())
         } else {
-            self.refusals.reason(file).map(str::to_owned)
+            self.restarts
+                .reason(&file.manifest.id)
+                .or(self.refusals.reason(file))
+                .map(str::to_owned)
         };
         let standing = file.manifest.version.clone();
         Offer { file: file.clone(), is_remnant: false, ruled_out, standing }

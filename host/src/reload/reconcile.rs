@@ -187,7 +187,7 @@ impl Supervisor {
             dependencies,
             state: self.parked.get(id).cloned().filter(|_| forced != Some(StatePolicy::Drop)),
             rank: old.map(|old| old.rank),
-            crash_marker: self.crash_marker(digest),
+            crash_marker: self.crash_marker(id, digest),
             ..Launch::new(file.clone(), code, settings)
         };
         Ok(Some(Change { launch, digest }))
@@ -220,18 +220,18 @@ impl Supervisor {
         digest: Digest,
         progress: &mut Progress,
     ) -> Result<Code, PlanAgain> {
-        if let Some(code) = progress.loaded.get(&digest) {
+        if let Some(code) = progress.loaded.get(&digest).filter(|code| code.ending().is_none()) {
             return Ok(code.clone());
         }
         let id = &file.manifest.id;
-        if self.crash_marker(digest).is_some_and(|marker| marker.exists()) {
+        if self.crash_marker(id, digest).is_some_and(|marker| marker.exists()) {
             let reason = format!(
                 "this build crashed the host when it was last started\nhelp: replace it, or try it again with `plugyard enable {id}`"
             );
             return Err(self.refuse(id, digest, Cause::Crash, reason));
         }
-        match self.load(file, self.crash_marker(digest)) {
-            Ok(code) => Ok(progress.loaded.entry(digest).or_insert(code).clone()),
+        match self.load(file, self.crash_marker(id, digest)) {
+            Ok(code) => Ok(progress.loaded.entry(digest).insert_entry(code).get().clone()),
             Err(LoadError::Unsettled) => Err(self.wait_for(file)),
             Err(LoadError::Refused(reason)) => Err(self.refuse(id, digest, Cause::Load, reason)),
         }
@@ -248,13 +248,9 @@ impl Supervisor {
             return Ok(code.clone());
         }
         let id = &file.manifest.id;
-        crash::marking(crash_marker.as_deref(), || {
-            self.runtime.enter(Label::new(id, "loading"), || {
-                let described = Code::of_library(self.loader.load(file)?, id);
-                described.map_err(|error| {
-                    LoadError::Refused(format!("it cannot describe its config: {error}"))
-                })
-            })
+        self.runtime.clone().enter(Label::new(id, "loading"), || match self.isolator_of(id) {
+            Some(isolator) => isolator.load(file),
+            None => crash::marking(crash_marker.as_deref(), || Code::load(&mut self.loader, file)),
         })
     }
 

@@ -12,7 +12,7 @@ use crate::catalog::{Manifest, PluginFile, Skipped};
 use crate::config::Leaf;
 use crate::load::LoadError;
 use crate::resolve::Plan;
-use crate::runtime::{FeatureStatus, State};
+use crate::runtime::{FeatureStatus, Launch, State};
 use crate::text::error;
 
 impl Supervisor {
@@ -27,15 +27,19 @@ impl Supervisor {
             state: State::Starting,
             generation: self.generations.get(id).copied().unwrap_or(0),
             file: file.path.display().to_string(),
+            pid: None,
             panics: earlier.map_or(0, |earlier| earlier.panics),
             last_error: None,
         };
         board.features.insert(id.clone(), feature);
     }
 
-    pub(super) fn announce_running(&self, file: &PluginFile) {
+    pub(super) fn announce_running(&self, Launch { file, code, .. }: &Launch) {
         self.announce(file);
-        self.runtime.board.update(&file.manifest.id, |feature| feature.state = State::Running);
+        let pid = code.process.as_ref().map(|process| process.id());
+        self.runtime.board.update(&file.manifest.id, |feature| {
+            (feature.state, feature.pid) = (State::Running, pid)
+        });
     }
 
     pub(super) fn report_swap(&self, old: Option<&PluginFile>, new: &PluginFile, time: Duration) {
@@ -88,13 +92,16 @@ impl Supervisor {
             });
             let error = own.map(|own| &own.reason).filter(|reason| *reason != UNSETTLED);
             feature.last_error = error.cloned().or(feature.last_error.take());
+            feature.pid = feature.pid.filter(|_| running.is_some());
             feature.state = match running {
                 Some(running) => {
                     feature.file = running.file.path.display().to_string();
                     State::Running
                 }
                 None if self.disabled.contains(id) => State::Disabled,
-                None if self.refusals.has_feature(id) => State::Failed,
+                None if self.refusals.has_feature(id) || self.restarts.reason(id).is_some() => {
+                    State::Failed
+                }
                 None => State::Stopped,
             };
             running.is_some()

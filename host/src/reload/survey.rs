@@ -21,6 +21,7 @@ const NO_MANIFEST: &str =
 impl Supervisor {
     /// Takes in whatever has changed in the folders.
     pub(crate) fn rescan(&mut self) {
+        self.notice_deaths();
         if self.survey() {
             self.reconcile();
         } else {

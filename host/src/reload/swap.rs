@@ -218,7 +218,7 @@ impl Supervisor {
             self.forced.remove(&id);
             self.parked.remove(&id);
             *self.generations.entry(id.clone()).or_default() += 1;
-            self.announce_running(&launch.file);
+            self.announce_running(launch);
             self.refusals.note_change(&id);
             let (file, code, instance) =
                 (launch.file.clone(), launch.code.clone(), instance.clone());
@@ -229,6 +229,7 @@ impl Supervisor {
                     digest: *digest,
                     code,
                     instance,
+                    since: Instant::now(),
                     missing_since: None,
                     declined: None,
                 },

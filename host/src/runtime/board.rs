@@ -46,6 +46,8 @@ pub struct FeatureStatus {
     pub generation: u64,
     /// The file of that version.
     pub file: String,
+    /// The id of its process, if it runs in one of its own.
+    pub pid: Option<u32>,
     /// How many panics of it the host has caught, in all generations.
     pub panics: u64,
     /// The latest thing that went wrong since it was last started.

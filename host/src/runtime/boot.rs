@@ -106,6 +106,7 @@ impl Runtime {
             fault: <_>::default(),
             rows: <_>::default(),
             pin: launch.code.pin.clone().into(),
+            process: launch.code.process.as_ref().map(Rc::downgrade),
             link,
             gate,
         });

@@ -20,7 +20,8 @@ pub(crate) type Saved = Option<Rc<Buffer>>;
 
 impl Instance {
     pub(super) fn stage(&self, stage: Stage) -> Option<Rc<Row>> {
-        self.rows.borrow().values().find(|row| row.entry.stage == Some(stage)).cloned()
+        let rows = self.rows.borrow();
+        rows.values().find(|row| row.entry.stage == Some(stage) && !self.is_dead()).cloned()
     }
 }
 

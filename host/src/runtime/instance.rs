@@ -2,11 +2,12 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use plugyard_api::Error;
 
+use super::Process;
 use super::inbox::{Gate, Link};
 use super::table::{Row, RowId};
 use crate::catalog::PluginFile;
@@ -57,6 +58,8 @@ pub(crate) struct Instance {
     pub(super) rows: RefCell<BTreeMap<RowId, Rc<Row>>>,
     /// Given up at retirement: the library may keep a port, and so this instance, in a static.
     pub(super) pin: RefCell<Option<Pin>>,
+    /// Weak, since the process keeps a port.
+    pub(super) process: Option<Weak<dyn Process>>,
     pub(super) link: Arc<Link>,
     pub(super) gate: Gate,
 }
@@ -76,6 +79,14 @@ impl Instance {
 
     pub(super) fn is_retired(&self) -> bool {
         self.phase.get() == Phase::Retired
+    }
+
+    /// Whether its process has ended. That is reported once, and not for each thing that it fails.
+    pub(super) fn is_dead(&self) -> bool {
+        let has_ended = |process: &Weak<dyn Process>| {
+            process.upgrade().is_none_or(|process| process.ending().is_some())
+        };
+        self.process.as_ref().is_some_and(has_ended)
     }
 
     /// Notes that this instance has used or asked about the dependency `id`.

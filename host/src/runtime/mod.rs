@@ -35,7 +35,7 @@ use std::time::Duration;
 pub(crate) use board::Board;
 pub use board::{FeatureStatus, State, Status};
 pub(crate) use boot::{Failure, Launch};
-pub(crate) use code::Code;
+pub(crate) use code::{Code, Process};
 pub(crate) use events::Observer;
 pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;

@@ -113,6 +113,7 @@ impl Runtime {
         match (purpose, result) {
             (Purpose::Awaited, result) => drop(self.tasks.borrow_mut().results.insert(id, result)),
             (_, Ok(_)) => {}
+            (_, Err(_)) if owner.is_dead() => {}
             (Purpose::Run, Err(error)) if is_wanted => {
                 self.add_chore(Chore::RunFailed(Rc::downgrade(&owner), error.to_string()))
             }

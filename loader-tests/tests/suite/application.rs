@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::*;
 
@@ -137,4 +138,49 @@ fn the_readme_shows_hello_as_it_is_in_under_twenty_lines() {
     let hello = include_str!("../../../plugins/hello/src/lib.rs");
     assert!(hello.lines().count() < 20);
     assert_has(include_str!("../../../README.md"), [hello]);
+}
+
+#[test]
+fn the_whole_application_works_isolated() {
+    let yard = yard();
+    yard.write("plugyard.toml", "isolate = ['hello', 'http', 'links', 'stats', 'store']");
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    assert_has(app.request("GET /a", ""), ["302 Found"]);
+    assert_has(app.request("GET /stats/a", ""), [r#""visits":1"#]);
+}
+
+#[test]
+fn an_isolated_listener_is_killed_again_and_again_while_the_other_routes_keep_answering() {
+    let yard = yard();
+    yard.write("plugyard.toml", "isolate = ['stats']\nmax-restarts = 1000");
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    let (kills, is_over) = (rounds(5, 100), AtomicBool::new(false));
+    let load = || {
+        let requests = (0..10_000_000).take_while(|_| !is_over.load(Ordering::Relaxed));
+        requests.inspect(|_| assert_has(app.request("GET /a", ""), ["302 Found"])).count()
+    };
+    std::thread::scope(|scope| {
+        let clients = [scope.spawn(load), scope.spawn(load)];
+        let killer = scope.spawn(|| {
+            let mut child = app.host.child_of("stats", None);
+            for _ in 0..kills {
+                app.host.wait_until(|| {
+                    app.request("GET /stats/a", "")
+                        .split("visits\":")
+                        .nth(1)
+                        .is_some_and(|n| !n.starts_with('0'))
+                });
+                rustix::process::kill_process(child, rustix::process::Signal::KILL).unwrap();
+                child = app.host.child_of("stats", Some(child));
+            }
+        });
+        let killed = killer.join();
+        is_over.store(true, Ordering::Relaxed);
+        let served: usize = clients.into_iter().map(|client| client.join().unwrap()).sum();
+        killed.unwrap();
+        println!("{kills} kills, {served} redirects, none failed");
+    });
+    assert_eq!(app.host.feature("stats")["generation"], kills + 1);
 }

@@ -8,6 +8,7 @@ mod embedding;
 mod events;
 mod files;
 mod hooks;
+mod isolation;
 mod lifecycle;
 mod misbehaviour;
 mod reload;

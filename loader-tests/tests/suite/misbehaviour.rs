@@ -69,7 +69,7 @@ fn a_crash_names_the_feature_on_its_last_line() {
         assert_eq!(output.code, None);
         assert_has(
             output.stderr.lines().last().unwrap(),
-            ["the feature a crashed the host", expected],
+            ["the feature a crashed the process", expected],
         );
     }
 }
@@ -93,7 +93,7 @@ fn a_build_that_crashed_in_setup_is_skipped_until_it_changes_or_is_enabled() {
     let yard = Yard::new([probe("a").on("setup", "abort"), probe("b")]);
     assert_has(
         yard.cli("run plugins --once").stderr,
-        ["crashed the host (SIGABRT) in setup; the next start skips this build"],
+        ["crashed the process (SIGABRT) in setup; the next start skips this build"],
     );
     let mut host = yard.run();
     assert_has(

@@ -149,6 +149,17 @@ impl Process {
         self.wait_until(|| self.ask(id, "") == tag);
     }
 
+    /// The process of an isolated feature, once it runs in another than `earlier`.
+    #[track_caller]
+    pub(crate) fn child_of(&self, id: &str, earlier: Option<Pid>) -> Pid {
+        let mut pid = None;
+        self.wait_until(|| {
+            pid = self.feature(id)["pid"].as_i64().and_then(|pid| Pid::from_raw(pid as i32));
+            pid.is_some() && pid != earlier
+        });
+        pid.unwrap()
+    }
+
     /// A file or folder under `/proc` for this process.
     pub(crate) fn proc(&self, name: &str) -> PathBuf {
         PathBuf::from(format!("/proc/{}/{name}", self.child.id()))

@@ -1,0 +1,122 @@
+//! `--isolate`: a plugin's code in a child process, and its rows still in the host's table.
+//!
+//! Only bytes and callbacks cross the boundary, so the boundary itself is what goes over the socket:
+//! a callback becomes a number, and each function of a port a message. The plugin cannot tell, and
+//! the runtime need not, so every mechanism and the reload transaction work unchanged.
+//!
+//! The two main threads talk on one connection, strictly in turn and nested like the calls that they
+//! stand for. Each other thread of the child borrows a connection, which has a thread in the host.
+
+mod guest;
+mod keeper;
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+pub(crate) use guest::serve;
+pub(crate) use keeper::Isolation;
+use plugyard_abi::{Buffer, Sink, Status};
+use plugyard_api::internal::{Encoder, MAX_STATE, Raw, answer, decode};
+use serde::{Deserialize, Serialize};
+
+use super::connection::{receive, send};
+use crate::catalog::Manifest;
+
+/// The hidden subcommand that the child is started with.
+pub(crate) const SUBCOMMAND: &str = "isolated-plugin";
+
+/// Every message but `Reply` is answered with a `Reply`. Both sides are always the same build.
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+enum Message<'a> {
+    // From the host.
+    /// The reply is a `Result<Schema, LoadError>`.
+    Load {
+        path: Raw<'a>,
+        manifest: Box<Manifest>,
+        copies: Option<PathBuf>,
+        log_level: usize,
+    },
+    /// A process serves one instance after another, as when a reload is rolled back.
+    Setup {
+        instance: u64,
+        input: Raw<'a>,
+    },
+    Invoke {
+        callback: u64,
+        input: Raw<'a>,
+    },
+    Forget {
+        callback: u64,
+    },
+
+    // From the child.
+    Use {
+        instance: u64,
+        operation: Operation<'a>,
+    },
+    Finished {
+        job: u64,
+        status: u32,
+        reply: Raw<'a>,
+    },
+
+    Reply {
+        status: u32,
+        reply: Raw<'a>,
+    },
+}
+
+/// The functions of a port.
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+enum Operation<'a> {
+    Dispatch { item: u32, arguments: Raw<'a>, done: Option<u64> },
+    Call { item: u32, arguments: Raw<'a> },
+    Request { message: Raw<'a>, callback: Option<u64> },
+    Spawn { job: u64 },
+}
+
+/// Sends `message` and waits for its reply. `respond` answers what the other side asks meanwhile.
+fn ask(
+    stream: &UnixStream,
+    message: &Message<'_>,
+    reply: &mut Sink<'_>,
+    respond: impl Fn(Message<'_>, &mut Sink<'_>) -> Status,
+) -> io::Result<Status> {
+    send(stream, message)?;
+    let (status, bytes) = listen(stream, respond)?;
+    Ok(relay(status, &bytes, reply))
+}
+
+/// Answers messages until one is a reply.
+fn listen(
+    stream: &UnixStream,
+    respond: impl Fn(Message<'_>, &mut Sink<'_>) -> Status,
+) -> io::Result<(Status, Buffer)> {
+    let mut output = Buffer::default();
+    loop {
+        let payload = receive(stream)?;
+        match decode(&payload).map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))? {
+            Message::Reply { status, reply } => return Ok((Status(status), reply.0.into())),
+            message => {
+                let Status(status) = output.fill(MAX_STATE, |output| respond(message, output));
+                send(stream, &Message::Reply { status, reply: Raw(&output) })?;
+            }
+        }
+    }
+}
+
+/// Passes an outcome on, unless it is too large for the sink.
+fn relay(status: Status, bytes: &[u8], reply: &mut Sink<'_>) -> Status {
+    match answer(reply, |reply| Ok(Encoder::new(reply).put_encoded(bytes)?)) {
+        Status::OK => status,
+        too_large => too_large,
+    }
+}
+
+fn unavailable(reply: &mut Sink<'_>, why: &str) -> Status {
+    reply.fail(why);
+    Status::UNAVAILABLE
+}

@@ -1,0 +1,5 @@
+//! Runs features in other processes.
+
+mod connection;
+pub(crate) mod isolate;
+mod process;

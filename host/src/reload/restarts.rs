@@ -1,0 +1,82 @@
+//! Features in processes of their own, and what happens when such a process ends.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use super::Supervisor;
+use super::refusals::Cause;
+use crate::catalog::PluginFile;
+use crate::load::LoadError;
+use crate::runtime::Code;
+
+const FIRST_DELAY: Duration = Duration::from_millis(10);
+const LONGEST_DELAY: Duration = Duration::from_millis(500);
+
+/// A process that has lived this long starts the count of restarts afresh.
+const HEALTHY: Duration = Duration::from_secs(1);
+
+/// Loads features into other processes.
+pub(crate) trait Isolator {
+    fn ids(&self) -> &BTreeSet<String>;
+    /// How often in a row a process is started again before its feature counts as failed.
+    fn max_restarts(&self) -> u32;
+    fn load(&self, file: &PluginFile) -> Result<Code, LoadError>;
+}
+
+#[derive(Default)]
+pub(super) struct Restarts {
+    in_a_row: HashMap<String, u32>,
+    /// The features that wait to be started again: until when, and why.
+    resting: HashMap<String, (Instant, String)>,
+}
+
+impl Restarts {
+    pub(super) fn reason(&self, id: &str) -> Option<&str> {
+        self.resting.get(id).map(|(_, reason)| &**reason)
+    }
+
+    pub(super) fn next(&self) -> Option<Instant> {
+        self.resting.values().map(|&(until, _)| until).min()
+    }
+
+    /// Returns whether any feature has rested for long enough.
+    pub(super) fn wake(&mut self) -> bool {
+        self.resting.extract_if(|_, (until, _)| *until <= Instant::now()).count() > 0
+    }
+
+    pub(super) fn forget(&mut self, id: &str) {
+        self.in_a_row.remove(id);
+        self.resting.remove(id);
+    }
+}
+
+impl Supervisor {
+    /// Stops each feature whose process has ended, and its dependents, to start them again later.
+    pub(crate) fn notice_deaths(&mut self) {
+        let limit = self.wishes.isolator.as_ref().map_or(0, |isolator| isolator.max_restarts());
+        let mut dead = BTreeSet::new();
+        for (id, running) in &self.running {
+            let Some(ending) = running.code.ending() else { continue };
+            let deaths = self.restarts.in_a_row.entry(id.clone()).or_default();
+            *deaths = if running.since.elapsed() < HEALTHY { *deaths + 1 } else { 1 };
+            if *deaths > limit {
+                let reason = format!(
+                    "its process {ending}, after {limit} restarts in a row\n\
+                     help: replace it, or try it again with `plugyard enable {id}`"
+                );
+                self.refusals.add(id, running.digest, Cause::Run, reason);
+            } else {
+                let delay =
+                    FIRST_DELAY.saturating_mul(2u32.saturating_pow(*deaths - 1)).min(LONGEST_DELAY);
+                let reason = format!(
+                    "its process {ending}\nnote: it starts again in {delay:?}, without its state"
+                );
+                self.restarts.resting.insert(id.clone(), (Instant::now() + delay, reason));
+            }
+            dead.insert(id.clone());
+        }
+        if !dead.is_empty() {
+            self.stop_with_dependents(&dead);
+        }
+    }
+}

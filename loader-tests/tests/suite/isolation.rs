@@ -1,0 +1,138 @@
+//! `--isolate`: the same behaviour from another process, and a host that outlives it.
+
+use std::path::Path;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::*;
+
+fn isolating(yard: &Yard, settings: &str) -> Process {
+    yard.write("plugyard.toml", settings);
+    yard.spawn(yard.command("run plugins --isolate a")).booted()
+}
+
+/// A zombie counts: once the host is gone, it is up to `init` to collect it.
+fn has_ended(pid: Pid) -> bool {
+    let stat = std::fs::read_to_string(Path::new("/proc").join(pid.to_string()).join("stat"));
+    stat.map_or(true, |stat| stat.contains(") Z "))
+}
+
+#[test]
+fn every_mechanism_gives_the_same_journal_whoever_is_isolated() {
+    let owner = probe("a")
+        .on("setup", "config; slots; watch; declare x; handle x -1; phase-on-thread FINISH")
+        .on("x", "plus 1")
+        .on("E", "dispatch-then X; lend waterfall x; lend serie x; read handlers; read map")
+        .on("doneX", "get context seen; panic")
+        .on("back", "lend serie y");
+    let dependent = probe("b")
+        .uses("a")
+        .on("setup", "add B; insert k 1; add-handler h; handle-on-thread x 5")
+        .on("run", "set context seen 1; call a asked; bytes 100000; dispatch E; await a:doneX")
+        .on("X", "call a back")
+        .on("dispose", "call a last");
+    let yard = Yard::new([owner, dependent]);
+    let journal = |flags: &str| {
+        yard.cli(&format!("run plugins --once --strict --set a.limit=3{flags}")).exited(0);
+        yard.take()
+    };
+    let expected = journal("");
+    assert_has(
+        &expected,
+        ["limit: 3", "a:Added(B)", "a:6", "b:h a:[1] a:[(k,1)]", "a:doneX a:1", "a:last a:dispose"],
+    );
+    for flags in [" --isolate a", " --isolate b", " --isolate a --isolate b"] {
+        assert_eq!(journal(flags), expected, "{flags}");
+    }
+}
+
+#[test]
+fn a_reload_keeps_the_state_and_even_a_crashing_build_is_rolled_back() {
+    let version = |tag| probe("a").tag(tag).on("_count", "count");
+    let yard = Yard::new([version("first"), probe("b").requires("a")]);
+    let host = isolating(&yard, "");
+    let first = host.child_of("a", None);
+    host.ask("a", "_count");
+    yard.put(version("crashes").on("setup", "abort"));
+    host.wait_for_log("its setup failed: its process was ended by SIGABRT");
+    assert_eq!([host.ask("a", "_count"), host.count("a")], [json!("first"), json!(2)]);
+    assert_eq!(host.child_of("a", None), first);
+
+    yard.put(version("second"));
+    host.wait_for_tag("a", "second");
+    assert_eq!([host.count("a"), host.feature("b")["generation"].take()], [2, 1]);
+    host.wait_until(|| !Path::new("/proc").join(first.to_string()).exists());
+}
+
+#[test]
+fn a_crash_or_a_hang_fails_the_pending_call_and_the_feature_is_restarted() {
+    let a = probe("a")
+        .on("segfault", "overflow")
+        .on("abort", "abort")
+        .on("exit", "exit")
+        .on("hang", "await never");
+    let yard =
+        Yard::new([a.on("run", "until-stop"), probe("b").requires("a"), probe("c").tag("c")]);
+    let host = isolating(&yard, "watchdog = 1");
+    let mut child = host.child_of("a", None);
+    for (step, expected) in [
+        ("segfault", "was ended by SIGSEGV"),
+        ("abort", "was ended by SIGABRT"),
+        ("exit", "exited with status 3"),
+        ("hang", "did not answer within 2s, and was killed"),
+    ] {
+        let failed = yard.cli(&format!(r#"call a ask ["{step}"]"#)).exited(1).stderr;
+        assert_has(failed, [&format!("a failed in Ask.ask: its process {expected}")]);
+        child = host.child_of("a", Some(child));
+    }
+    host.wait_until(|| host.feature("b")["generation"] == 5);
+    assert_eq!(host.feature("c")["generation"], 1);
+    assert_has(
+        host.log(),
+        [
+            "the feature a crashed the process (SIGSEGV)",
+            "it starts again in 10ms, without its state",
+        ],
+    );
+}
+
+#[test]
+fn restarts_end_at_the_limit_until_the_feature_is_enabled() {
+    let yard = Yard::new([probe("a").on("run", "abort"), probe("b").tag("b")]);
+    let host = isolating(&yard, "max-restarts = 2");
+    host.wait_for_log("its process was ended by SIGABRT, after 2 restarts in a row");
+    assert_eq!(
+        [host.feature("a")["state"].take(), host.feature("a")["generation"].take()],
+        [json!("failed"), json!(3)]
+    );
+    assert_eq!(host.rpc("enable", json!({"id": "a"}))["generation"], 4);
+    assert_eq!(host.ask("b", ""), "b");
+}
+
+#[test]
+fn no_child_outlives_its_host_and_an_orderly_end_disposes_it() {
+    let yard = Yard::new([probe("a").on("run", "until-stop")]);
+    let mut host = isolating(&yard, "");
+    let child = host.child_of("a", None);
+    host.signal(Signal::TERM);
+    assert!(host.wait().success() && has_ended(child) && yard.has_noted("a:dispose"));
+
+    let host = isolating(&yard, "");
+    let child = host.child_of("a", None);
+    kill_process(child, Signal::STOP).unwrap();
+    host.signal(Signal::KILL);
+    host.wait_until(|| has_ended(child));
+}
+
+#[test]
+fn a_mismatch_or_a_typo_is_refused_as_ever() {
+    let yard = Yard::new([probe("first"), shifted("second")]);
+    assert_has(
+        yard.cli("run plugins --once --isolate second").exited(0).stderr,
+        ["disagree about the event `Records.on_record`"],
+    );
+    assert_has(
+        yard.cli("run plugins --once --isolate frist").exited(1).stderr,
+        ["did you mean `first`?"],
+    );
+}
