@@ -52,6 +52,9 @@ mod link;
 mod control;
 
 #[cfg(feature = "cli")]
+mod fleet;
+
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 
@@ -59,4 +62,4 @@ pub use catalog::Skipped;
 pub use host::{Builder, Controller, Embedder, Flow, Host};
 pub use load::MappedLibrary;
 pub use plugyard_api::{Error, ErrorKind};
-pub use runtime::{FeatureStatus, State, Status};
+pub use runtime::{EnvironmentStatus, FeatureStatus, State, Status};

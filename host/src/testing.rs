@@ -93,6 +93,12 @@ impl<F: Feature> Kit<F> {
         self.host(|builder| builder.set(&path, value))
     }
 
+    /// Runs the feature as it would in this environment, such as `pool/0`, and not in `main`.
+    pub fn in_environment(mut self, address: &str) -> Self {
+        address.clone_into(&mut self.builder.options.here.address);
+        self
+    }
+
     /// Does anything else that an embedder can, such as setting the context.
     pub fn host(self, configure: impl FnOnce(Builder) -> Builder) -> Self {
         Self { builder: configure(self.builder), ..self }

@@ -13,6 +13,7 @@ pages! {
     readme: "../../README.md",
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
+    environments: "../../docs/environments.md",
     mechanisms: "../../docs/mechanisms.md",
     reloading: "../../docs/reloading.md",
     writing_a_plugin: "../../docs/writing-a-plugin.md",

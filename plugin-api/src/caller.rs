@@ -1,5 +1,7 @@
 //! What a feature can do from any thread.
 
+use std::collections::BTreeMap;
+
 use crate::internal::line::Line;
 use crate::internal::protocol::{Order, Request, TreeName};
 use crate::{Error, Tree};
@@ -20,6 +22,11 @@ pub trait Caller {
     /// [`phase::SETTINGS`](crate::phase::SETTINGS).
     fn settings(&self) -> Tree<'_> {
         Tree::new(self.line(), TreeName::Settings)
+    }
+
+    /// The address of each environment, by name, and of each instance of a multi one.
+    fn topology(&self) -> Result<BTreeMap<String, String>, Error> {
+        self.line().ask(&Request::Topology)
     }
 
     /// Asks for a feature, even this one, to be reloaded after the current handler has returned.

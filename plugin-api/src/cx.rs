@@ -10,7 +10,7 @@ use plugyard_abi::{Callback, Port, SharedPort};
 
 use crate::internal::cell::FeatureCell;
 use crate::internal::line::Line;
-use crate::internal::protocol::Request;
+use crate::internal::protocol::{Request, Start};
 use crate::internal::{Decoder, Encoder, Member, answer};
 use crate::{Caller, Error, ErrorKind, Feature, Handle, Result, task};
 
@@ -30,13 +30,23 @@ struct Inner {
 }
 
 impl Cx {
-    pub(crate) fn new(id: &str, port: Port, threads: SharedPort, feature: Rc<dyn Any>) -> Self {
-        Self(Rc::new(Inner { port, handle: Handle::new(id, threads), feature }))
+    pub(crate) fn new(
+        start: &Start<'_>,
+        port: Port,
+        threads: SharedPort,
+        feature: Rc<dyn Any>,
+    ) -> Self {
+        Self(Rc::new(Inner { port, handle: Handle::new(start, threads), feature }))
     }
 
     /// The id under which the host runs this feature.
     pub fn id(&self) -> &str {
         self.0.handle.id()
+    }
+
+    /// The environment that this instance runs in, as in `main`, or `pool/1` for a multi one.
+    pub fn environment(&self) -> &str {
+        self.0.handle.environment()
     }
 
     /// A way to the host for other threads.
@@ -96,6 +106,10 @@ impl Cx {
             Some(cell) => cell.lend(feature, body),
             None => body(),
         }
+    }
+
+    pub(crate) fn is_in(&self, environment: &str) -> bool {
+        self.environment().split('/').next() == Some(environment)
     }
 
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {

@@ -36,9 +36,11 @@ pub enum ErrorKind {
     QueueFull,
     /// A payload is past its limit.
     TooLarge,
+    /// Another environment did not answer in time. It may still carry the call out.
+    TimedOut,
 }
 
-const STATUSES: [(ErrorKind, Status); 8] = [
+const STATUSES: [(ErrorKind, Status); 9] = [
     (ErrorKind::Failed, Status::FAILED),
     (ErrorKind::Panicked, Status::PANICKED),
     (ErrorKind::Busy, Status::BUSY),
@@ -47,6 +49,7 @@ const STATUSES: [(ErrorKind, Status); 8] = [
     (ErrorKind::NotFound, Status::NOT_FOUND),
     (ErrorKind::QueueFull, Status::QUEUE_FULL),
     (ErrorKind::TooLarge, Status::TOO_LARGE),
+    (ErrorKind::TimedOut, Status::TIMED_OUT),
 ];
 
 impl Error {

@@ -60,12 +60,20 @@ impl<F: Feature> Setup<F> {
     /// Fails if none or several of them provide it, or if the two disagree about a type. The client
     /// keeps working when the provider is reloaded.
     pub fn service<S: Service + ?Sized>(&self) -> Result<S::Client, Error> {
-        Client::connect::<S>(&self.cx, None)
+        Client::connect::<S>(&self.cx, None, None)
     }
 
     /// As [`service`](Self::service), where several dependencies provide it.
     pub fn service_of<S: Service + ?Sized>(&self, provider: &str) -> Result<S::Client, Error> {
-        Client::connect::<S>(&self.cx, Some(provider))
+        Client::connect::<S>(&self.cx, Some(provider), None)
+    }
+
+    /// A client for a remote service that this feature, or a dependency, provides in `environment`.
+    ///
+    /// With `pool` its calls are shared among the instances, and with `pool/1` they go to that one.
+    /// Where only one other environment has the service, [`service`](Self::service) finds it.
+    pub fn service_in<S: Service + ?Sized>(&self, environment: &str) -> Result<S::Client, Error> {
+        Client::connect::<S>(&self.cx, None, Some(environment))
     }
 
     /// Whether this optional dependency is active in a matching version.

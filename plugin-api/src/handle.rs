@@ -10,6 +10,7 @@ use plugyard_abi::SharedPort;
 
 use crate::Caller;
 use crate::internal::line::{EventNumbers, Line};
+use crate::internal::protocol::Start;
 
 /// A feature's way to the host from any thread. Cheap to clone.
 ///
@@ -21,6 +22,7 @@ pub struct Handle(Arc<Inner>);
 
 struct Inner {
     id: String,
+    environment: String,
     port: SharedPort,
     events: EventNumbers,
     signal: Mutex<Signal>,
@@ -34,14 +36,26 @@ struct Signal {
 }
 
 impl Handle {
-    pub(crate) fn new(id: &str, port: SharedPort) -> Self {
+    pub(crate) fn new(start: &Start<'_>, port: SharedPort) -> Self {
         let (events, signal, signalled) = Default::default();
-        Self(Arc::new(Inner { id: id.to_owned(), port, events, signal, signalled }))
+        Self(Arc::new(Inner {
+            id: start.id.to_owned(),
+            environment: start.environment.to_owned(),
+            port,
+            events,
+            signal,
+            signalled,
+        }))
     }
 
     /// The id under which the host runs this feature.
     pub fn id(&self) -> &str {
         &self.0.id
+    }
+
+    /// The environment that this instance runs in, as in `main`, or `pool/1` for a multi one.
+    pub fn environment(&self) -> &str {
+        &self.0.environment
     }
 
     /// Whether the feature has been told to stop. Its threads should then return.

@@ -1,5 +1,6 @@
 //! What a plugin says about itself.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use semver::{Version, VersionReq};
@@ -7,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 /// The newest format that this host reads.
 const FORMAT: u64 = 1;
+
+/// The environment that features live in unless they say otherwise.
+pub(crate) const MAIN: &str = "main";
 
 /// The most bytes that a manifest may take.
 pub(crate) const MAX_MANIFEST: u64 = 64 << 10;
@@ -22,8 +26,34 @@ pub(crate) struct Manifest {
     pub(crate) requires: Vec<Requirement>,
     #[serde(default)]
     pub(crate) contracts: Contracts,
+    /// With none, it lives in `main`.
+    #[serde(default)]
+    pub(crate) environments: Vec<Environment>,
+    /// A candidate for each of some contextual environments.
+    #[serde(default)]
+    pub(crate) chooses: BTreeMap<String, String>,
+    #[serde(default)]
+    pub(crate) context_of: Option<ContextOf>,
     #[serde(default)]
     pub(crate) panic: PanicStrategy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Environment {
+    pub(crate) name: String,
+    #[serde(default)]
+    pub(crate) multi: bool,
+    /// With any, it is contextual.
+    #[serde(default)]
+    pub(crate) candidates: Vec<String>,
+    #[serde(default)]
+    pub(crate) default: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ContextOf {
+    pub(crate) environment: String,
+    pub(crate) candidate: String,
 }
 
 /// Ordered as they are set up.
@@ -43,7 +73,7 @@ pub(crate) struct Requirement {
     pub(crate) optional: bool,
 }
 
-/// For people to read. What counts is what a feature registers.
+/// Within one environment, what counts is what a feature registers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Contracts {
@@ -90,7 +120,9 @@ impl Manifest {
         }
         let manifest: Self = serde_json::from_str(text).map_err(|error| invalid(&error))?;
         let required = manifest.requires.iter().map(|requirement| &requirement.id);
-        if let Some(id) = required.chain([&manifest.id]).find(|id| !is_valid_id(id)) {
+        let places =
+            manifest.environments.iter().flat_map(|own| own.candidates.iter().chain([&own.name]));
+        if let Some(id) = required.chain(places).chain([&manifest.id]).find(|id| !is_valid_id(id)) {
             return Err(invalid(&format_args!("the id {id:?} is not spelled like a package name")));
         }
         Ok(manifest)
@@ -98,6 +130,15 @@ impl Manifest {
 
     pub(crate) fn required(&self) -> impl Iterator<Item = &Requirement> {
         self.requires.iter().filter(|requirement| !requirement.optional)
+    }
+
+    pub(crate) fn environment_names(&self) -> impl Iterator<Item = &str> {
+        let listed = self.environments.iter().map(|environment| &*environment.name);
+        listed.chain(self.environments.is_empty().then_some(MAIN))
+    }
+
+    pub(crate) fn lives_in(&self, environment: &str) -> bool {
+        self.environment_names().any(|name| name == environment)
     }
 
     /// Whether `other` may stand for this plugin's `requirement`, which names its id.

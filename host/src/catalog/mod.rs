@@ -13,7 +13,7 @@ use std::{fs, io};
 
 pub(crate) use elf::{Header, read_manifest};
 pub(crate) use file::{Digest, Fingerprint, PluginFile};
-pub(crate) use manifest::{Manifest, PanicStrategy, Requirement, Tier, is_valid_id};
+pub(crate) use manifest::{MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id};
 use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 

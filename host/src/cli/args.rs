@@ -5,6 +5,9 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::is_valid_id;
+use crate::fleet::Mode;
+
 const EXAMPLES: &str = "\
 Examples:
   plugyard new greeter           make a plugin crate
@@ -94,6 +97,8 @@ pub(super) enum Command {
     Remote(Request),
     #[command(name = crate::link::isolate::SUBCOMMAND, hide = true)]
     Isolated { address: String },
+    #[command(name = crate::fleet::SUBCOMMAND, hide = true)]
+    Forked { address: String },
 }
 
 #[derive(Debug, Subcommand)]
@@ -166,7 +171,7 @@ pub(super) struct Which {
     pub(super) dir: Option<PathBuf>,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]
 pub(super) struct Selection {
     /// Only this feature and what it requires; may be repeated
     #[arg(long, value_name = "ID")]
@@ -177,9 +182,15 @@ pub(super) struct Selection {
     /// Set one key, over every other layer; may be repeated
     #[arg(long, value_name = "ID.KEY=VALUE", value_parser = assignment)]
     pub(super) set: Vec<(String, String)>,
+    /// Only this environment, as in `pool` or `pool/3`
+    #[arg(long, value_name = "NAME", value_parser = address)]
+    pub(super) env: Option<String>,
+    /// Choose the candidate of a contextual environment; may be repeated
+    #[arg(long, value_name = "ENV=CANDIDATE", value_parser = choice)]
+    pub(super) choose: Vec<(String, String)>,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]
 pub(super) struct Hosting {
     #[command(flatten)]
     pub(super) selection: Selection,
@@ -192,6 +203,16 @@ pub(super) struct Hosting {
     /// Run this plugin in a process of its own, so that a crash spares the host; may be repeated
     #[arg(long, value_name = "ID")]
     pub(super) isolate: Vec<String>,
+    /// How environments run: same-server, new-server or forked; may be repeated [default: same-server]
+    #[arg(long, value_name = "[ENV=]MODE", value_parser = mode)]
+    pub(super) mode: Vec<(Option<String>, Mode)>,
+    /// Run one environment, and find the others on this NATS server
+    #[arg(long, value_name = "URL")]
+    #[serde(skip)]
+    pub(super) nats: Option<String>,
+    /// The application's name on that server
+    #[arg(long, value_name = "NAME", default_value = "plugyard", value_parser = name)]
+    pub(super) app: String,
     /// Do not follow changes
     #[arg(long)]
     pub(super) no_watch: bool,
@@ -240,4 +261,30 @@ fn assignment(text: &str) -> Result<(String, String), String> {
         1 => Err("a key is led by the id of its feature, as in `http.port=8080`".to_owned()),
         _ => Ok((path.trim().to_owned(), value.to_owned())),
     }
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    is_valid_id(text).then(|| text.to_owned()).ok_or("use letters, digits, `-` and `_`")
+}
+
+fn address(text: &str) -> Result<String, String> {
+    let (environment, number) = text.split_once('/').unwrap_or((text, "0"));
+    name(environment)?;
+    number
+        .parse::<u32>()
+        .map(|_| text.to_owned())
+        .map_err(|_| "an instance has a number".to_owned())
+}
+
+fn choice(text: &str) -> Result<(String, String), &'static str> {
+    let (environment, candidate) = text.split_once('=').ok_or("there is no `=`")?;
+    Ok((name(environment)?, name(candidate)?))
+}
+
+fn mode(text: &str) -> Result<(Option<String>, Mode), &'static str> {
+    let (environment, mode) =
+        text.split_once('=').map_or((None, text), |(environment, mode)| (Some(environment), mode));
+    let mode =
+        Mode::from_str(mode, false).map_err(|_| "a mode is same-server, new-server or forked")?;
+    Ok((environment.map(name).transpose()?, mode))
 }

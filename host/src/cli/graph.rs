@@ -10,7 +10,7 @@ use super::Outcome;
 use super::args::{GraphFormat, Selection, Shared};
 use super::output::{self, FAINT, STRONG, out};
 use super::plan::{FolderPlan, print_skipped};
-use crate::catalog::{Manifest, Requirement, Tier};
+use crate::catalog::{MAIN, Manifest, Requirement, Tier};
 
 struct Graph<'a> {
     /// In setup order.
@@ -33,6 +33,7 @@ pub(super) fn print(
         })),
         GraphFormat::Tree => {
             graph.tree();
+            plan.print_layout();
             print_skipped(&plan.skipped);
         }
         GraphFormat::Dot | GraphFormat::Mermaid => {
@@ -111,7 +112,7 @@ impl<'a> Graph<'a> {
         out("digraph plugyard {");
         for node in &self.nodes {
             let shape = if node.tier == Tier::Service { "ellipse" } else { "box" };
-            out(format_args!("    \"{}\" [label=\"{node}\", shape={shape}];", node.id));
+            out(format_args!("    \"{}\" [label=\"{}\", shape={shape}];", node.id, label(node)));
         }
         for (from, _, Requirement { id, version, optional }) in self.all_edges() {
             let style = if *optional { ", style=dashed" } else { "" };
@@ -128,7 +129,7 @@ impl<'a> Graph<'a> {
         out("flowchart TD");
         for (at, node) in self.nodes.iter().enumerate() {
             let (open, close) = if node.tier == Tier::Service { ("([", "])") } else { ("[", "]") };
-            out(format_args!("    n{at}{open}\"{node}\"{close}"));
+            out(format_args!("    n{at}{open}\"{}\"{close}", label(node)));
         }
         for (from, to, edge) in self.all_edges() {
             let version = edge.version.to_string().replace('<', "#lt;").replace('>', "#gt;");
@@ -138,4 +139,10 @@ impl<'a> Graph<'a> {
             ));
         }
     }
+}
+
+/// With the environments that it lives in, unless that is just `main`.
+fn label(node: &Manifest) -> String {
+    let names: Vec<_> = node.environment_names().collect();
+    if names == [MAIN] { node.to_string() } else { format!("{node} in {}", names.join(", ")) }
 }

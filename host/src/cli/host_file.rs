@@ -1,5 +1,6 @@
 //! `plugyard.toml`: the host's own settings, which flags beat.
 
+use std::collections::BTreeMap;
 use std::env;
 use std::path::{Path, PathBuf};
 
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::args::{Level, Selection, Trace};
 use crate::config::{self, Origin, Sources};
+use crate::fleet::Mode;
 
 /// Paths are relative to the folder, and times are in seconds.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -25,6 +27,16 @@ pub(super) struct HostFile {
     pub(super) watchdog: Option<f64>,
     pub(super) isolate: Vec<String>,
     pub(super) max_restarts: Option<u32>,
+    pub(super) call_timeout: Option<f64>,
+    pub(super) mode: Option<Mode>,
+    pub(super) environments: BTreeMap<String, Environment>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Environment {
+    pub(super) mode: Option<Mode>,
+    pub(super) instances: Option<u8>,
+    candidate: Option<String>,
 }
 
 impl HostFile {
@@ -38,6 +50,14 @@ impl HostFile {
 
     pub(super) fn named(&self, flags: &Selection) -> Vec<String> {
         if flags.feature.is_empty() { &self.features } else { &flags.feature }.clone()
+    }
+
+    pub(super) fn choices(&self, flags: &Selection) -> BTreeMap<String, String> {
+        let own = self
+            .environments
+            .iter()
+            .filter_map(|(name, own)| Some((name.clone(), own.candidate.clone()?)));
+        own.chain(flags.choose.iter().cloned()).collect()
     }
 
     pub(super) fn sources(&self, flags: &Selection) -> Result<Sources, Error> {

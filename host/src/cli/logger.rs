@@ -1,12 +1,24 @@
 //! Prints log records and the boot trace to standard error.
 
+use std::cell::OnceCell;
+
 use log::{LevelFilter, Log, Metadata, Record};
 
 use super::args::{Level, Trace};
 use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, plain};
 use crate::runtime::Action;
 
-pub(super) fn install(level: Level) {
+thread_local! {
+    static ENVIRONMENT: OnceCell<String> = const { OnceCell::new() };
+}
+
+/// Adds the environment to the tag of each record of this thread.
+pub(super) fn tag_this_thread(environment: &str) {
+    ENVIRONMENT.with(|tag| drop(tag.set(format!("@{environment}"))));
+}
+
+pub(super) fn install(level: Option<Level>) {
+    let level = level.unwrap_or(Level::Info);
     if log::set_logger(&Logger).is_ok() {
         log::set_max_level(LevelFilter::iter().nth(level as usize).unwrap_or(LevelFilter::Trace));
     }
@@ -18,12 +30,15 @@ impl Log for Logger {
     /// Leaves out what the host's own dependencies log. A plugin's records have its id as their
     /// target, and no id has a colon in it.
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.level() <= log::max_level() && !metadata.target().contains("::")
+        let target = metadata.target();
+        metadata.level() <= log::max_level() && !target.contains("::") && target != "async_nats"
     }
 
     fn log(&self, record: &Record<'_>) {
         if self.enabled(record.metadata()) {
-            let (level, tag) = (record.level(), plain(record.target()));
+            let environment = ENVIRONMENT.try_with(|tag| tag.get().cloned()).ok().flatten();
+            let (level, tag) =
+                (record.level(), plain(record.target()) + &environment.unwrap_or_default());
             let style = match level {
                 log::Level::Error => BAD,
                 log::Level::Warn => DOUBTFUL,

@@ -7,6 +7,7 @@ mod logger;
 mod new;
 mod output;
 mod plan;
+mod recipe;
 mod remote;
 mod run;
 mod start;
@@ -36,6 +37,7 @@ pub fn main() -> ExitCode {
         Command::Inspect { file } => plan::inspect(&file, &shared),
         Command::Config { dir, selection } => run::config(&dir, &selection, &shared),
         Command::Isolated { address } => run::isolated(&address),
+        Command::Forked { address } => run::forked(&address),
         Command::Remote(request) => remote::send(request, &shared),
     };
     outcome.unwrap_or_else(|error| {

@@ -11,16 +11,17 @@ use super::Outcome;
 use super::args::{Selection, Shared};
 use super::host_file::HostFile;
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
-use crate::catalog::{self, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
+use crate::catalog::{self, MAIN, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
 use crate::config::Settings;
-use crate::resolve::{self, Candidate, Goal, Step};
-use crate::text::{error, file_name};
+use crate::resolve::{self, Candidate, Goal, Layout, Site, Step, environment_of};
+use crate::text::{error, file_name, suggest};
 
 /// The plan for one folder.
 pub(super) struct FolderPlan {
     pub(super) files: Vec<Rc<PluginFile>>,
     pub(super) steps: Vec<Step>,
     pub(super) skipped: Vec<Skipped>,
+    layout: Layout,
     has_settings: bool,
 }
 
@@ -29,13 +30,22 @@ impl FolderPlan {
     pub(super) fn new(folder: &Path, selection: &Selection) -> Result<Self, Error> {
         catalog::check_folder(folder)?;
         let (host_file, folders) = (HostFile::read(folder)?, [folder.to_owned()]);
-        let (named, settings) =
-            (host_file.named(selection), host_file.sources(selection)?.read(&folders)?);
+        let (named, settings) = (
+            host_file.named(selection),
+            host_file
+                .sources(selection)?
+                .read(&folders, environment_of(selection.env.as_deref().unwrap_or(MAIN)))?,
+        );
         let catalog = Scanner::default().scan(&folders, &[]);
         let files = catalog.plugins;
         resolve::check_names(&files, &named)?;
         let candidates: Vec<_> = files.iter().map(|file| Candidate::new(file)).collect();
         let plan = resolve::resolve(&candidates, &Goal::new(&named));
+
+        let manifests: Vec<_> = files.iter().map(|file| &file.manifest).collect();
+        let layout = plan
+            .layout(&manifests, &host_file.choices(selection))
+            .map_err(|problem| error!(Failed, "{problem}"))?;
 
         catalog.warnings.iter().for_each(output::warning);
         let ids: Vec<_> = files.iter().map(|file| &*file.manifest.id).collect();
@@ -54,8 +64,36 @@ impl FolderPlan {
             skipped: broken.chain(unresolved).collect(),
             steps: plan.steps,
             files,
+            layout,
             has_settings,
         })
+    }
+
+    /// What an environment has come to, if it is contextual.
+    pub(super) fn candidate_of(&self, name: &str) -> Result<Option<String>, Error> {
+        let help = || suggest(name, self.layout.keys().map(String::as_str));
+        let site = self
+            .layout
+            .get(name)
+            .ok_or_else(|| error!(NotFound, "there is no environment `{name}`{}", help()))?;
+        Ok(site.candidate.clone())
+    }
+
+    /// What runs where, unless all of it runs in `main`.
+    pub(super) fn print_layout(&self) {
+        for (name, Site { multi, candidate, features }) in
+            self.layout.iter().filter(|_| self.layout.len() > 1)
+        {
+            let kind = [
+                multi.then(|| " (multi)".to_owned()),
+                candidate.as_ref().map(|candidate| format!(" (as {candidate})")),
+            ];
+            let kind: String = kind.into_iter().flatten().collect();
+            output::out(format_args!(
+                "\nin {STRONG}{name}{STRONG:#}{kind}\n  {}",
+                features.join(", ")
+            ));
+        }
     }
 
     /// `more` adds to the entry of each step.
@@ -66,7 +104,7 @@ impl FolderPlan {
             more(step, &mut entry);
             entry
         });
-        json!({"order": order.collect::<Vec<_>>(), "skipped": self.skipped})
+        json!({"order": order.collect::<Vec<_>>(), "skipped": self.skipped, "environments": self.layout})
     }
 }
 
@@ -91,6 +129,7 @@ pub(super) fn check(folder: &Path, selection: &Selection, shared: &Shared) -> Ou
         output::table(&rows, |_, column| [STRONG, <_>::default(), FAINT][column])
             .iter()
             .for_each(output::out);
+        plan.print_layout();
         print_skipped(&plan.skipped);
         output::out(format_args!("\n{} to run, {} skipped", plan.steps.len(), plan.skipped.len()));
         if plan.has_settings {
@@ -132,7 +171,8 @@ fn print_manifest(manifest: &Manifest) {
             .filter(move |edge| edge.optional == optional)
             .map(ToString::to_string)
     };
-    let fields: [(_, Vec<_>); 7] = [
+    let fields: [(_, Vec<_>); 8] = [
+        ("lives in", manifest.environments.iter().map(|own| own.name.clone()).collect()),
         ("tier", vec![format!("{:?}", manifest.tier).to_lowercase()]),
         ("requires", requires(false).collect()),
         ("optional", requires(true).collect()),

@@ -12,9 +12,10 @@ use super::args::{Request, Shared};
 use super::host_file::HostFile;
 use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, out, plain};
 use super::plan::print_skipped;
+use crate::catalog::MAIN;
 use crate::control::{self, Client, Method};
 use crate::text::{error, file_name};
-use crate::{FeatureStatus, State, Status};
+use crate::{EnvironmentStatus, FeatureStatus, State, Status};
 
 pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
     let (method, folder) = match request {
@@ -61,11 +62,12 @@ fn parse(arguments: Option<String>) -> Result<Value, Error> {
 }
 
 fn print_status(status: &Status) {
-    let Status { features, skipped, mapped, config_error, stuck } = status;
+    let Status { features, skipped, mapped, config_error, stuck, environments } = status;
     let mut rows =
         vec![["ID", "VERSION", "STATE", "GENERATION", "PANICS", "FILE"].map(String::from).to_vec()];
     rows.extend(features.iter().map(
-        |FeatureStatus { id, version, state, generation, panics, file, .. }| {
+        |FeatureStatus { id, version, state, generation, panics, file, environment, .. }| {
+            let id = &if environment == MAIN { id.clone() } else { format!("{id}@{environment}") };
             let cells: [&dyn ToString; 6] =
                 [id, version, state, generation, panics, &file_name(Path::new(file))];
             cells.map(ToString::to_string).to_vec()
@@ -85,6 +87,26 @@ fn print_status(status: &Status) {
     let section = |title: &str, text: &dyn std::fmt::Display| {
         out(format_args!("\n{DOUBTFUL}{title}{DOUBTFUL:#} {}", block(text, 2)))
     };
+    if environments.len() > 1 || environments.iter().any(|own| own.mode == "nats") {
+        let mut rows = vec![
+            ["ENVIRONMENT", "MODE", "STATE", "LOST EVENTS", "ADDRESS"].map(String::from).to_vec(),
+        ];
+        rows.extend(environments.iter().map(
+            |EnvironmentStatus { name, mode, is_up, lost_events, address, .. }| {
+                let cells: [&dyn ToString; 5] =
+                    [name, mode, &if *is_up { "up" } else { "down" }, lost_events, address];
+                cells.map(ToString::to_string).to_vec()
+            },
+        ));
+        out("");
+        output::table(&rows, |row, _| if row == 0 { FAINT } else { <_>::default() })
+            .iter()
+            .for_each(out);
+    }
+    environments
+        .iter()
+        .flat_map(|own| &own.disagreements)
+        .for_each(|text| section("mismatch", text));
     for FeatureStatus { id, pid, .. } in features {
         pid.inspect(|pid| {
             out(format_args!("{FAINT}{} is isolated in process {pid}{FAINT:#}", plain(id)))

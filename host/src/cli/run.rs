@@ -1,132 +1,109 @@
-//! `run` and `config`: a host, as the flags and `plugyard.toml` describe it.
+//! `run` and `config`, and the children that a host starts.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
-use std::{env, fs, thread};
+use std::sync::Arc;
+use std::thread;
 
 use plugyard_api::Error;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::args::{Hosting, Level, Selection, Shared};
-use super::host_file::HostFile;
+use super::args::{Hosting, Selection, Shared};
 use super::output::{self, FAINT};
+use super::plan::FolderPlan;
+use super::recipe::{self, Recipe};
 use super::{Outcome, logger, remote};
 use crate::config::Leaf;
 use crate::control::{Address, Client, Method, Server};
-use crate::link::isolate::{self, Isolation};
+use crate::fleet::{Fleet, serve_as_member};
+use crate::link::{Parent, isolate};
 use crate::load::crash;
 use crate::text::{error, list};
-use crate::{Builder, Controller, Host, State, catalog};
+use crate::{Builder, Controller, State};
 
 pub(super) fn run(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome {
-    Session::new(folder, flags, shared)?.serve()
+    let mut session = Session::new(folder, flags, shared)?;
+    if flags.selection.env.is_some() {
+        let here = &mut session.builder.options.here;
+        here.candidate = FolderPlan::new(folder, &flags.selection)?.candidate_of(here.name())?;
+    }
+    session.serve()
 }
 
 /// The child process of `--isolate`.
 pub(super) fn isolated(address: &str) -> Outcome {
-    logger::install(Level::Info);
+    logger::install(None);
     crash::install();
-    isolate::serve(address)
-        .map_err(|error| error!(Failed, "the host cannot be reached: {error}"))?;
+    isolate::serve(address).map_err(orphaned)?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// The child process of `--mode forked`.
+pub(super) fn forked(address: &str) -> Outcome {
+    crash::install();
+    serve_as_member(&Parent::join(address).map_err(orphaned)?.1, recipe::build);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn orphaned(error: std::io::Error) -> Error {
+    error!(Failed, "the host cannot be reached: {error}")
 }
 
 /// A host that is about to take over the process.
 pub(super) struct Session {
     pub(super) builder: Builder,
-    pub(super) watches: bool,
-    is_once: bool,
-    folder: PathBuf,
+    pub(super) recipe: Recipe,
+    pub(super) fleet: Arc<Fleet>,
     socket: Option<PathBuf>,
 }
 
 impl Session {
     pub(super) fn new(folder: &Path, flags: &Hosting, shared: &Shared) -> Result<Self, Error> {
-        let (mut builder, file) = builder(folder, &flags.selection)?;
-        logger::install(flags.log.or(file.log).unwrap_or(Level::Info));
-        let watches = !flags.no_watch && !flags.once && file.watch != Some(false);
-        if watches {
-            builder = builder.watch();
-        }
-        builder.wishes.is_strict = flags.strict || file.strict;
-        if let Some(copies) = &flags.copies {
-            builder = builder.copies_in(copies);
-        }
-        builder.wishes.crash_markers = crash_markers(folder);
-        if let Some(detail) = flags.trace.or(file.trace) {
-            builder.options.tracer =
-                Some(Box::new(move |actions| logger::print_trace(actions, detail)));
-        }
-        let isolated = if flags.isolate.is_empty() { &file.isolate } else { &flags.isolate };
-        builder.wishes.isolator = Some(Box::new(Isolation {
-            ids: isolated.iter().cloned().collect(),
-            // The watchdog has named it by then.
-            patience: builder.options.watchdog.saturating_mul(2).max(Duration::from_millis(1)),
-            max_restarts: file.max_restarts.unwrap_or(10),
-            copies: builder.wishes.copies.clone(),
-            controller: builder.controller(),
-        }));
-        let socket = shared.control.clone().or(file.control);
-        Ok(Self { builder, watches, is_once: flags.once, folder: folder.to_owned(), socket })
+        let recipe = Recipe::new(folder, flags.clone())?;
+        logger::install(flags.log.or(recipe.file.log));
+        let mut builder = recipe.builder()?;
+        let fleet = Fleet::new(recipe.orders()?, &mut builder);
+        let socket = shared.control.clone().or(recipe.file.control.clone());
+        Ok(Self { builder, recipe, fleet, socket })
     }
 
     pub(super) fn serve(self) -> Outcome {
-        let controller = self.builder.controller();
-        let listen = |address| Server::start(address, controller.clone());
-        let _server = match &self.socket {
+        let Self { mut builder, recipe: Recipe { folder, flags, .. }, fleet, socket } = self;
+        let operated = fleet.clone();
+        let listen =
+            |address| Server::start(address, Arc::new(move |method| operated.perform(method)));
+        let _server = match &socket {
             Some(socket) => Some(listen(Address::at(socket)?)?),
             // Nobody has asked for a socket, so the application runs without one if it must.
-            None => Address::for_folder(&self.folder)
+            None => Address::for_folder(&folder, flags.nats.is_some())
                 .and_then(listen)
                 .inspect_err(|error| output::warning(error))
                 .ok(),
         };
         crash::install();
-        shut_down_on_signal(controller)
+        shut_down_on_signal(builder.controller())
             .map_err(|error| error!(Failed, "signals cannot be handled: {error}"))?;
-        let mut host = self.builder.start()?;
-        let features = host.status().features.into_iter();
-        let running: Vec<_> = features
-            .filter(|feature| feature.state == State::Running)
-            .map(|feature| feature.id)
-            .collect();
-        log::info!(target: "plugyard", "running {}", if running.is_empty() { "nothing so far".to_owned() } else { list(running) });
-        if self.is_once { host.run_until_idle() } else { host.run() }?;
-        Ok(ExitCode::SUCCESS)
+        if flags.nats.is_none() && flags.selection.env.is_none() {
+            fleet.lead(&mut builder);
+        }
+        let outcome = builder.prepare().and_then(|mut host| {
+            flags.nats.iter().try_for_each(|url| fleet.join(url, &flags.app))?;
+            host.supervisor.boot()?;
+            let features = host.status().features.into_iter();
+            let running: Vec<_> = features.filter(|feature| feature.state == State::Running).map(|feature| feature.id).collect();
+            log::info!(target: "plugyard", "running {}", if running.is_empty() { "nothing so far".to_owned() } else { list(running) });
+            if flags.once && fleet.is_alone() {
+                return host.run_until_idle();
+            }
+            if flags.once {
+                fleet.clone().shut_down_when_idle();
+            }
+            host.run()
+        });
+        // The features of this host have stopped by now, and could call the others until the last.
+        outcome.and(fleet.disband()).map(|()| ExitCode::SUCCESS)
     }
-}
-
-fn builder(folder: &Path, selection: &Selection) -> Result<(Builder, HostFile), Error> {
-    catalog::check_folder(folder)?;
-    let (mut builder, file) = (Host::builder().folder(folder), HostFile::read(folder)?);
-    builder.wishes.named = file.named(selection);
-    builder.wishes.sources = file.sources(selection)?;
-    if let Some(copies) = &file.copies {
-        builder = builder.copies_in(copies);
-    }
-    let options = &mut builder.options;
-    for (key, seconds, option) in [
-        ("stop-timeout", file.stop_timeout, &mut options.stop_timeout),
-        ("watchdog", file.watchdog, &mut options.watchdog),
-    ] {
-        let time = seconds.map(Duration::try_from_secs_f64).transpose();
-        *option = time
-            .map_err(|error| error!(Failed, "plugyard.toml: `{key}`: {error}"))?
-            .unwrap_or(*option);
-    }
-    Ok((builder, file))
-}
-
-/// Crashes are remembered for each folder, since the same build may be fine in another.
-fn crash_markers(folder: &Path) -> Option<PathBuf> {
-    let state = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let markers =
-        state.or_else(|| Some(env::home_dir()?.join(".local/state")))?.join("plugyard/crashed");
-    fs::create_dir_all(&markers).ok()?;
-    let application = blake3::hash(folder.canonicalize().ok()?.as_os_str().as_encoded_bytes());
-    Some(markers.join(&application.to_hex()[..16]))
 }
 
 fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
@@ -148,13 +125,22 @@ fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
 }
 
 pub(super) fn config(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
-    let has_flags =
-        selection.config.is_some() || !selection.set.is_empty() || !selection.feature.is_empty();
+    let has_flags = selection.env.is_some()
+        || selection.config.is_some()
+        || !selection.set.is_empty()
+        || !selection.feature.is_empty();
     let host = remote::socket(Some(folder), shared).and_then(|socket| Client::connect(&socket));
     let leaves: Vec<Leaf> = match host {
         Ok(host) if !has_flags => host.ask(&Method::Config {})?,
         Err(error) if shared.control.is_some() => return Err(error),
-        _ => builder(folder, selection)?.0.prepare()?.supervisor.settings_in_plan()?,
+        _ => Recipe::new(
+            folder,
+            Hosting { selection: selection.clone(), no_watch: true, ..Hosting::default() },
+        )?
+        .builder()?
+        .prepare()?
+        .supervisor
+        .settings_in_plan()?,
     };
     if shared.json {
         output::json(&leaves);

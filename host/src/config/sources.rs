@@ -11,9 +11,6 @@ use crate::text::{error, suggest};
 
 const SUFFIX: &str = ".config.toml";
 
-/// The one environment so far.
-const ENVIRONMENT: &str = "main";
-
 #[derive(Debug, Default)]
 pub(crate) struct Sources {
     pub(crate) preset: Option<String>,
@@ -64,12 +61,12 @@ impl Sources {
     }
 
     /// Reads the files as they are now.
-    pub(crate) fn read(&self, folders: &[PathBuf]) -> Result<Settings, Error> {
+    pub(crate) fn read(&self, folders: &[PathBuf], environment: &str) -> Result<Settings, Error> {
         let preset = self.preset.as_deref().filter(|&preset| preset != "default");
         let (mut paths, mut files) = (Vec::new(), Vec::new());
         for name in ["default"].into_iter().chain(preset) {
             let mut found = false;
-            for stem in [name.to_owned(), format!("{name}.{ENVIRONMENT}")] {
+            for stem in [name.to_owned(), format!("{name}.{environment}")] {
                 for folder in folders.iter().filter(|_| !name.contains('/')) {
                     let path = folder.join(format!("{stem}{SUFFIX}"));
                     let Some(assignments) = file::read(&path)? else { continue };

@@ -41,9 +41,9 @@ impl Address {
     }
 
     /// Where [`find`] looks for the host of `folder`.
-    pub(crate) fn for_folder(folder: &Path) -> Result<Self, Error> {
+    pub(crate) fn for_folder(folder: &Path, expects_company: bool) -> Result<Self, Error> {
         let registry = registry()?;
-        if hosts(&registry).iter().any(|(_, other)| is_same(folder, other)) {
+        if hosts(&registry).iter().any(|(_, other)| is_same(folder, other)) && !expects_company {
             log::warn!(target: "plugyard", "another host is already running {}", folder.display());
         }
         let link = registry.join(format!("{}.dir", process::id()));

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::reload::StatePolicy;
 use crate::{Controller, Host};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", rename_all = "lowercase")]
 pub(crate) enum Method {
     Status {},
@@ -43,7 +43,7 @@ impl Method {
     pub(super) const NAMES: [&str; 7] =
         ["status", "config", "emit", "call", "reload", "enable", "disable"];
 
-    pub(super) fn perform(self, controller: &Controller) -> Result<Value, Error> {
+    pub(crate) fn perform(self, controller: &Controller) -> Result<Value, Error> {
         match self {
             // Not on the main thread, which may be the very thing that is wrong.
             Self::Status {} => Ok(json!(controller.fresh_status())),

@@ -10,3 +10,6 @@ pub(crate) use address::{Address, find};
 pub(crate) use client::Client;
 pub(crate) use methods::Method;
 pub(crate) use server::Server;
+
+/// Carries a method out.
+type Operator = dyn Fn(Method) -> Result<serde_json::Value, plugyard_api::Error> + Send + Sync;

@@ -2,8 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::Method;
-use crate::Controller;
+use super::{Method, Operator};
 
 const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
@@ -12,14 +11,14 @@ const INVALID_PARAMS: i32 = -32602;
 /// The host understood, and could not do it.
 const FAILED: i32 = -32000;
 
-pub(super) fn respond(message: &[u8], controller: &Controller) -> Option<Value> {
+pub(super) fn respond(message: &[u8], operator: &Operator) -> Option<Value> {
     match serde_json::from_slice(message) {
         Ok(Value::Array(batch)) if !batch.is_empty() => {
             let responses: Vec<_> =
-                batch.into_iter().filter_map(|request| respond_to(request, controller)).collect();
+                batch.into_iter().filter_map(|request| respond_to(request, operator)).collect();
             (!responses.is_empty()).then(|| responses.into())
         }
-        Ok(request) => respond_to(request, controller),
+        Ok(request) => respond_to(request, operator),
         Err(error) => Some(failure(&Value::Null, PARSE_ERROR, &error.to_string())),
     }
 }
@@ -28,7 +27,7 @@ pub(super) fn refusal(message: &str) -> Value {
     failure(&Value::Null, INVALID_REQUEST, message)
 }
 
-fn respond_to(mut request: Value, controller: &Controller) -> Option<Value> {
+fn respond_to(mut request: Value, operator: &Operator) -> Option<Value> {
     let Some(name) = request["method"].as_str().filter(|_| request["jsonrpc"] == "2.0") else {
         let message = "a request is an object with \"jsonrpc\": \"2.0\" and a \"method\"";
         return Some(failure(&request["id"], INVALID_REQUEST, message));
@@ -40,9 +39,7 @@ fn respond_to(mut request: Value, controller: &Controller) -> Option<Value> {
         }
         let method = serde_json::from_value::<Method>(request)
             .map_err(|error| (INVALID_PARAMS, error.to_string()));
-        method.and_then(|method| {
-            method.perform(controller).map_err(|error| (FAILED, error.to_string()))
-        })
+        method.and_then(|method| operator(method).map_err(|error| (FAILED, error.to_string())))
     } else {
         Err((
             METHOD_NOT_FOUND,

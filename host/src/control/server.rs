@@ -10,8 +10,7 @@ use plugyard_api::Error;
 use rustix::fs::Mode;
 use rustix::process::umask;
 
-use super::{Address, rpc};
-use crate::Controller;
+use super::{Address, Operator, rpc};
 use crate::text::error;
 
 const MAX_MESSAGE: u64 = 32 << 20;
@@ -28,14 +27,14 @@ pub(crate) struct Server {
 
 impl Server {
     /// For the start of the process, since it changes the umask for a moment.
-    pub(crate) fn start(address: Address, controller: Controller) -> Result<Self, Error> {
+    pub(crate) fn start(address: Address, operator: Arc<Operator>) -> Result<Self, Error> {
         let usual = umask(Mode::from_raw_mode(0o177));
         let listener = UnixListener::bind(&address.socket);
         umask(usual);
         let spawn = |listener| {
             thread::Builder::new()
                 .name("control".to_owned())
-                .spawn(move || accept(&listener, &controller))
+                .spawn(move || accept(&listener, &operator))
         };
         listener.and_then(spawn).map_err(|error| {
             error!(Failed, "the control socket {} cannot be opened: {error}\nhelp: name another with `--control PATH`", address.socket.display())
@@ -44,11 +43,10 @@ impl Server {
     }
 }
 
-fn accept(listener: &UnixListener, controller: &Controller) {
-    let controller = Arc::new(controller.clone());
+fn accept(listener: &UnixListener, operator: &Arc<Operator>) {
     for stream in listener.incoming() {
         match stream {
-            Ok(stream) if Arc::strong_count(&controller) > MAX_CONNECTIONS => {
+            Ok(stream) if Arc::strong_count(operator) > MAX_CONNECTIONS => {
                 drop(send(
                     &stream,
                     &rpc::refusal(&format!(
@@ -57,12 +55,12 @@ fn accept(listener: &UnixListener, controller: &Controller) {
                 ));
             }
             Ok(stream) => {
-                let controller = controller.clone();
+                let operator = operator.clone();
                 // A client that goes away, or that gets no thread, is no concern of the host's.
                 drop(
                     thread::Builder::new()
                         .name("control".to_owned())
-                        .spawn(move || serve(&stream, &controller)),
+                        .spawn(move || serve(&stream, &*operator)),
                 );
             }
             // The process is out of descriptors, which may pass.
@@ -71,7 +69,7 @@ fn accept(listener: &UnixListener, controller: &Controller) {
     }
 }
 
-fn serve(stream: &UnixStream, controller: &Controller) -> io::Result<()> {
+fn serve(stream: &UnixStream, operator: &Operator) -> io::Result<()> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
     let mut reader = BufReader::new(stream);
@@ -80,8 +78,9 @@ fn serve(stream: &UnixStream, controller: &Controller) -> io::Result<()> {
         match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
             1..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
-            1..=MAX_MESSAGE => rpc::respond(&line, controller)
-                .map_or(Ok(()), |response| send(stream, &response))?,
+            1..=MAX_MESSAGE => {
+                rpc::respond(&line, operator).map_or(Ok(()), |response| send(stream, &response))?
+            }
             _ => {
                 return send(
                     stream,

@@ -60,7 +60,7 @@ impl Host {
 
     /// As [`run`](Self::run), but also returns once the queue is empty and every task has returned.
     pub fn run_until_idle(&mut self) -> Result<(), Error> {
-        self.run_until(None, |host| !host.runtime.has_tasks() && !host.runtime.has_work()).map(drop)
+        self.run_until(None, |host| host.is_idle()).map(drop)
     }
 
     /// Does what is waiting, for about as long as `budget`, and never sleeps.
@@ -95,12 +95,12 @@ impl Host {
 
     /// A client for the service `S`, such as `dyn Store`, of whichever running feature provides it.
     pub fn service<S: Service + ?Sized>(&self) -> Result<S::Client, Error> {
-        Client::connect::<S>(self.cx(), None)
+        Client::connect::<S>(self.cx(), None, None)
     }
 
     /// As [`service`](Self::service), where several features provide it.
     pub fn service_of<S: Service + ?Sized>(&self, provider: &str) -> Result<S::Client, Error> {
-        Client::connect::<S>(self.cx(), Some(provider))
+        Client::connect::<S>(self.cx(), Some(provider), None)
     }
 
     /// Dispatches an event by name, and returns once its listeners have had it.
@@ -159,6 +159,10 @@ impl Host {
     /// A way to this host from other threads.
     pub fn controller(&self) -> Controller {
         self.controller.clone()
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        !self.runtime.has_tasks() && !self.runtime.has_work()
     }
 
     /// Runs until `is_done`, the deadline or a shutdown. Returns whether it `is_done`.

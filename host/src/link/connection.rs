@@ -4,29 +4,30 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 
 use plugyard_abi::Buffer;
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE};
+use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE, WireError};
 use serde::Serialize;
 
 /// The largest message is a setup, with saved state and config.
 const MAX_MESSAGE: usize = MAX_STATE + 3 * MAX_PAYLOAD;
 
-pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&frame(message).map_err(io::Error::other)?)
+}
+
+pub(super) fn frame(message: &impl Serialize) -> Result<Buffer, WireError> {
     let mut frame = Buffer::default();
     frame.fill(size_of::<u32>() + MAX_MESSAGE, |sink| {
         let mut encoder = Encoder::new(sink);
-        encoder
-            .put_encoded(&[0; 4])
-            .and_then(|()| encoder.put(message))
-            .map_err(io::Error::other)?;
+        encoder.put_encoded(&[0; 4]).and_then(|()| encoder.put(message))?;
         let (header, payload) = sink.written().split_at_mut(size_of::<u32>());
         header.copy_from_slice(&(payload.len() as u32).to_le_bytes());
-        io::Result::Ok(())
+        Ok::<_, WireError>(())
     })?;
-    stream.write_all(&frame)
+    Ok(frame)
 }
 
 /// The next payload. Memory grows with the bytes that arrive, not with the length that is claimed.
-pub(super) fn receive(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
+pub(crate) fn receive(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
     let mut header = [0; 4];
     stream.read_exact(&mut header)?;
     let len = u32::from_le_bytes(header) as usize;

@@ -17,7 +17,7 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, getppid, waitid};
 /// How long a child has to tidy up after its connection is closed.
 const EXIT_PATIENCE: Duration = Duration::from_secs(1);
 
-pub(super) struct Child {
+pub(crate) struct Child {
     /// Reaped only when this is dropped, so its id cannot come to mean another process.
     process: process::Child,
     listener: UnixListener,
@@ -31,17 +31,14 @@ impl Child {
     /// Runs `plugyard SUBCOMMAND ADDRESS`, and returns it with its first connection. Each later one
     /// is given to `serve`, and its end to `on_exit`, both on other threads.
     ///
-    /// The kernel kills the child when the calling thread ends, so that must be the main thread.
-    pub(super) fn spawn(
+    /// The kernel kills the child when the calling thread ends, so that must outlive it.
+    pub(crate) fn spawn(
         subcommand: &str,
         patience: Duration,
         serve: impl Fn(UnixStream) + Clone + Send + 'static,
         on_exit: impl FnOnce() + Send + 'static,
     ) -> io::Result<(Self, UnixStream)> {
-        // An abstract address leaves no file behind. Anyone can connect, so each peer is checked.
-        let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
-        let address = format!("plugyard-{}-{random:016x}", process::id());
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&address)?)?;
+        let (address, listener) = listen_privately()?;
         // The link leads to this very build, even after the file has been upgraded.
         let mut command = Command::new("/proc/self/exe");
         command.arg0("plugyard").args([subcommand, &address]).stdin(Stdio::null());
@@ -79,16 +76,22 @@ impl Child {
         Ok((child, stream))
     }
 
-    pub(super) fn id(&self) -> u32 {
+    pub(crate) fn id(&self) -> u32 {
         self.process.id()
     }
 
-    pub(super) fn ending(&self) -> Option<&str> {
+    pub(crate) fn ending(&self) -> Option<&str> {
         self.ending.get().map(String::as_str)
     }
 
+    /// Gives it a moment to exit, and returns how it ended.
+    pub(crate) fn end(&self) -> String {
+        let _ = self.running.recv_timeout(EXIT_PATIENCE);
+        self.kill(None).to_owned()
+    }
+
     /// Ends it, unless it has ended. `why` is then how it ended; otherwise the kernel says.
-    pub(super) fn kill(&self, why: Option<String>) -> &str {
+    pub(crate) fn kill(&self, why: Option<String>) -> &str {
         why.map(|why| self.ending.set(why));
         // It can only fail for a process that has ended.
         let _ = rustix::process::kill_process(Pid::from_child(&self.process), Signal::KILL);
@@ -100,10 +103,17 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
-        let _ = self.running.recv_timeout(EXIT_PATIENCE);
-        self.kill(None);
+        self.end();
         drop(self.process.wait());
     }
+}
+
+/// An abstract address leaves no file behind. Anyone can connect to it, so check each peer.
+pub(crate) fn listen_privately() -> io::Result<(String, UnixListener)> {
+    let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
+    let name = format!("plugyard-{}-{random:016x}", process::id());
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
+    Ok((name, listener))
 }
 
 fn wait_for_exit(pid: Pid) -> String {
@@ -124,11 +134,11 @@ fn wait_for_exit(pid: Pid) -> String {
 
 /// The host, as its child sees it.
 #[derive(Clone)]
-pub(super) struct Parent(SocketAddr);
+pub(crate) struct Parent(SocketAddr);
 
 impl Parent {
     /// Returns the first connection too.
-    pub(super) fn join(address: &str) -> io::Result<(Self, UnixStream)> {
+    pub(crate) fn join(address: &str) -> io::Result<(Self, UnixStream)> {
         rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
         let parent = Self(SocketAddr::from_abstract_name(address)?);
         // This also finds out whether the host died before the line above.
@@ -136,7 +146,7 @@ impl Parent {
         Ok((parent, stream))
     }
 
-    pub(super) fn connect(&self) -> io::Result<UnixStream> {
+    pub(crate) fn connect(&self) -> io::Result<UnixStream> {
         let stream = UnixStream::connect_addr(&self.0)?;
         if Some(socket_peercred(&stream)?.pid) != getppid() {
             return Err(io::Error::other("the socket is not that of the parent process"));

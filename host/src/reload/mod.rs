@@ -20,18 +20,21 @@ use std::time::{Duration, Instant};
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-pub(crate) use restarts::Isolator;
+pub(crate) use restarts::{Backoff, Isolator};
+use serde::{Deserialize, Serialize};
 pub(crate) use watch::Watcher;
 
 use crate::catalog::{Catalog, Digest, Manifest, PluginFile, Scanner, Skipped};
 use crate::config::{Origin, Settings, Sources};
 use crate::load::Loader;
-use crate::resolve;
+use crate::resolve::{self, Layout};
 use crate::runtime::{Code, Instance, Runtime};
 use crate::text::error;
 use alarm::Alarm;
 use refusals::{Cause, Refusals};
 use survey::GRACE;
+
+type OnLayout = Box<dyn Fn(&Layout)>;
 
 /// What the embedder or the operator has asked for.
 #[derive(Default)]
@@ -42,6 +45,11 @@ pub(crate) struct Wishes {
     /// With any, only these and what they require run.
     pub(crate) named: Vec<String>,
     pub(crate) sources: Sources,
+    /// The operator's candidate for each of some contextual environments.
+    pub(crate) choices: BTreeMap<String, String>,
+    /// Told of each plan's environments, before any of it is carried out.
+    pub(crate) on_layout: Option<OnLayout>,
+    pub(crate) disabled: BTreeSet<String>,
     pub(crate) is_strict: bool,
     pub(crate) isolator: Option<Box<dyn Isolator>>,
     pub(crate) copies: Option<PathBuf>,
@@ -51,7 +59,7 @@ pub(crate) struct Wishes {
 }
 
 /// A plugin outside the folders, as `start` builds them.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum LooseLibrary {
     Built {
         path: PathBuf,
@@ -84,7 +92,8 @@ pub(crate) struct Supervisor {
     restarts: restarts::Restarts,
     /// Wanted besides the others, as a fixture may be.
     enabled: BTreeSet<String>,
-    disabled: BTreeSet<String>,
+    /// Why the latest plan has no layout, so that the environments stay as they were.
+    layout_error: Option<String>,
     /// The features that are to be reloaded on request, and have not been yet.
     forced: HashMap<String, Forced>,
     /// How long the compiler took over the libraries that are being swapped in.
@@ -143,7 +152,7 @@ impl Supervisor {
             refusals: <_>::default(),
             restarts: <_>::default(),
             enabled: <_>::default(),
-            disabled: <_>::default(),
+            layout_error: None,
             forced: <_>::default(),
             build_time: None,
             told: <_>::default(),
@@ -160,7 +169,8 @@ impl Supervisor {
         for folder in &self.wishes.folders {
             crate::catalog::check_folder(folder)?;
         }
-        self.settings = Rc::new(self.wishes.sources.read(&self.wishes.folders)?);
+        self.settings =
+            Rc::new(self.wishes.sources.read(&self.wishes.folders, self.runtime.here.name())?);
         self.runtime.set_settings(self.settings.clone());
         self.read_loose(libraries);
         self.scan();
@@ -181,6 +191,8 @@ impl Supervisor {
     }
 
     pub(crate) fn boot(&mut self) -> Result<(), Error> {
+        self.plan();
+        self.layout_error.as_ref().map_or(Ok(()), |problem| Err(error!(Failed, "{problem}")))?;
         self.reconcile();
         let verdict = self.verdict();
         self.has_booted = true;
@@ -207,7 +219,8 @@ impl Supervisor {
 
     fn first_casualty(&self) -> Option<Skipped> {
         let is_down = |id: &String| {
-            !self.running.contains_key(id) && !self.with_dependents(&self.disabled).contains(id)
+            !self.running.contains_key(id)
+                && !self.with_dependents(&self.wishes.disabled).contains(id)
         };
         let is_fatal =
             |skipped: &&Skipped| !self.has_booted || skipped.id.as_ref().is_some_and(is_down);
@@ -239,7 +252,7 @@ impl Supervisor {
 
     pub(crate) fn enable(&mut self, id: &str) -> Result<(), Error> {
         self.reconsider(&[id])?;
-        self.disabled.remove(id);
+        self.wishes.disabled.remove(id);
         self.enabled.insert(id.to_owned());
         let builds = self.catalog.plugins.iter().filter(|file| file.manifest.id == id);
         for marker in builds.filter_map(|file| self.crash_marker(id, file.digest().ok()?)) {
@@ -252,7 +265,7 @@ impl Supervisor {
 
     pub(crate) fn disable(&mut self, id: &str) -> Result<(), Error> {
         self.check_known(id)?;
-        self.disabled.insert(id.to_owned());
+        self.wishes.disabled.insert(id.to_owned());
         self.reconcile();
         Ok(())
     }

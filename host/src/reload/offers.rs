@@ -8,7 +8,7 @@ use semver::Version;
 
 use super::Supervisor;
 use super::survey::GRACE;
-use crate::catalog::PluginFile;
+use crate::catalog::{MAIN, PluginFile};
 use crate::resolve::{self, Candidate, Goal, Plan};
 
 pub(super) const UNSETTLED: &str = "it is still being written";
@@ -37,12 +37,41 @@ impl Supervisor {
         let mut goal = Goal::new(&self.wishes.named);
         goal.named.extend(self.enabled.iter().map(String::as_str));
         goal.running.extend(self.running.keys().map(String::as_str));
-        let plan = resolve::resolve(&candidates.collect::<Vec<_>>(), &goal);
+        let mut plan = resolve::resolve(&candidates.collect::<Vec<_>>(), &goal);
+
+        let manifests: Vec<_> = offers.iter().map(|offer| &offer.file.manifest).collect();
+        let here = &self.runtime.here;
+        if let Some(on_layout) = &self.wishes.on_layout {
+            // A feature that fails here must not take down what it has in other environments.
+            let all = || {
+                offers
+                    .iter()
+                    .map(|offer| Candidate {
+                        standing: &offer.standing,
+                        ..Candidate::new(&offer.file)
+                    })
+                    .collect::<Vec<_>>()
+            };
+            let whole = offers
+                .iter()
+                .any(|offer| offer.ruled_out.is_some())
+                .then(|| resolve::resolve(&all(), &goal));
+            let whole = whole.as_ref().unwrap_or(&plan);
+            self.layout_error = whole
+                .layout(&manifests, &self.wishes.choices)
+                .map(|layout| on_layout(&layout))
+                .err();
+        }
+        plan.steps = plan.steps_in(&manifests, here);
+        if here.name() != MAIN {
+            plan.skipped.retain(|&(build, _)| here.has(manifests[build]));
+            plan.passed_over.retain(|&(build, _)| here.has(manifests[build]));
+        }
         (offers, plan)
     }
 
     fn offer(&self, file: &Rc<PluginFile>) -> Offer {
-        let ruled_out = if self.disabled.contains(&file.manifest.id) {
+        let ruled_out = if self.wishes.disabled.contains(&file.manifest.id) {
             Some(disabled(&file.manifest.id))
         } else if self.unsettled.contains(&file.path) {
             Some(UNSETTLED.to_owned())
@@ -62,7 +91,8 @@ impl Supervisor {
             .map(|offer| ((&offer.file.path, &offer.file.manifest.id), offer))
             .collect();
         let mut remnants = Vec::new();
-        for (id, running) in self.running.iter_mut().filter(|(id, _)| !self.disabled.contains(*id))
+        for (id, running) in
+            self.running.iter_mut().filter(|(id, _)| !self.wishes.disabled.contains(*id))
         {
             let (file, missing_since) = (&running.file, running.missing_since.take());
             let mut standing = &file.manifest.version;

@@ -113,8 +113,17 @@ impl Supervisor {
         let mut outcome = Ok(());
         for step in &plan.steps {
             let dependencies = step.dependencies.iter().map(|&other| id(other).clone()).collect();
+            let neighbours = step
+                .dependencies
+                .iter()
+                .chain(&step.elsewhere)
+                .map(|&other| offers[other].file.clone());
             match self.change(&offers[step.candidate], dependencies, progress) {
-                Ok(change) => changes.extend(change),
+                Ok(Some(mut change)) => {
+                    change.launch.neighbours.extend(neighbours);
+                    changes.push(change);
+                }
+                Ok(None) => {}
                 Err(refused) => outcome = Err(refused),
             }
         }

@@ -8,7 +8,7 @@ use plugyard_api::Error;
 
 use super::Supervisor;
 use super::offers::{Offer, UNSETTLED, disabled};
-use crate::catalog::{Manifest, PluginFile, Skipped};
+use crate::catalog::{MAIN, Manifest, PluginFile, Skipped};
 use crate::config::Leaf;
 use crate::load::LoadError;
 use crate::resolve::Plan;
@@ -27,6 +27,7 @@ impl Supervisor {
             state: State::Starting,
             generation: self.generations.get(id).copied().unwrap_or(0),
             file: file.path.display().to_string(),
+            environment: self.runtime.here.address.clone(),
             pid: None,
             panics: earlier.map_or(0, |earlier| earlier.panics),
             last_error: None,
@@ -62,6 +63,14 @@ impl Supervisor {
             self.settings.strays(&self.known_ids()).into_iter().map(|(_, message)| message),
         );
         notes.extend(self.wishes.sources.near_misses(&self.known_ids()));
+        notes.extend(
+            self.layout_error
+                .iter()
+                .map(|problem| format!("the environments stay as they are: {problem}")),
+        );
+        // Every environment reads the same folder, and once is enough to hear of it.
+        let here = self.runtime.here.clone();
+        notes.retain(|_| here.name() == MAIN);
         let skipped = self.skipped(offers, plan, &mut notes);
         notes.extend(
             skipped
@@ -78,7 +87,10 @@ impl Supervisor {
         }
         self.told = notes.into_iter().collect();
 
-        for offer in offers.iter().filter(|offer| offer.ruled_out.is_some()) {
+        for offer in offers
+            .iter()
+            .filter(|offer| offer.ruled_out.is_some() && here.has(&offer.file.manifest))
+        {
             if !self.runtime.board.lock().features.contains_key(&offer.file.manifest.id) {
                 self.announce(&offer.file);
             }
@@ -98,7 +110,7 @@ impl Supervisor {
                     feature.file = running.file.path.display().to_string();
                     State::Running
                 }
-                None if self.disabled.contains(id) => State::Disabled,
+                None if self.wishes.disabled.contains(id) => State::Disabled,
                 None if self.refusals.has_feature(id) || self.restarts.reason(id).is_some() => {
                     State::Failed
                 }
@@ -112,19 +124,24 @@ impl Supervisor {
 
     /// Every file that is wanted and does not run. A build that merely lost is only noted.
     fn skipped(&self, offers: &[Offer], plan: &Plan, notes: &mut Vec<String>) -> Vec<Skipped> {
-        let broken = self.catalog.broken.iter().map(|(path, reason)| {
-            Skipped::file(
-                path,
-                if self.unsettled.contains(path) { UNSETTLED } else { reason }.to_owned(),
-            )
-        });
+        let is_own = |path: &std::path::PathBuf| {
+            self.runtime.here.name() == MAIN
+                || self.running.values().any(|running| running.file.path == *path)
+        };
+        let broken =
+            self.catalog.broken.iter().filter(|(path, _)| is_own(path)).map(|(path, reason)| {
+                Skipped::file(
+                    path,
+                    if self.unsettled.contains(path) { UNSETTLED } else { reason }.to_owned(),
+                )
+            });
         let mut skipped: Vec<_> = broken.collect();
         let remnants =
             plan.steps.iter().map(|step| &offers[step.candidate]).filter(|offer| offer.is_remnant);
         let remnants: Vec<_> = remnants.map(|offer| &offer.file.path).collect();
         for (offer, reason) in plan.skipped.iter().map(|(at, reason)| (&offers[*at], reason)) {
             skipped.extend(
-                (!offer.is_remnant && !self.disabled.contains(&offer.file.manifest.id))
+                (!offer.is_remnant && !self.wishes.disabled.contains(&offer.file.manifest.id))
                     .then(|| Skipped::plugin(&offer.file, reason.clone())),
             );
         }
@@ -199,7 +216,7 @@ impl Supervisor {
             board.skipped.iter().find(is_own),
             feature.and_then(|feature| feature.last_error.as_ref()),
         ) {
-            _ if self.disabled.contains(id) => {
+            _ if self.wishes.disabled.contains(id) => {
                 error!(Unavailable, "{id} does not run: {}", disabled(id))
             }
             (Some(skipped), _) => error!(Failed, "{}", self.with_consequence(skipped)),

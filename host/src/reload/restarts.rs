@@ -23,9 +23,22 @@ pub(crate) trait Isolator {
     fn load(&self, file: &PluginFile) -> Result<Code, LoadError>;
 }
 
+/// Counts how often in a row a process has ended early.
+#[derive(Default)]
+pub(crate) struct Backoff(u32);
+
+impl Backoff {
+    /// How long to wait after the end of a process that began at `start`. `None` past the limit.
+    pub(crate) fn after(&mut self, start: Instant, limit: u32) -> Option<Duration> {
+        self.0 = if start.elapsed() < HEALTHY { self.0 + 1 } else { 1 };
+        (self.0 <= limit)
+            .then(|| FIRST_DELAY.saturating_mul(2u32.saturating_pow(self.0 - 1)).min(LONGEST_DELAY))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Restarts {
-    in_a_row: HashMap<String, u32>,
+    in_a_row: HashMap<String, Backoff>,
     /// The features that wait to be started again: until when, and why.
     resting: HashMap<String, (Instant, String)>,
 }
@@ -57,21 +70,19 @@ impl Supervisor {
         let mut dead = BTreeSet::new();
         for (id, running) in &self.running {
             let Some(ending) = running.code.ending() else { continue };
-            let deaths = self.restarts.in_a_row.entry(id.clone()).or_default();
-            *deaths = if running.since.elapsed() < HEALTHY { *deaths + 1 } else { 1 };
-            if *deaths > limit {
+            if let Some(delay) =
+                self.restarts.in_a_row.entry(id.clone()).or_default().after(running.since, limit)
+            {
+                let reason = format!(
+                    "its process {ending}\nnote: it starts again in {delay:?}, without its state"
+                );
+                self.restarts.resting.insert(id.clone(), (Instant::now() + delay, reason));
+            } else {
                 let reason = format!(
                     "its process {ending}, after {limit} restarts in a row\n\
                      help: replace it, or try it again with `plugyard enable {id}`"
                 );
                 self.refusals.add(id, running.digest, Cause::Run, reason);
-            } else {
-                let delay =
-                    FIRST_DELAY.saturating_mul(2u32.saturating_pow(*deaths - 1)).min(LONGEST_DELAY);
-                let reason = format!(
-                    "its process {ending}\nnote: it starts again in {delay:?}, without its state"
-                );
-                self.restarts.resting.insert(id.clone(), (Instant::now() + delay, reason));
             }
             dead.insert(id.clone());
         }

@@ -95,7 +95,7 @@ impl Supervisor {
 
     /// Returns whether they, or what is wrong with them, have changed.
     fn read_settings(&mut self) -> bool {
-        let read = self.wishes.sources.read(&self.wishes.folders);
+        let read = self.wishes.sources.read(&self.wishes.folders, self.runtime.here.name());
         let mut paths = self.settings.paths.iter().chain(read.iter().flat_map(|new| &new.paths));
         if let Some(path) = paths.find(|path| is_being_written(path)) {
             self.unsettled.insert(path.clone());

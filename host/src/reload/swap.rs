@@ -180,6 +180,7 @@ impl Supervisor {
             self.parked.extend(state.clone().map(|state| (instance.id().to_owned(), state)));
             let launch = Launch {
                 dependencies: instance.dependencies.clone(),
+                neighbours: instance.neighbours.clone(),
                 state,
                 rank: Some(instance.rank),
                 ..Launch::new(record.file.clone(), record.code.clone(), instance.settings.clone())

@@ -1,6 +1,7 @@
 //! Manifests in, a plan and its reasons out. No I/O.
 
 mod explain;
+mod layout;
 mod order;
 mod report;
 mod search;
@@ -12,6 +13,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+pub(crate) use layout::{Here, Layout, Site, environment_of};
 pub(crate) use order::post_order;
 use plugyard_api::Error;
 use semver::Version;
@@ -51,6 +53,8 @@ pub(crate) struct Step {
     pub(crate) candidate: usize,
     /// The required dependencies, and the optional ones that are present, as declared.
     pub(crate) dependencies: Vec<usize>,
+    /// In the steps of one environment, those of them that live only in others.
+    pub(crate) elsewhere: Vec<usize>,
 }
 
 /// Which features to plan for. What they require comes along.

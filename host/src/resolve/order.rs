@@ -11,7 +11,11 @@ pub(super) fn steps(graph: &Graph<'_>, chosen: &Choice, wanted: &[usize]) -> Vec
     roots.sort_by_key(|&build| graph.manifest(build).tier);
     let mut order = post_order(&roots, |build| &edges[build]);
     order.sort_by_key(|&build| graph.manifest(build).tier);
-    let step = |candidate| Step { candidate, dependencies: std::mem::take(&mut edges[candidate]) };
+    let step = |candidate| Step {
+        candidate,
+        dependencies: std::mem::take(&mut edges[candidate]),
+        elsewhere: Vec::new(),
+    };
     order.into_iter().map(step).collect()
 }
 

@@ -23,6 +23,28 @@ pub struct Status {
     pub config_error: Option<String>,
     /// Who is keeping the main thread, if that has gone on for too long.
     pub stuck: Option<String>,
+    /// This host's environment, and those that it has started. Only the command has them.
+    pub environments: Vec<EnvironmentStatus>,
+}
+
+/// How one environment, or one instance of it, is doing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct EnvironmentStatus {
+    /// As in `main` or `pool/1`.
+    pub name: String,
+    /// `host`, `nats`, or the mode in which the host has started it.
+    pub mode: String,
+    /// As features see it in the topology.
+    pub address: String,
+    /// Whether it is connected.
+    pub is_up: bool,
+    /// The id of its process, if it has one of its own.
+    pub pid: Option<u32>,
+    /// How many events it knows not to have reached an environment.
+    pub lost_events: u64,
+    /// The remote contracts on which it and another environment differ.
+    pub disagreements: Vec<String>,
 }
 
 impl Status {
@@ -38,6 +60,8 @@ impl Status {
 pub struct FeatureStatus {
     /// Its id.
     pub id: String,
+    /// Where it runs, as in `main` or `pool/1`.
+    pub environment: String,
     /// The version that runs, or that was last tried.
     pub version: String,
     /// Whether it runs.
@@ -106,6 +130,7 @@ impl Board {
             mapped: mapped.clone(),
             config_error: config_error.clone(),
             stuck: stuck.clone(),
+            environments: Vec::new(),
         }
     }
 }

@@ -12,7 +12,7 @@ use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode
 use super::instance::{Instance, Objection, Phase};
 use super::tasks::Purpose;
 use super::{Chore, Code, Runtime, hooks, port};
-use crate::catalog::{PluginFile, Tier};
+use crate::catalog::{PluginFile, Requirement, Tier};
 use crate::config::Settings;
 use crate::load::activity::Label;
 use crate::load::crash;
@@ -23,6 +23,7 @@ pub(crate) struct Launch {
     pub(crate) file: Rc<PluginFile>,
     pub(crate) code: Code,
     pub(crate) dependencies: Vec<String>,
+    pub(crate) neighbours: Vec<Rc<PluginFile>>,
     pub(crate) settings: Rc<Settings>,
     pub(crate) state: Option<Rc<Buffer>>,
     /// The rank of the instance that it replaces.
@@ -34,11 +35,12 @@ pub(crate) struct Launch {
 
 impl Launch {
     pub(crate) fn new(file: Rc<PluginFile>, code: Code, settings: Rc<Settings>) -> Self {
-        let dependencies = Vec::new();
+        let (dependencies, neighbours) = Default::default();
         Self {
             file,
             code,
             dependencies,
+            neighbours,
             settings,
             state: None,
             rank: None,
@@ -92,9 +94,13 @@ impl Runtime {
 
     fn instantiate(&self, launch: &Launch, dependencies: Vec<String>) -> Rc<Instance> {
         let (link, gate) = self.inbox.link(Label::new(&launch.file.manifest.id, "setup").feature);
+        let is_present = |file: &&Rc<PluginFile>| {
+            !self.here.has(&file.manifest) || self.instance(&file.manifest.id).is_some()
+        };
         let instance = Rc::new(Instance {
             file: launch.file.clone(),
             dependencies,
+            neighbours: launch.neighbours.iter().filter(is_present).cloned().collect(),
             rank: launch.rank.unwrap_or_else(|| self.next_rank.replace(self.next_rank.get() + 1)),
             settings: launch.settings.clone(),
             schema: launch.code.schema.clone(),
@@ -121,6 +127,7 @@ impl Runtime {
         instance.config.replace(merged.value);
         let start = Start {
             id,
+            environment: &self.here.address,
             config: Raw(&config),
             state: launch.state.as_deref().map(|state| Raw(state)),
         };
@@ -171,7 +178,10 @@ impl Batch<'_> {
     fn set_up(&mut self, launch: &Launch) {
         let (runtime, manifest) = (self.runtime, &launch.file.manifest);
         let is_there = |id: &String| runtime.instances.borrow().contains_key(id);
-        if !manifest.required().all(|requirement| is_there(&requirement.id)) {
+        if !manifest
+            .required()
+            .all(|Requirement { id, .. }| is_there(id) || !launch.dependencies.contains(id))
+        {
             return;
         }
         let instance = runtime.instantiate(

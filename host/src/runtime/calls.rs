@@ -1,7 +1,7 @@
 //! The one way into a plugin's code, and immediate calls between features.
 
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_api::internal::{MAX_PAYLOAD, answer, check};
+use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
 
 use super::Runtime;
@@ -77,16 +77,19 @@ impl Runtime {
     /// A feature calls a method or a handler.
     #[inline]
     pub(super) fn call(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
-        answer(reply, |reply| {
-            let row = {
-                let table = self.table.borrow();
-                let item = table
-                    .get(item)
-                    .filter(|item| matches!(item.key.kind, Kind::Method | Kind::Handler));
-                item.and_then(|item| item.rows(Role::Answers).first().cloned())
-            };
-            self.invoke(&*row.ok_or_else(|| self.unanswered(item))?, arguments, reply)
-        })
+        let row = {
+            let table = self.table.borrow();
+            let item = table
+                .get(item)
+                .filter(|item| matches!(item.key.kind, Kind::Method | Kind::Handler));
+            item.and_then(|item| item.rows(Role::Answers).first().cloned())
+        };
+        match row {
+            Some(row) => answer(reply, |reply| self.invoke(&row, arguments, reply)),
+            None => self
+                .call_elsewhere(item, arguments, reply)
+                .unwrap_or_else(|| answer(reply, |_| Err(self.unanswered(item)))),
+        }
     }
 
     #[cold]
@@ -143,5 +146,13 @@ impl Runtime {
         let stack = self.stack.borrow();
         let shown = stack.iter().skip(stack.len().saturating_sub(8)).chain([&label]);
         shown.map(ToString::to_string).collect::<Vec<_>>().join(" -> ")
+    }
+}
+
+/// Passes an outcome on, unless it is too large for the sink.
+pub(crate) fn relay(status: Status, bytes: &[u8], reply: &mut Sink<'_>) -> Status {
+    match answer(reply, |reply| Ok(Encoder::new(reply).put_encoded(bytes)?)) {
+        Status::OK => status,
+        too_large => too_large,
     }
 }

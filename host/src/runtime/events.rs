@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::Runtime;
 use super::instance::Instance;
-use super::table::{Entry, Function, ItemId, Kind, Role, Row};
+use super::table::{Entry, Function, Item, ItemId, Kind, Role, Row};
 use crate::text::error;
 
 /// How many events, and how many bytes of them, may wait before a dispatch is refused.
@@ -23,6 +23,9 @@ pub(super) const BATCH: usize = 1_024;
 
 /// An event that is this far down a chain of events, each caused by the one before, is suspect.
 const ENDLESS_CHAIN: u32 = 10_000;
+
+/// The sender of an event that has come from another environment, and so goes no further.
+const ELSEWHERE: &str = "another environment";
 
 /// Sees each event as it is delivered: its sender, its name and its arguments.
 pub(crate) type Observer = Box<dyn Fn(&str, &str, Vec<(String, Value)>)>;
@@ -173,8 +176,14 @@ impl Runtime {
 
     fn admit_while(&self, has_room: impl Fn(&Queue) -> bool) {
         let mut queue = self.queue.borrow_mut();
+        let own = || self.inbox.next_event();
+        let foreign = || self.next_arrival().map(|(item, arguments)| (ELSEWHERE, item, arguments));
+        // Each comes first in turn, so that neither can starve the other.
+        let mut turns = [true, false].into_iter().cycle();
+        let mut next =
+            || if turns.next()? { own().or_else(foreign) } else { foreign().or_else(own) };
         while has_room(&queue)
-            && let Some((sender, item, arguments)) = self.inbox.next_event()
+            && let Some((sender, item, arguments)) = next()
         {
             queue.push(Event {
                 item,
@@ -205,7 +214,9 @@ impl Runtime {
 
     /// Delivers every event that has been accepted so far, and up to `more` that follow from them.
     pub(super) fn deliver_backlog(&self, more: usize) {
-        let limit = self.queue.borrow().from_threads + self.inbox.waiting_events();
+        let limit = self.queue.borrow().from_threads
+            + self.inbox.waiting_events()
+            + self.arrivals.events.len();
         self.admit_while(|queue| queue.from_threads < limit);
         let backlog = self.queue.borrow().events.len();
         let mut follow_ups_since = None;
@@ -244,6 +255,12 @@ impl Runtime {
         let listeners = {
             let table = self.table.borrow();
             let item = table.get(event.item).filter(|item| item.key.kind == Kind::Event);
+            if let Some(Item { remote: Some(digest), key, .. }) = item
+                && let Some(remote) =
+                    self.routes.remote.as_ref().filter(|_| event.sender != ELSEWHERE)
+            {
+                remote.publish(&key.name, *digest, &event.arguments);
+            }
             item.map(|item| item.rows(Role::Answers).clone())
         };
         if let Some(observer) = &self.observer {

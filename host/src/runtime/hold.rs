@@ -1,22 +1,22 @@
-//! Keeps other threads' calls away from features that are being swapped.
+//! Keeps other threads' calls away from features that cannot take them just now.
 //!
-//! Such a call could find no instance, or change one that is then rolled back.
+//! During a swap such a call could find no instance, or change one that is then rolled back.
 
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::Runtime;
-use super::inbox::Question;
+use super::inbox::{Caller, Question};
 use super::instance::Instance;
 use super::table::{Kind, Role};
 
 pub(super) struct Hold {
-    /// The features that are starting. Their own threads are part of the swap.
-    members: HashSet<String>,
-    /// The features that are being replaced, and all from which a call can lead to one.
+    /// The features that are starting, if this is a swap. Their own threads are part of it.
+    members: Option<HashSet<String>>,
+    /// The features to keep calls from, and all from which a call can lead to one.
     guarded: HashSet<String>,
-    /// The swap may itself be waiting for a held call, by a way that the host cannot see.
+    /// The main thread may itself be waiting for a held call, by a way that the host cannot see.
     until: Option<Instant>,
 }
 
@@ -30,29 +30,64 @@ impl Runtime {
         swap: impl FnOnce() -> T,
     ) -> T {
         let until = Instant::now().checked_add(self.stop_timeout.saturating_mul(2));
-        self.hold.replace(Some(Hold { members, guarded: self.callers_of(old), until }));
-        let outcome = swap();
-        self.hold.take();
+        self.under(Hold { members: Some(members), guarded: self.callers_of(old), until }, swap)
+    }
+
+    /// Runs `wait`, for another environment. Calls of this one's threads to the features that are
+    /// on the stack take their turn afterwards, rather than find them busy.
+    pub(super) fn holding_callers(&self, until: Option<Instant>, wait: impl FnOnce()) {
+        let waiting: Vec<_> =
+            self.stack.borrow().iter().filter_map(|label| self.instance(label.feature)).collect();
+        self.under(Hold { members: None, guarded: self.callers_of(&waiting), until }, wait);
+    }
+
+    fn under<T>(&self, hold: Hold, body: impl FnOnce() -> T) -> T {
+        self.holds.borrow_mut().push(hold);
+        let outcome = body();
+        self.holds.borrow_mut().pop();
         outcome
     }
 
-    /// When the calls that are held now are to be let through.
+    /// When some of the calls that are held now are to be let through.
     pub(super) fn end_of_hold(&self) -> Option<Instant> {
-        self.hold.borrow().as_ref()?.until.filter(|&until| until > Instant::now())
+        self.holds
+            .borrow()
+            .iter()
+            .filter_map(|hold| hold.until)
+            .filter(|&until| until > Instant::now())
+            .min()
     }
 
-    pub(super) fn must_wait(&self, caller: &str, question: &Question) -> bool {
-        let Some(Hold { members, guarded, until }) = &*self.hold.borrow() else { return false };
+    pub(super) fn must_wait(&self, caller: &Caller) -> bool {
         let table = self.table.borrow();
-        let target = match *question {
-            Question::Call(item) => table.get(item).and_then(|item| item.key.scope.as_deref()),
+        let (thread_of, target) = match caller {
+            Caller::Thread(link, Question::Call(item)) => {
+                (Some(link.feature), table.get(*item).and_then(|item| item.key.scope.as_deref()))
+            }
             // It may be firing a hook.
-            Question::Request => Some(caller),
+            Caller::Thread(link, Question::Request) => (Some(link.feature), Some(link.feature)),
+            Caller::Elsewhere(method) => (None, method.scope.as_deref()),
         };
-        target.is_some_and(|target| guarded.contains(target))
-            && !members.contains(caller)
-            && !self.awaits_task_of(caller)
-            && until.is_none_or(|until| Instant::now() < until)
+        let Some(target) = target else { return false };
+        // Another environment may have booted sooner.
+        if thread_of.is_none()
+            && self.in_transition.get()
+            && self.instance(target).is_none_or(|own| own.is_starting())
+        {
+            return true;
+        }
+        self.holds.borrow().iter().any(|Hold { members, guarded, until }| {
+            let is_let_through = match (thread_of, members) {
+                (Some(id), members) => {
+                    members.iter().any(|members| members.contains(id)) || self.awaits_task_of(id)
+                }
+                // Or two environments that call each other would wait for each other.
+                (None, members) => members.is_none(),
+            };
+            guarded.contains(target)
+                && !is_let_through
+                && until.is_none_or(|until| Instant::now() < until)
+        })
     }
 
     /// The ids of `features`, of their clients, of the owners of the hooks that they handle and the

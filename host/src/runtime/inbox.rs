@@ -9,12 +9,13 @@ use std::time::Instant;
 use crossbeam_channel::{
     Receiver, Select, Sender, TrySendError, bounded, select_biased, unbounded,
 };
-use plugyard_abi::{Buffer, Status};
+use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
 use plugyard_api::internal::{MAX_STATE, answer, decode};
 
 use super::Runtime;
 use super::instance::Instance;
+use super::remote::{Reply, Routes, Term};
 use super::table::ItemId;
 use crate::text::error;
 
@@ -48,10 +49,40 @@ pub(super) enum Question {
 }
 
 struct Call {
-    caller: Arc<Link>,
-    question: Question,
+    caller: Caller,
     input: Buffer,
-    reply: Sender<(Status, Buffer)>,
+    reply: Reply,
+}
+
+pub(super) enum Caller {
+    Thread(Arc<Link>, Question),
+    Elsewhere(Term),
+}
+
+/// Lets in the calls of other environments.
+#[derive(Clone)]
+pub(super) struct CallSender(Sender<Call>, Waker);
+
+impl CallSender {
+    pub(super) fn offer(&self, method: Term, input: &[u8], reply: Reply) {
+        match self.0.try_send(Call {
+            caller: Caller::Elsewhere(method),
+            input: input.into(),
+            reply,
+        }) {
+            Ok(()) => self.wake(),
+            Err(TrySendError::Full(call)) => {
+                (call.reply)(Status::QUEUE_FULL, b"the environment has too many calls waiting")
+            }
+            Err(TrySendError::Disconnected(call)) => {
+                (call.reply)(Status::UNAVAILABLE, b"the environment has shut down")
+            }
+        }
+    }
+
+    pub(super) fn wake(&self) {
+        self.1.wake();
+    }
 }
 
 #[derive(Clone)]
@@ -60,6 +91,7 @@ struct Senders {
     /// Holds a permit for each large event that waits.
     permits: (Sender<()>, Receiver<()>),
     calls: Sender<Call>,
+    routes: Arc<Routes>,
     waker: Waker,
 }
 
@@ -144,13 +176,34 @@ impl Link {
         question: Question,
         input: &[u8],
     ) -> Result<(Status, Buffer), Error> {
-        let (reply, answered) = bounded(1);
-        let call = Call { caller: self.clone(), question, input: input.into(), reply };
+        let (sender, answered) = bounded(1);
+        let reply: Reply =
+            Box::new(move |status, output| drop(sender.send((status, output.into()))));
+        let call =
+            Call { caller: Caller::Thread(self.clone(), question), input: input.into(), reply };
         self.send(&self.senders.calls, call, &self.closed)?;
         select_biased! {
             recv(answered) -> answer => answer.map_err(|_| self.stopped()),
             recv(self.closed) -> _ => answered.try_recv().map_err(|_| self.stopped()),
         }
+    }
+
+    /// Calls a method of another environment, if `item` is one.
+    pub(super) fn call_elsewhere(
+        &self,
+        item: ItemId,
+        input: &[u8],
+        reply: &mut Sink<'_>,
+    ) -> Option<Status> {
+        if self.is_closed.load(Ordering::Acquire) {
+            return None;
+        }
+        self.senders.routes.call(item, input, reply, (), |outcome, deadline| {
+            let mut select = Select::new();
+            select.recv(outcome);
+            select.recv(&self.closed);
+            wait(select, deadline);
+        })
     }
 
     /// Waits for room, until `release` disconnects.
@@ -181,11 +234,11 @@ impl Link {
 }
 
 impl Inbox {
-    pub(super) fn new(waker: Waker) -> Self {
+    pub(super) fn new(waker: Waker, routes: Arc<Routes>) -> Self {
         let ((event_sender, events), (call_sender, calls)) = (bounded(CAPACITY), bounded(CAPACITY));
         let permits = bounded(LARGE_CAPACITY);
         Self {
-            senders: Senders { events: event_sender, permits, calls: call_sender, waker },
+            senders: Senders { events: event_sender, permits, calls: call_sender, routes, waker },
             events,
             calls,
             finished: unbounded(),
@@ -205,6 +258,11 @@ impl Inbox {
         (Arc::new(link), Gate { stopping: Some(stop).into(), closed: Some(close).into() })
     }
 
+    pub(super) fn call_sender(&self) -> CallSender {
+        CallSender(self.senders.calls.clone(), self.senders.waker.clone())
+    }
+
+    /// No task has the number 0, so that notice only wakes the main thread.
     pub(super) fn finish_notice(&self, task: u64) -> FinishNotice {
         FinishNotice { task, finished: self.finished.0.clone(), waker: self.senders.waker.clone() }
     }
@@ -252,6 +310,7 @@ impl Runtime {
     pub(crate) fn sleep<T>(&self, also: &Receiver<T>, deadline: Option<Instant>) {
         let mut select = self.inbox.select();
         select.recv(&self.inbox.events);
+        select.recv(&self.arrivals.events);
         select.recv(also);
         wait(select, deadline);
     }
@@ -285,24 +344,26 @@ impl Runtime {
 
     fn next_call(&self) -> Option<Call> {
         let mut deferred = self.inbox.deferred.borrow_mut();
-        let index = deferred
-            .iter()
-            .position(|call| !self.must_wait(call.caller.feature, &call.question))?;
+        let index = deferred.iter().position(|call| !self.must_wait(&call.caller))?;
         deferred.remove(index)
     }
 
-    fn serve(&self, Call { caller, question, input, reply }: Call) {
-        // A caller that has been released was told that its call failed, so it must not happen.
-        let is_open = !caller.is_closed.load(Ordering::Acquire);
-        let Some(instance) = self.instance(caller.feature).filter(|_| is_open) else { return };
+    fn serve(&self, Call { caller, input, reply }: Call) {
         let mut output = Buffer::default();
-        let status = output.fill(MAX_STATE, |output| match question {
-            Question::Call(item) => self.call(item, &input, output),
-            Question::Request => {
-                answer(output, |output| self.request(&instance, decode(&input)?, None, output))
+        let status = output.fill(MAX_STATE, |output| match caller {
+            Caller::Elsewhere(method) => self.call_from_elsewhere(&method, &input, output),
+            Caller::Thread(link, question) => {
+                // A caller that has been released was told that its call failed, so it must not happen.
+                let is_open = !link.is_closed.load(Ordering::Acquire);
+                match (self.instance(link.feature).filter(|_| is_open), question) {
+                    (None, _) => answer(output, |_| Err(link.stopped())),
+                    (Some(_), Question::Call(item)) => self.call(item, &input, output),
+                    (Some(asker), Question::Request) => {
+                        answer(output, |output| self.request(&asker, decode(&input)?, None, output))
+                    }
+                }
             }
         });
-        // The caller only stops waiting when its link is closed, which this thread does.
-        let _ = reply.send((status, output));
+        reply(status, &output);
     }
 }

@@ -40,6 +40,8 @@ pub(crate) struct Instance {
     pub(crate) file: Rc<PluginFile>,
     /// The ids of its required dependencies, and of the optional ones that are present.
     pub(crate) dependencies: Vec<String>,
+    /// All of those, and those that live only in other environments.
+    pub(crate) neighbours: Vec<Rc<PluginFile>>,
     /// Its place in setup order, which a reload passes on.
     pub(crate) rank: u64,
     /// The settings as they were when it was set up.

@@ -16,6 +16,7 @@ mod hooks;
 mod inbox;
 mod instance;
 mod port;
+mod remote;
 mod requests;
 mod slots;
 mod table;
@@ -33,19 +34,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use board::Board;
-pub use board::{FeatureStatus, State, Status};
+pub use board::{EnvironmentStatus, FeatureStatus, State, Status};
 pub(crate) use boot::{Failure, Launch};
+pub(crate) use calls::relay;
 pub(crate) use code::{Code, Process};
 pub(crate) use events::Observer;
 pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 use plugyard_api::internal::protocol::Order;
+pub(crate) use remote::{Gateway, Remote, Reply, Term};
 use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};
 
 use crate::config::Settings;
 use crate::load::activity::Label;
+use crate::resolve::Here;
 
 pub(crate) struct Options {
     /// How long a stopping feature's tasks are waited for.
@@ -57,6 +61,8 @@ pub(crate) struct Options {
     pub(crate) observer: Option<Observer>,
     /// Whether timers wait for `advance_clock` and not for real time.
     pub(crate) manual_clock: bool,
+    pub(crate) here: Here,
+    pub(crate) remote: Option<Arc<dyn Remote>>,
 }
 
 impl Default for Options {
@@ -69,6 +75,8 @@ impl Default for Options {
             tracer: None,
             observer: None,
             manual_clock: false,
+            here: Here::default(),
+            remote: None,
         }
     }
 }
@@ -96,7 +104,10 @@ pub(crate) struct Runtime {
     next_rank: Cell<u64>,
     chores: RefCell<Vec<Chore>>,
     inbox: inbox::Inbox,
-    hold: RefCell<Option<hold::Hold>>,
+    holds: RefCell<Vec<hold::Hold>>,
+    routes: Arc<remote::Routes>,
+    arrivals: remote::Arrivals,
+    pub(crate) here: Here,
     watchdog: watchdog::Watchdog,
     observer: Option<Observer>,
     stop_timeout: Duration,
@@ -105,7 +116,18 @@ pub(crate) struct Runtime {
 
 impl Runtime {
     pub(crate) fn new(options: Options, board: Arc<Board>, waker: Waker) -> Rc<Self> {
-        let Options { stop_timeout, watchdog, context, tracer, observer, manual_clock } = options;
+        let Options {
+            stop_timeout,
+            watchdog,
+            context,
+            tracer,
+            observer,
+            manual_clock,
+            here,
+            remote,
+        } = options;
+        let routes = Arc::new(remote::Routes::new(remote));
+        let inbox = inbox::Inbox::new(waker, routes.clone());
         Rc::new_cyclic(|this| Self {
             this: this.clone(),
             table: <_>::default(),
@@ -119,8 +141,11 @@ impl Runtime {
             in_transition: Cell::new(false),
             next_rank: Cell::new(0),
             chores: <_>::default(),
-            inbox: inbox::Inbox::new(waker),
-            hold: <_>::default(),
+            arrivals: remote::Arrivals::new(inbox.call_sender(), routes.remote.as_deref()),
+            inbox,
+            routes,
+            here,
+            holds: <_>::default(),
             watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
             observer,
             stop_timeout,
@@ -142,6 +167,7 @@ impl Runtime {
             || !self.chores.borrow().is_empty()
             || self.table.borrow().has_changed_slots()
             || !self.inbox.is_empty()
+            || !self.arrivals.events.is_empty()
     }
 
     pub(crate) fn take_chores(&self) -> Vec<Chore> {
@@ -158,6 +184,7 @@ impl Runtime {
         let outcome = change();
         self.in_transition.set(outer);
         self.flush_trace();
+        self.announce();
         outcome
     }
 

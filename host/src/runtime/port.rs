@@ -6,13 +6,12 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use plugyard_abi::{Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
-use plugyard_api::Error;
 use plugyard_api::internal::{Encoder, answer, decode};
 
-use super::Runtime;
 use super::events::write_arguments;
 use super::inbox::{Link, Question};
 use super::instance::Instance;
+use super::{Runtime, relay};
 
 thread_local! {
     /// The live instances whose main thread this is, by the address of their link. A handle for
@@ -111,13 +110,10 @@ impl ThreadPort {
     }
 
     fn ask(&self, question: Question, input: &[u8], reply: &mut Sink<'_>) -> Status {
-        let mut status = Status::OK;
-        let relayed = answer(reply, |reply| -> Result<(), Error> {
-            let output;
-            (status, output) = self.0.ask(question, input)?;
-            Ok(Encoder::new(reply).put_encoded(&output)?)
-        });
-        if relayed == Status::OK { status } else { relayed }
+        match self.0.ask(question, input) {
+            Ok((status, output)) => relay(status, &output, reply),
+            Err(error) => answer(reply, |_| Err(error)),
+        }
     }
 }
 
@@ -139,7 +135,10 @@ impl Endpoint for ThreadPort {
     fn call(&self, item: u32, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
         match self.main_port() {
             Some(main) => main.call(item, arguments, reply),
-            None => self.ask(Question::Call(item), arguments, reply),
+            None => self
+                .0
+                .call_elsewhere(item, arguments, reply)
+                .unwrap_or_else(|| self.ask(Question::Call(item), arguments, reply)),
         }
     }
 

@@ -9,7 +9,7 @@ use plugyard_api::internal::protocol::{Item, Receipt, Request};
 
 use super::instance::Instance;
 use super::table::{Entry, Function, ItemId, Key, Kind, Role, Row};
-use super::{Chore, Runtime, hooks};
+use super::{Chore, Runtime, Term, hooks, remote};
 use crate::text::{error, suggest};
 
 /// One request, and what came with it.
@@ -42,8 +42,8 @@ impl Runtime {
             Request::Method(item) => {
                 reply.put(&asking.add(Kind::Method, own, item, Role::Answers)?)
             }
-            Request::Connect { service, provider, methods } => {
-                reply.put(&asking.connect(service, provider, methods)?)
+            Request::Connect { service, provider, environment, methods } => {
+                reply.put(&asking.connect(service, provider, environment, methods)?)
             }
             Request::Handler(item) => {
                 reply.put(&asking.add(Kind::Handler, own, item, Role::Answers)?)
@@ -90,12 +90,20 @@ impl Runtime {
                 self.timers.borrow_mut().add(&row, after, repeat);
                 reply.put(&row.receipt())
             }
+            Request::Then(task) => {
+                let row = asking.add_nameless("the sequel of a call");
+                self.follow_task(task, &row);
+                reply.put(&row.receipt())
+            }
             Request::Remove(row) => {
                 let row = asker.rows.borrow().get(&row).cloned();
                 row.iter().for_each(|row| self.remove(row));
                 Ok(())
             }
 
+            Request::Topology => reply.put(
+                &self.routes.remote.as_ref().map(|remote| remote.topology()).unwrap_or_default(),
+            ),
             Request::HasDependency(id) => reply.put(&asking.has_dependency(id)?),
             Request::Get(tree, path, shape) => reply.put(&self.get(tree, path, &shape)?),
             Request::Set(tree, path, value) => Ok(self.set(asker, tree, path, value.0)?),
@@ -162,13 +170,51 @@ impl Asking<'_> {
         &mut self,
         service: &str,
         provider: Option<&str>,
+        environment: Option<&str>,
         methods: Vec<Item>,
     ) -> Result<Vec<ItemId>, Error> {
-        let provider = self.runtime.provider(self.asker, Kind::Service, service, provider)?;
+        let (runtime, asker) = (self.runtime, self.asker);
+        let local = runtime.provider(asker, Kind::Service, service, provider);
+        let is_local = environment.map_or(local.is_ok(), |address| address == runtime.here.address);
+        if let Some(found) = (!is_local)
+            .then(|| runtime.provider_elsewhere(asker, service, provider, environment))
+            .flatten()
+        {
+            let (provider, address) = found?;
+            // The search here has failed, but that is no objection now.
+            asker.objection.take();
+            return methods
+                .into_iter()
+                .map(|method| self.connect_elsewhere(&provider, &address, method))
+                .collect();
+        }
+        let provider = local?;
         self.service(&provider, service, Role::Uses)?;
         let connect =
             |method| Ok(self.add(Kind::Method, Some(&provider), method, Role::Uses)?.item);
         methods.into_iter().map(connect).collect()
+    }
+
+    fn connect_elsewhere(
+        &mut self,
+        provider: &str,
+        address: &str,
+        method: Item,
+    ) -> Result<ItemId, Error> {
+        let name = method.name.clone();
+        let digest = remote::digest(&method.signature).ok_or_else(|| {
+            error!(NotFound, "{provider} has `{name}` in the environment `{address}`, out of reach\nhelp: mark its contract `#[service(remote)]`")
+        })?;
+        let item = self
+            .add(Kind::Method, Some(&format!("{provider}@{address}")), method, Role::Uses)?
+            .item;
+        let holder = self.asker.id().to_owned();
+        self.runtime.add_route(
+            item,
+            address,
+            Term { scope: Some(provider.to_owned()), name, digest, holder },
+        );
+        Ok(item)
     }
 
     fn has_dependency(&self, id: &str) -> Result<bool, Error> {
@@ -178,7 +224,8 @@ impl Asking<'_> {
             return Err(error!(NotFound, "{asker} does not declare the dependency `{id}`{help}"));
         }
         self.asker.consult(id);
-        Ok(self.asker.dependencies.iter().any(|present| present == id))
+        Ok(self.asker.dependencies.iter().any(|present| present == id)
+            || self.asker.neighbours.iter().any(|file| file.manifest.id == id))
     }
 
     /// The slot or hook of this name, if the asker has declared it.

@@ -72,6 +72,8 @@ pub(super) enum Role {
 
 pub(super) struct Item {
     pub(super) key: Key,
+    /// The digest of its latest types, if they are marked remote.
+    pub(super) remote: Option<u64>,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
 }
@@ -152,7 +154,7 @@ impl Table {
     pub(super) fn intern(&mut self, key: Key) -> ItemId {
         *self.by_key.entry(key).or_insert_with_key(|key| {
             let id = self.items.len() as ItemId;
-            self.items.push(Item { key: key.clone(), rows: <_>::default() });
+            self.items.push(Item { key: key.clone(), remote: None, rows: <_>::default() });
             if let Some(scope) = &key.scope {
                 self.by_scope.entry(scope.clone()).or_default().push(id);
             }
@@ -199,6 +201,9 @@ impl Table {
         });
         owner.rows.borrow_mut().insert(row.id, row.clone());
         if let Some((item, role)) = item {
+            if let Some(signature) = &row.entry.signature {
+                self.items[item as usize].remote = super::remote::digest(signature);
+            }
             let rows = self.rows_mut(item, role);
             rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());
         }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -10,8 +10,10 @@ use plugyard_abi::{Buffer, Job, Status};
 use plugyard_api::internal::{MAX_PAYLOAD, check};
 use plugyard_api::{Error, ErrorKind};
 
+use super::events::Done;
 use super::inbox::FinishNotice;
 use super::instance::{Instance, Phase};
+use super::table::{ItemId, Row};
 use super::{Chore, Runtime};
 use crate::load::Pin;
 use crate::load::activity::{self, Label};
@@ -49,6 +51,8 @@ struct Task {
 pub(super) struct Tasks {
     running: HashMap<u64, Task>,
     results: HashMap<u64, Result<Buffer, Error>>,
+    /// What to call when a task has returned.
+    sequels: HashMap<u64, Weak<Row>>,
     last: u64,
 }
 
@@ -83,6 +87,11 @@ impl Runtime {
         }
     }
 
+    /// Has `row` called between two events, once the task has returned.
+    pub(super) fn follow_task(&self, task: u64, row: &Rc<Row>) {
+        self.tasks.borrow_mut().sequels.insert(task, Rc::downgrade(row));
+    }
+
     pub(super) fn await_task(&self, id: u64) -> Result<Buffer, Error> {
         let label = self.tasks.borrow().running.get(&id).map(|task| task.label);
         let outer = self.watchdog.enter(label);
@@ -109,6 +118,9 @@ impl Runtime {
                 format!("{} failed in {}: {error}", label.feature, label.action),
             )
         });
+        if let Some(sequel) = self.tasks.borrow_mut().sequels.remove(&id) {
+            self.enqueue(label.feature, ItemId::MAX, Buffer::default(), Done::Feature(sequel));
+        }
         let is_wanted = matches!(owner.phase.get(), Phase::Starting | Phase::Running);
         match (purpose, result) {
             (Purpose::Awaited, result) => drop(self.tasks.borrow_mut().results.insert(id, result)),

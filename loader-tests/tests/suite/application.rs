@@ -184,3 +184,21 @@ fn an_isolated_listener_is_killed_again_and_again_while_the_other_routes_keep_an
     });
     assert_eq!(app.host.feature("stats")["generation"], kills + 1);
 }
+
+#[test]
+fn requests_for_qr_codes_that_come_at_once_are_all_drawn_by_the_forked_pool() {
+    let yard = yard();
+    yard.write("qr.so", built("qr"));
+    yard.write("plugyard.toml", "[environments.painters]\nmode = 'forked'\ninstances = 3");
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| {
+                assert_has(app.request("GET /qr/a", ""), ["200 OK", "image/svg+xml", "<svg"])
+            });
+        }
+    });
+    assert_has(app.request("GET /qr/b", ""), ["404"]);
+    assert_eq!(app.host.environment("painters/2")["mode"], "forked");
+}

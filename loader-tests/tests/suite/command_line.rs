@@ -222,7 +222,7 @@ fn a_hangup_shuts_down_in_order_and_likely_slips_are_pointed_out() {
         Output::of(yard.command("run plugins --once").env("PLUGYARD_MY_A_LIMIT", "1")).exited(0);
     assert_has(
         second.stderr,
-        ["another host is already running plugins", "did you mean PLUGYARD_MY_A__LIMIT?"],
+        ["another host is already running ", "did you mean PLUGYARD_MY_A__LIMIT?"],
     );
     assert_has(yard.cli("check .").exited(0).stderr, ["there is no plugin in ."]);
     yard.take();

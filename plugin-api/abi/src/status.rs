@@ -29,4 +29,6 @@ impl Status {
     pub const QUEUE_FULL: Self = Self(7);
     /// A payload is past its limit.
     pub const TOO_LARGE: Self = Self(8);
+    /// Another environment did not answer in time.
+    pub const TIMED_OUT: Self = Self(9);
 }

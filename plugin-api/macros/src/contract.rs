@@ -10,18 +10,22 @@ use crate::member::Member;
 pub(crate) struct Contract {
     pub(crate) item: ItemTrait,
     pub(crate) members: Vec<Member>,
+    pub(crate) is_remote: bool,
     name: String,
 }
 
 impl Contract {
     pub(crate) fn parse(options: TokenStream, item: TokenStream) -> Result<Self> {
         let mut item: ItemTrait = syn::parse2(item)?;
-        let mut name = item.ident.to_string();
+        let (mut name, mut is_remote) = (item.ident.to_string(), false);
         let option = syn::meta::parser(|option| {
-            if !option.path.is_ident("name") {
-                return Err(option.error("unknown option; the only one is `name = \"..\"`"));
+            if option.path.is_ident("remote") {
+                is_remote = true;
+            } else if option.path.is_ident("name") {
+                name = option.value()?.parse::<LitStr>()?.value();
+            } else {
+                return Err(option.error("unknown option; expected `remote` or `name = \"..\"`"));
             }
-            name = option.value()?.parse::<LitStr>()?.value();
             Ok(())
         });
         option.parse2(options)?;
@@ -40,14 +44,15 @@ impl Contract {
                 reason = "a default body ignores its arguments, of which there may be any number"
             )]
         });
-        Ok(Self { item, members, name })
+        Ok(Self { item, members, is_remote, name })
     }
 
     /// The trait, its description, and its registration, which begins with `inherited`.
     pub(crate) fn expand(&self, is_event: bool, inherited: TokenStream) -> TokenStream {
-        let Self { item, members, name } = self;
+        let Self { item, members, is_remote, name } = self;
         let (ident, count) = (&item.ident, members.len());
-        let descriptions = members.iter().map(|member| member.description(name, is_event));
+        let descriptions =
+            members.iter().map(|member| member.description(name, is_event, *is_remote));
         let registrations = members.iter().enumerate();
         let registrations =
             registrations.map(|(at, member)| member.registration(ident, at, is_event));

@@ -3,6 +3,7 @@
 //! They stay thin: each checks its input and expands to calls into `plugyard_api::internal`.
 
 mod contract;
+mod environment;
 mod events;
 mod member;
 mod options;
@@ -26,6 +27,10 @@ use proc_macro::TokenStream;
 /// | `keep_state = field` | Carries one field; the others are set up afresh |
 /// | `migrate = function` | Turns older state into the kept type, when it does not fit as it is |
 /// | `tier = service` | A reusable service: set up first, and may not require a feature |
+/// | `environments(main, pool(multi) = Self::set_up_pool)` | Where it lives, each with a further setup if it needs one |
+/// | `provides(Draw in pool)` | Any contract, for one of those environments only |
+/// | `environments(disk(candidates(real, fake), default = real))` | A contextual environment |
+/// | `chooses(disk = fake)`, `context_of(disk = fake)` | Picks a candidate; is the context of one |
 /// | `id = "name"`, `version = "1.0.0"` | In place of the package's |
 #[proc_macro_attribute]
 pub fn plugin(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -41,6 +46,8 @@ pub fn plugin(options: TokenStream, item: TokenStream) -> TokenStream {
 /// `Handle` a method `dispatch_on_x` for each event `on_x`. On the main thread there is also
 /// `dispatch_on_x_then`, with a callback for when every listener has had the event.
 ///
+/// With `#[events(remote)]` they reach listeners in other environments too.
+///
 /// Features know a contract by the name of its trait. `#[events(name = "acme.Links")]` gives another.
 #[proc_macro_attribute]
 pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -55,6 +62,9 @@ pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
 /// For a trait `Store` this adds a `StoreClient`, which `Setup::service` hands out. Its methods
 /// return `Result<T, Error>`, whether the trait's return `T` or `Result<T>`. An error type that is
 /// spelled out, as in `Result<T, MyError>`, crosses as a value.
+///
+/// With `#[service(remote)]` it can be called from other environments, and its client also has an
+/// `x_then` for each method `x`, which does not wait.
 ///
 /// Features know a contract by the name of its trait. `#[service(name = "acme.Store")]` gives another.
 #[proc_macro_attribute]

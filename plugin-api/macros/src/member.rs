@@ -73,7 +73,12 @@ impl Member {
     }
 
     /// The `internal::Member` that describes this one.
-    pub(crate) fn description(&self, contract: &str, is_event: bool) -> TokenStream {
+    pub(crate) fn description(
+        &self,
+        contract: &str,
+        is_event: bool,
+        is_remote: bool,
+    ) -> TokenStream {
         let shape =
             |of: &Type| quote_spanned!(of.span()=> ::plugyard_api::internal::Shape::of::<#of>());
         let name = format!("{contract}.{}", self.name.unraw());
@@ -88,6 +93,7 @@ impl Member {
                 signature: || ::plugyard_api::internal::protocol::Signature {
                     parameters: ::std::vec![#((#names.into(), #shapes)),*],
                     result: #result,
+                    remote: #is_remote,
                 },
             }
         }

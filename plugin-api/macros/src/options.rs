@@ -6,14 +6,20 @@ use syn::meta::ParseNestedMeta;
 use syn::parse::{Parse, ParseStream, Parser};
 use syn::{Error, Expr, LitStr, Path, Result, Token, Type, parenthesized};
 
+use crate::environment::Environment;
+
 #[derive(Default)]
 pub(crate) struct Options {
     pub(crate) id: Option<LitStr>,
     pub(crate) version: Option<LitStr>,
     pub(crate) is_service: bool,
     pub(crate) requires: Vec<Requirement>,
-    /// Each contract, with the option that lists it.
-    pub(crate) contracts: Vec<(Ident, Path)>,
+    /// Each contract, with the option that lists it and the environment that it is limited to.
+    pub(crate) contracts: Vec<(Ident, Path, Option<LitStr>)>,
+    pub(crate) environments: Vec<Environment>,
+    /// Contextual environments, each with a candidate.
+    pub(crate) chooses: Vec<(String, String)>,
+    pub(crate) context_of: Option<(String, String)>,
     pub(crate) config: Option<Type>,
     pub(crate) keep_state: Option<KeepState>,
     pub(crate) migrate: Option<Expr>,
@@ -31,12 +37,20 @@ pub(crate) struct KeepState {
 }
 
 const KNOWN: &str = "requires, optional, listens, emits, provides, provides_in_setup, config, \
-                     keep_state, migrate, tier, id, version";
+                     keep_state, migrate, tier, environments, chooses, context_of, id, version";
 
 impl Options {
     pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
         let mut options = Self::default();
         syn::meta::parser(|option| options.add(&option)).parse2(tokens)?;
+        let lives_in = |name: String| match &options.environments[..] {
+            [] => name == "main",
+            listed => listed.iter().any(|environment| environment.name == name),
+        };
+        let mut places = options.contracts.iter().filter_map(|(_, _, place)| place.as_ref());
+        if let Some(place) = places.find(|place| !lives_in(place.value())) {
+            return Err(Error::new_spanned(place, "this is not among the plugin's `environments`"));
+        }
         match (&options.migrate, &options.keep_state) {
             (Some(migrate), None) => {
                 Err(Error::new_spanned(migrate, "`migrate` needs `keep_state`"))
@@ -57,8 +71,18 @@ impl Options {
                 }
             }
             "listens" | "emits" | "provides" | "provides_in_setup" => {
-                let contracts = list(option, Path::parse)?;
-                self.contracts.extend(contracts.into_iter().map(|path| (name.clone(), path)));
+                let contracts = list(option, contract)?.into_iter();
+                self.contracts.extend(contracts.map(|(path, place)| (name.clone(), path, place)));
+            }
+            "environments" => self.environments.extend(list(option, Environment::parse)?),
+            "chooses" => self.chooses.extend(list(option, choice)?),
+            "context_of" => {
+                let Ok([(environment, candidate)]) = <[_; 1]>::try_from(list(option, choice)?)
+                else {
+                    return Err(option.error("a plugin is the context of one candidate"));
+                };
+                self.environments.push(Environment::named(environment.clone()));
+                (self.context_of, self.is_service) = (Some((environment, candidate)), true);
             }
             "config" => self.config = Some(option.value()?.parse()?),
             "keep_state" => {
@@ -87,10 +111,23 @@ impl Options {
     }
 }
 
-fn list<T>(option: &ParseNestedMeta<'_>, item: fn(ParseStream<'_>) -> Result<T>) -> Result<Vec<T>> {
+pub(crate) fn list<T>(
+    option: &ParseNestedMeta<'_>,
+    item: fn(ParseStream<'_>) -> Result<T>,
+) -> Result<Vec<T>> {
     let inside;
     parenthesized!(inside in option.input);
     Ok(inside.parse_terminated(item, Token![,])?.into_iter().collect())
+}
+
+fn contract(input: ParseStream<'_>) -> Result<(Path, Option<LitStr>)> {
+    Ok((input.parse()?, input.parse::<Option<Token![in]>>()?.map(|_| id(input)).transpose()?))
+}
+
+fn choice(input: ParseStream<'_>) -> Result<(String, String)> {
+    let environment = id(input)?.value();
+    input.parse::<Token![=]>()?;
+    Ok((environment, id(input)?.value()))
 }
 
 fn dependency(input: ParseStream<'_>) -> Result<(LitStr, semver::VersionReq)> {
@@ -105,7 +142,7 @@ fn dependency(input: ParseStream<'_>) -> Result<(LitStr, semver::VersionReq)> {
 }
 
 /// A string, or words joined by hyphens as in Cargo.toml.
-fn id(input: ParseStream<'_>) -> Result<LitStr> {
+pub(crate) fn id(input: ParseStream<'_>) -> Result<LitStr> {
     let id = if input.peek(LitStr) {
         input.parse()?
     } else {

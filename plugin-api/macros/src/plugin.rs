@@ -5,6 +5,7 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Error, ItemImpl, LitStr, Result};
 
+use crate::environment::Environment;
 use crate::options::{KeepState, Options, Requirement};
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
@@ -30,9 +31,16 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
         config.map_or(quote!(::plugyard_api::internal::NoConfig), |config| quote!(#config));
     let manifest = manifest(&options);
     let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
-    let registrations = options.contracts.iter().map(|(option, contract)| {
+    let registrations = options.contracts.iter().map(|(option, contract, place)| {
         let call = quote_spanned!(contract.span()=> #option::<dyn #contract>());
-        quote!(_registrar.#call?;)
+        match place {
+            Some(place) => quote!(if _registrar.is_in(#place) { _registrar.#call?; }),
+            None => quote!(_registrar.#call?;),
+        }
+    });
+    let setups = options.environments.iter().filter_map(|Environment { name, setup, .. }| {
+        let setup = setup.as_ref()?;
+        Some(quote!(#name => #setup,))
     });
     Ok(quote! {
         #error
@@ -48,6 +56,14 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             ) -> ::core::result::Result<(), ::plugyard_api::Error> {
                 #(#registrations)*
                 ::core::result::Result::Ok(())
+            }
+
+            fn set_up_in(&mut self, environment: &str, cx: &mut ::plugyard_api::Setup<Self>) -> ::plugyard_api::Result {
+                let setup: fn(&mut Self, &mut ::plugyard_api::Setup<Self>) -> ::plugyard_api::Result = match environment {
+                    #(#setups)*
+                    _ => |_, _| ::core::result::Result::Ok(()),
+                };
+                setup(self, cx)
             }
 
             #state
@@ -99,14 +115,25 @@ fn manifest(options: &Options) -> TokenStream {
     let requires = requires.collect::<Vec<_>>().join(",");
     let contracts = ["listens", "emits", "provides"].map(|role| {
         let listed =
-            options.contracts.iter().filter(|(option, _)| option.to_string().starts_with(role));
-        let names = listed.filter_map(|(_, path)| path.segments.last());
+            options.contracts.iter().filter(|(option, ..)| option.to_string().starts_with(role));
+        let names = listed.filter_map(|(_, path, _)| path.segments.last());
         let names: Vec<_> = names.map(|last| format!(r#""{}""#, last.ident)).collect();
         format!(r#""{role}":[{}]"#, names.join(","))
     });
+    let environments: Vec<_> = options.environments.iter().map(Environment::to_json).collect();
+    let chooses: Vec<_> =
+        options.chooses.iter().map(|(name, pick)| format!(r#""{name}":"{pick}""#)).collect();
+    let context = options.context_of.as_ref().map_or("null".to_owned(), |(name, candidate)| {
+        format!(r#"{{"environment":"{name}","candidate":"{candidate}"}}"#)
+    });
+    let places = format!(
+        r#""environments":[{}],"chooses":{{{}}},"context_of":{context}"#,
+        environments.join(","),
+        chooses.join(",")
+    );
     let [abort, unwind] = ["abort", "unwind"].map(|panic| {
         let rest = format!(
-            r#"","tier":"{tier}","requires":[{requires}],"contracts":{{{}}},"panic":"{panic}"}}"#,
+            r#"","tier":"{tier}","requires":[{requires}],"contracts":{{{}}},{places},"panic":"{panic}"}}"#,
             contracts.join(","),
         );
         quote!(::core::concat!(r#"{"format":1,"id":""#, #id, r#"","version":""#, #version, #rest))

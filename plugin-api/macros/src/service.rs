@@ -1,6 +1,6 @@
 //! `#[service]`: the contract, and its typed client.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Ident, Span, TokenStream};
 use quote::{format_ident, quote};
 use syn::{Error, Result, Type};
 
@@ -24,6 +24,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let client = format_ident!("{ident}Client");
     let doc = format!("Calls another feature's [`{ident}`].");
     let methods = contract.members.iter().enumerate().map(method);
+    let deferred = contract.members.iter().enumerate().filter(|_| contract.is_remote).map(deferred);
     Ok(quote! {
         #common
 
@@ -42,12 +43,14 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             }
         }
 
-        #[allow(dead_code, reason = "generated for every service")]
+        #[allow(dead_code, clippy::too_many_arguments, reason = "generated for every service")]
         impl #client {
             /// A client for other threads. Its calls wait for the main thread to answer them.
             pub fn for_threads(&self) -> #client<::plugyard_api::Handle> {
                 #client(self.0.for_threads())
             }
+
+            #(#deferred)*
         }
 
         #[allow(dead_code, clippy::too_many_arguments, reason = "generated for every method")]
@@ -66,6 +69,31 @@ fn method((index, method): (usize, &Member)) -> TokenStream {
         #[inline]
         pub fn #name(&self, #parameters) -> ::core::result::Result<#result, ::plugyard_api::Error> {
             self.0.call(#index, #writer)
+        }
+    }
+}
+
+fn deferred((index, method): (usize, &Member)) -> TokenStream {
+    let (name, done) =
+        (format_ident!("{}_then", method.name), Ident::new("done", Span::mixed_site()));
+    let doc = format!(
+        "As [`Self::{}`], but returns at once, and gives the result to `done`.",
+        method.name
+    );
+    let result = method.result.as_ref().map_or(quote!(()), |result| quote!(#result));
+    let (parameters, writer) = (method.parameters(), method.writer());
+    quote! {
+        #[doc = #doc]
+        pub fn #name<__F: ::plugyard_api::Feature>(
+            &self,
+            #parameters
+            #done: impl ::core::ops::FnOnce(
+                &mut __F,
+                &::plugyard_api::Cx,
+                ::core::result::Result<#result, ::plugyard_api::Error>,
+            ) -> ::plugyard_api::Result + 'static,
+        ) -> ::core::result::Result<(), ::plugyard_api::Error> {
+            self.0.call_then(#index, #writer, #done)
         }
     }
 }

@@ -1,15 +1,16 @@
 //! What `#[events]` and `#[service]` expand to.
 
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
-use plugyard_abi::Callback;
+use plugyard_abi::{Buffer, Callback};
 use serde::de::DeserializeOwned;
 
 use super::cell::FeatureCell;
+use super::line::exchange;
 use super::protocol::{Item, Request, Signature};
-use super::{Decoder, Encoder, WireError, answer};
-use crate::{Caller, Cx, Error, Feature, Handle, Result};
+use super::{Decoder, Encoder, MAX_PAYLOAD, WireError, answer, decode};
+use crate::{Caller, Cx, Error, Feature, Handle, Result, task};
 
 /// One event or method of a contract.
 #[derive(Debug)]
@@ -79,6 +80,11 @@ pub struct Registrar<T> {
 impl<T: 'static> Registrar<T> {
     pub(crate) fn new(cx: Cx, target: Rc<FeatureCell<T>>) -> Self {
         Self { cx, target, registered: Vec::new(), emitted: Vec::new(), promised: Vec::new() }
+    }
+
+    /// Whether what is listed with `in environment` applies.
+    pub fn is_in(&self, environment: &str) -> bool {
+        self.cx.is_in(environment)
     }
 
     /// `listens(C)`, which also lets the feature dispatch those events.
@@ -182,11 +188,34 @@ impl Client<Cx> {
     pub fn connect<S: Service + ?Sized>(
         cx: &Cx,
         provider: Option<&str>,
+        environment: Option<&str>,
     ) -> Result<S::Client, Error> {
         let methods = S::members().iter().map(Member::item).collect();
-        let request = Request::Connect { service: S::NAME, provider, methods };
+        let request = Request::Connect { service: S::NAME, provider, environment, methods };
         let methods = cx.line().ask::<Vec<u32>>(&request)?.into();
         Ok(Self { caller: cx.clone(), methods }.into())
+    }
+
+    /// Calls the method at `index` from a task, and then `done` on the main thread.
+    pub fn call_then<F: Feature, R: DeserializeOwned>(
+        &self,
+        index: usize,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        done: impl FnOnce(&mut F, &Cx, Result<R, Error>) -> Result + 'static,
+    ) -> Result<(), Error> {
+        let (mut arguments, item) = (Buffer::default(), self.methods[index]);
+        arguments.fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink)))?;
+        let (sender, outcome) = mpsc::channel::<Result<Buffer, Error>>();
+        let callback = self.caller.callback_once(move |feature, cx| {
+            done(feature, cx, outcome.try_recv()?.and_then(|reply| Ok(decode(&reply)?)))
+        })?;
+        let call = move |handle: Handle| {
+            // Nobody listens once the feature has been retired.
+            drop(sender.send(exchange(|reply| handle.line().port.call(item, &arguments, reply))));
+            Ok(())
+        };
+        let task = task::spawn(&self.caller, Box::new(call))?;
+        self.caller.line().register(&Request::Then(task), Some(callback)).map(drop)
     }
 
     /// The same client, for any thread.

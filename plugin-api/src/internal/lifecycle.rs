@@ -30,6 +30,14 @@ pub trait Plugin: Sized + 'static {
     /// Registers the contracts that the attribute lists.
     fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
 
+    /// Runs the setup that the attribute lists for this environment.
+    fn set_up_in(&mut self, _environment: &str, _cx: &mut Setup<Self>) -> Result
+    where
+        Self: Feature,
+    {
+        Ok(())
+    }
+
     /// Writes the kept state.
     fn save(&self, _output: &mut Encoder<'_, '_>) -> Result<(), Error> {
         Ok(())
@@ -77,7 +85,7 @@ pub fn setup_with<F: Feature>(
 ) -> Result<(), Error> {
     let start: Start<'_> = decode(input)?;
     let cell = Rc::new(FeatureCell::<F>::new(None));
-    let cx = Cx::new(start.id, main, threads, cell.clone());
+    let cx = Cx::new(&start, main, threads, cell.clone());
     let config = read_config(&cx, start.config.0)?;
 
     // First, so that threads started by a setup that then fails are still told to stop.
@@ -94,6 +102,10 @@ pub fn setup_with<F: Feature>(
     cell.replace(Some(construct(&mut setup).map_err(Error::from_author)?))?;
     // From here on the feature exists, so it is disposed whatever else goes wrong.
     register_stages(&cx, &cell)?;
+    let environment = start.environment.split('/').next().unwrap_or_default();
+    cell.exclusive(|feature| {
+        feature.set_up_in(environment, &mut setup).map_err(Error::from_author)
+    })?;
     setup.check_promises()?;
     let Some(saved) = start.state else { return Ok(()) };
     cell.exclusive(|feature| feature.restore(saved.0)).map_err(|error| {

@@ -33,6 +33,8 @@ pub enum Request<'a> {
         service: &'a str,
         /// The dependency to ask, where several have the service.
         provider: Option<&'a str>,
+        /// The environment to ask in, if that is not left to the host.
+        environment: Option<&'a str>,
         /// The methods that the client knows.
         methods: Vec<Item>,
     },
@@ -66,6 +68,10 @@ pub enum Request<'a> {
         /// Whether it repeats.
         repeat: bool,
     },
+    /// Calls the callback once this task has returned.
+    Then(u64),
+    /// Replies with the address of each environment, by name.
+    Topology,
     /// Removes one of the feature's own rows.
     Remove(u64),
     /// Replies with whether this dependency is active.
@@ -138,7 +144,7 @@ impl Item {
         let parameters = vec![("value".to_owned(), Shape::of::<A>())];
         Self {
             name: name.to_owned(),
-            signature: Signature { parameters, result: Shape::of::<R>() },
+            signature: Signature { parameters, result: Shape::of::<R>(), remote: false },
         }
     }
 }
@@ -150,6 +156,8 @@ pub struct Signature {
     pub parameters: Vec<(String, Shape)>,
     /// What comes back.
     pub result: Shape,
+    /// Whether it may cross between environments.
+    pub remote: bool,
 }
 
 /// The stages of a feature's life after setup, in order.
@@ -211,6 +219,8 @@ pub struct Description<'a> {
 pub struct Start<'a> {
     /// The id under which the host runs it.
     pub id: &'a str,
+    /// The environment that it is set up in, as in `main` or `pool/1`.
+    pub environment: &'a str,
     /// Its config, with every layer merged.
     pub config: Raw<'a>,
     /// What its previous instance saved.

@@ -41,7 +41,7 @@ struct Links {
     store: StoreClient,
 }
 
-#[plugin(requires(http = "^1", store = "^1"), emits(LinkEvents), config = Config)]
+#[plugin(requires(http = "^1", store = "^1"), emits(LinkEvents), provides(links_contract::Links), config = Config)]
 impl Feature for Links {
     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
         let config = cx.config().clone();
@@ -93,6 +93,12 @@ impl Links {
             Some(base) => base.trim_end_matches('/').to_owned(),
             None => format!("http://{}", self.http.address()?),
         })
+    }
+}
+
+impl links_contract::Links for Links {
+    fn short_url(&self, slug: &str) -> Result<Option<String>> {
+        self.store.get(TABLE, slug)?.map(|_| Ok(format!("{}/{slug}", self.base_url()?))).transpose()
     }
 }
 

@@ -15,7 +15,7 @@ use sources::Snapshot;
 use super::Outcome;
 use super::args::{Hosting, Shared};
 use super::run::Session;
-use crate::Controller;
+use crate::fleet::Fleet;
 use crate::reload::{LooseLibrary, Watcher};
 use crate::text::{error, list};
 
@@ -32,7 +32,7 @@ pub(super) fn start(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome 
     let mut project =
         Project { folder, named: session.builder.wishes.named.clone(), ..Project::default() };
     let failed = project.discover_and_build(Progress::Shown);
-    if !failed.is_empty() && (!session.watches || session.builder.wishes.is_strict) {
+    if !failed.is_empty() && (!session.recipe.watches() || session.builder.wishes.is_strict) {
         return Err(error!(Failed, "{} did not build", list(failed)));
     }
     if project.built.is_empty() && failed.is_empty() {
@@ -41,11 +41,10 @@ pub(super) fn start(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome 
     }
     report(&failed);
     session.builder.libraries = project.libraries();
-    if session.watches {
-        let controller = session.builder.controller();
-        let spawned = thread::Builder::new()
-            .name("sources".to_owned())
-            .spawn(move || project.follow(&controller));
+    if session.recipe.watches() {
+        let fleet = session.fleet.clone();
+        let spawned =
+            thread::Builder::new().name("sources".to_owned()).spawn(move || project.follow(&fleet));
         spawned.map_err(|error| error!(Failed, "the sources cannot be watched: {error}"))?;
     }
     session.serve()
@@ -66,7 +65,7 @@ struct Project {
 
 impl Project {
     /// Rebuilds whenever a source changes, until the host is gone.
-    fn follow(mut self, controller: &Controller) {
+    fn follow(mut self, fleet: &Fleet) {
         let (changed, changes) = bounded(1);
         let mut watcher = Watcher::new(move || changed.try_send(()).unwrap_or_default());
         loop {
@@ -87,15 +86,11 @@ impl Project {
                 false => self.discover_and_build(Progress::Hidden),
             };
             // Ctrl-C reaches Cargo too.
-            if controller.is_shutting_down() {
+            if fleet.controller.is_shutting_down() {
                 return;
             }
             report(&failed);
-            let (libraries, time) = (self.libraries(), began.elapsed());
-            drop(
-                controller
-                    .with_host(move |host| host.supervisor.replace_libraries(&libraries, time)),
-            );
+            fleet.replace_libraries(self.libraries(), began.elapsed());
         }
     }
 

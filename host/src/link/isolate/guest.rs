@@ -59,7 +59,7 @@ impl Guest {
             let Message::Load { path, manifest, copies, log_level } = message else {
                 return unavailable(reply, "nothing is loaded");
             };
-            log::LevelFilter::iter().nth(log_level).map(log::set_max_level);
+            log::set_max_level(log::LevelFilter::iter().nth(log_level).unwrap_or(log::max_level()));
             let loaded = self.load(Path::new(OsStr::from_bytes(path.0)), &manifest, copies);
             return answer(reply, |reply| {
                 Ok(Encoder::new(reply).put(&loaded.map(|code| &*code.schema))?)

@@ -17,11 +17,12 @@ use std::path::PathBuf;
 pub(crate) use guest::serve;
 pub(crate) use keeper::Isolation;
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_api::internal::{Encoder, MAX_STATE, Raw, answer, decode};
+use plugyard_api::internal::{MAX_STATE, Raw, decode};
 use serde::{Deserialize, Serialize};
 
 use super::connection::{receive, send};
 use crate::catalog::Manifest;
+use crate::runtime::relay;
 
 /// The hidden subcommand that the child is started with.
 pub(crate) const SUBCOMMAND: &str = "isolated-plugin";
@@ -105,14 +106,6 @@ fn listen(
                 send(stream, &Message::Reply { status, reply: Raw(&output) })?;
             }
         }
-    }
-}
-
-/// Passes an outcome on, unless it is too large for the sink.
-fn relay(status: Status, bytes: &[u8], reply: &mut Sink<'_>) -> Status {
-    match answer(reply, |reply| Ok(Encoder::new(reply).put_encoded(bytes)?)) {
-        Status::OK => status,
-        too_large => too_large,
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the tests are written in: a folder, the plugins to put in it, and hosts to run on it.
 
+mod nats;
 mod plugin;
 mod process;
 mod yard;
@@ -7,6 +8,7 @@ mod yard;
 use std::time::{Duration, Instant};
 
 pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch};
+pub(crate) use nats::NatsServer;
 pub(crate) use plugin::{Plugin, built, heavy, probe, shifted};
 pub(crate) use plugyard::{ErrorKind, Host, State};
 pub(crate) use process::{Output, Process};

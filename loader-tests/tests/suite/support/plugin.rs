@@ -49,6 +49,16 @@ impl Plugin {
         self.with("tier", "service")
     }
 
+    /// Takes names parted by spaces. `pool` is a multi environment.
+    pub(crate) fn lives_in(self, names: &str) -> Self {
+        self.with(
+            "environments",
+            Value::from_iter(
+                names.split(' ').map(|name| json!({"name": name, "multi": name == "pool"})),
+            ),
+        )
+    }
+
     /// Takes `id` or `id requirement`, led by `?` if it is optional.
     pub(crate) fn requires(mut self, dependency: &str) -> Self {
         let (id, version) = dependency.split_once(' ').unwrap_or((dependency, "*"));

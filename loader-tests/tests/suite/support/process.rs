@@ -65,7 +65,10 @@ impl Yard {
     }
 
     pub(crate) fn spawn(&self, mut command: Command) -> Process {
-        let log = self.path("log");
+        let log = (0..)
+            .map(|number| self.path(&format!("log{number}")))
+            .find(|log| !log.exists())
+            .unwrap();
         let child = command.stderr(File::create(&log).unwrap()).spawn().unwrap();
         let registry = format!("plugyard-{}", rustix::process::geteuid().as_raw());
         Process { socket: self.path(&registry).join(format!("{}.sock", child.id())), child, log }
@@ -122,6 +125,17 @@ impl Process {
 
     pub(crate) fn status(&self) -> Value {
         self.rpc("status", json!({}))
+    }
+
+    pub(crate) fn environment(&self, name: &str) -> Value {
+        let status = self.status();
+        status["environments"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|each| each["name"] == name)
+            .cloned()
+            .unwrap_or_default()
     }
 
     pub(crate) fn feature(&self, id: &str) -> Value {

@@ -95,7 +95,8 @@ impl Response {
         self
     }
 
-    fn new(content_type: &str, body: impl std::fmt::Display) -> Self {
+    /// 200, with text of any type.
+    pub fn new(content_type: &str, body: impl std::fmt::Display) -> Self {
         let response = Self { status: 200, headers: Vec::new(), body: format!("{body}\n").into() };
         response.with_header("content-type", content_type)
     }

@@ -12,5 +12,12 @@ pub trait LinkEvents {
     fn on_visited(&mut self, cx: &Cx, slug: &str, at: u64) {}
 }
 
+/// Questions about links.
+#[service]
+pub trait Links {
+    /// The short URL of this slug, if there is such a link.
+    fn short_url(&self, slug: &str) -> Result<Option<String>>;
+}
+
 /// A waterfall that each new link's URL passes through before it is stored.
 pub const CLEAN_URL: Hook<String, String> = Hook::new("links.clean_url");

@@ -1,0 +1,261 @@
+//! The same envelopes between machines, through a NATS server.
+//!
+//! Events go to the subject `APP.all`. A call is a request to `APP.call.ENV`, which the instances
+//! share as a queue group, or to `APP.call.ENV.N` for one of them. NATS does the rest: finding who
+//! is there, and reconnecting.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use std::{env, process};
+
+use async_nats::connection::State;
+use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
+use futures_util::StreamExt;
+use plugyard_api::internal::{decode, encode};
+use plugyard_api::{BoxError, Error};
+use tokio::sync::mpsc;
+
+use super::lock;
+use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
+use super::wire::{MAX_BYTES, MAX_MESSAGES};
+use crate::resolve::environment_of;
+use crate::runtime::Remote;
+use crate::text::error;
+
+/// How long the last messages have to get out.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Tells two runs of one instance apart, whose events are each numbered from 0.
+const SENDER: &str = "Plugyard-Sender";
+
+struct Outgoing {
+    subject: String,
+    payload: Vec<u8>,
+    call: Option<u64>,
+}
+
+pub(crate) struct Nats {
+    application: String,
+    client: Client,
+    outbox: Mutex<Option<mpsc::Sender<Outgoing>>>,
+    bytes: AtomicUsize,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Nats {
+    /// Joins `application`. The server must be there now; later it may come and go.
+    pub(crate) fn join(
+        url: &str,
+        application: &str,
+        node: Arc<Node>,
+    ) -> Result<Arc<Self>, BoxError> {
+        let servers = url.split(',').map(str::parse).collect::<Result<Vec<ServerAddr>, _>>()?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (client, messages) = runtime.block_on(async {
+            let client = options(&servers[0], &node).await?.connect(&servers).await?;
+            let calls = |address: &str| format!("{application}.call.{}", address.replace('/', "."));
+            let environment = environment_of(&node.address);
+            let mut subscriptions = vec![
+                client.subscribe(format!("{application}.all")).await?,
+                client.queue_subscribe(calls(environment), environment.to_owned()).await?,
+            ];
+            if environment != node.address {
+                subscriptions.push(client.subscribe(calls(&node.address)).await?);
+            }
+            client.flush().await?;
+            Ok::<_, BoxError>((client, futures_util::stream::select_all(subscriptions)))
+        })?;
+        let place = format!(
+            "{}://{}:{}/{application}",
+            servers[0].scheme(),
+            servers[0].host(),
+            servers[0].port()
+        );
+        node.set_topology([(node.address.clone(), place)].into());
+
+        let (outbox, outgoing) = mpsc::channel(MAX_MESSAGES);
+        let (outbox, thread) = (Mutex::new(Some(outbox)), Mutex::default());
+        let nats = Arc::new(Self {
+            application: application.to_owned(),
+            client,
+            outbox,
+            bytes: AtomicUsize::new(0),
+            thread,
+        });
+        node.attach(nats.clone());
+        let own = nats.clone();
+        let work = move || {
+            let random =
+                std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), process::id());
+            let (identity, mut next_numbers) =
+                (format!("{}#{random:x}", node.address), HashMap::new());
+            let incoming = messages.for_each(|message| {
+                take_in(&message, &identity, &node, &mut next_numbers);
+                std::future::ready(())
+            });
+            runtime.block_on(async {
+                tokio::select! {
+                    () = incoming => {}
+                    () = own.carry_out(outgoing, &identity, &node) => {}
+                }
+            });
+        };
+        *lock(&nats.thread) = Some(thread::Builder::new().name("nats".to_owned()).spawn(work)?);
+        Ok(nats)
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        self.client.connection_state() == State::Connected
+    }
+
+    /// Sends what is waiting, if the server is there, and leaves.
+    pub(crate) fn leave(&self) {
+        lock(&self.outbox).take();
+        lock(&self.thread).take().filter(|_| self.is_connected()).map(JoinHandle::join);
+    }
+
+    async fn carry_out(
+        &self,
+        mut outgoing: mpsc::Receiver<Outgoing>,
+        identity: &str,
+        node: &Arc<Node>,
+    ) {
+        let mut headers = async_nats::HeaderMap::new();
+        headers.insert(SENDER, identity);
+        while let Some(Outgoing { subject, payload, call }) = outgoing.recv().await {
+            self.bytes.fetch_sub(payload.len(), Ordering::Relaxed);
+            if let Some(id) = call {
+                tokio::spawn(request(self.client.clone(), subject, payload, id, node.clone()));
+            } else if let Err(error) =
+                self.client.publish_with_headers(subject, headers.clone(), payload.into()).await
+            {
+                node.lose(&error.to_string());
+            }
+        }
+        drop(tokio::time::timeout(FLUSH_PATIENCE, self.client.flush()).await);
+    }
+}
+
+/// Credentials come from the URL, or from the variables that the `nats` command reads.
+async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions, BoxError> {
+    let variable = |name: &str| env::var(format!("NATS_{name}")).ok();
+    let told = node.clone();
+    let mut options = ConnectOptions::new()
+        .name(format!("plugyard {}", node.address))
+        .request_timeout(Some(node.timeout()));
+    options = options.subscription_capacity(MAX_MESSAGES).event_callback(move |event| {
+        log::log!(target: "plugyard", if event == Event::Connected { log::Level::Info } else { log::Level::Warn }, "NATS: {event}");
+        if event == Event::Connected {
+            told.send_terms(true);
+        }
+        std::future::ready(())
+    });
+    match (
+        server.username().map(str::to_owned).or(variable("USER")),
+        server.password().map(str::to_owned).or(variable("PASSWORD")),
+    ) {
+        (Some(user), Some(password)) => options = options.user_and_password(user, password),
+        (token, _) => {
+            options = token.or(variable("TOKEN")).into_iter().fold(options, ConnectOptions::token)
+        }
+    }
+    if let Some(file) = variable("CREDS") {
+        options = options.credentials_file(file).await?;
+    }
+    if let Some(file) = variable("NKEY") {
+        options = options.nkey(std::fs::read_to_string(file)?.trim().to_owned());
+    }
+    if let Some(file) = variable("CA") {
+        options = options.add_root_certificates(file.into()).require_tls(true);
+    }
+    if let Some((certificate, key)) = variable("CERT").zip(variable("KEY")) {
+        options = options.add_client_certificate(certificate.into(), key.into());
+    }
+    Ok(options)
+}
+
+async fn request(client: Client, subject: String, payload: Vec<u8>, id: u64, node: Arc<Node>) {
+    let failure = match client.request(subject.clone(), payload.into()).await {
+        Ok(message) => match decode(&message.payload) {
+            Ok(Envelope { body: Body::Reply { status, reply, .. }, .. }) => {
+                return node.settle(id, plugyard_abi::Status(status), reply.0);
+            }
+            _ => error!(Mismatch, "the answer on {subject} is malformed"),
+        },
+        Err(error) if error.kind() == RequestErrorKind::TimedOut => return,
+        Err(error) if error.kind() == RequestErrorKind::NoResponders => {
+            error!(Unavailable, "no host answers on {subject}")
+        }
+        Err(error) => error!(Unavailable, "{subject}: {error}"),
+    };
+    fail(failure, |status, message| node.settle(id, status, message));
+}
+
+/// Another machine may call and dispatch what is marked remote, and do nothing else.
+fn take_in(
+    message: &Message,
+    identity: &str,
+    node: &Node,
+    next_numbers: &mut HashMap<String, u64>,
+) {
+    let sender = message
+        .headers
+        .as_ref()
+        .and_then(|headers| headers.get(SENDER))
+        .map_or("", |sender| sender.as_str());
+    let Ok(mut envelope) = decode::<Envelope<'_>>(&message.payload) else {
+        return node.lose(&format!("a message on {} is malformed", message.subject));
+    };
+    match (&envelope.body, &message.reply) {
+        _ if sender == identity => return,
+        (Body::Event { number, .. }, _) => {
+            let expected =
+                next_numbers.insert(sender.to_owned(), number.saturating_add(1)).unwrap_or(*number);
+            node.count_lost(
+                number.saturating_sub(expected),
+                &format!("some from `{}` never came", envelope.from),
+            );
+        }
+        (Body::Call { .. }, Some(inbox)) => envelope.from = inbox,
+        (Body::Terms { .. }, _) => {}
+        _ => return,
+    }
+    node.receive(&envelope);
+}
+
+impl Transport for Nats {
+    fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
+        let (payload, application) = (encode(envelope)?.to_vec(), &self.application);
+        // Headers count against the limit too.
+        let limit = self.client.server_info().max_payload.saturating_sub(256);
+        if payload.len() > limit {
+            return Err(error!(
+                TooLarge,
+                "a message of {} bytes is past this NATS server's limit of {limit}",
+                payload.len()
+            ));
+        }
+        if !self.is_connected() {
+            return Err(error!(Unavailable, "the NATS server is not connected"));
+        }
+        let (subject, call) = match (&envelope.body, envelope.to) {
+            (&Body::Call { id, .. }, to) => {
+                (format!("{application}.call.{}", to.replace('/', ".")), Some(id))
+            }
+            (_, EVERYONE) => (format!("{application}.all"), None),
+            (_, inbox) => (inbox.to_owned(), None),
+        };
+        let (len, outgoing) = (payload.len(), Outgoing { subject, payload, call });
+        let has_room = self.bytes.fetch_add(len, Ordering::Relaxed) < MAX_BYTES;
+        if !has_room
+            || lock(&self.outbox).as_ref().is_none_or(|outbox| outbox.try_send(outgoing).is_err())
+        {
+            self.bytes.fetch_sub(len, Ordering::Relaxed);
+            return Err(error!(QueueFull, "too much is waiting for the NATS server"));
+        }
+        Ok(())
+    }
+}

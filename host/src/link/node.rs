@@ -1,0 +1,316 @@
+//! One environment on the bus, and the one protocol that every transport carries.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use plugyard_abi::{Buffer, Status};
+use plugyard_api::Error;
+use plugyard_api::internal::{MAX_STATE, Raw, answer, check};
+use serde::{Deserialize, Serialize};
+
+use super::lock;
+use crate::runtime::{Gateway, Remote, Reply, Term};
+use crate::text::error;
+
+/// The address of an event.
+pub(super) const EVERYONE: &str = "";
+
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub(crate) struct Envelope<'a> {
+    pub(super) from: &'a str,
+    /// An instance, or an environment for any of its instances.
+    pub(super) to: &'a str,
+    pub(super) body: Body<'a>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub(crate) enum Body<'a> {
+    /// Each sender numbers its events, so that a gap can be counted.
+    Event {
+        number: u64,
+        name: &'a str,
+        digest: u64,
+        arguments: Raw<'a>,
+    },
+    Call {
+        id: u64,
+        method: Term,
+        arguments: Raw<'a>,
+    },
+    Reply {
+        id: u64,
+        status: u32,
+        reply: Raw<'a>,
+    },
+    /// What the sender has marked remote. A newcomer asks for the same in return.
+    Terms {
+        terms: Vec<Term>,
+        is_new: bool,
+    },
+
+    // Between a host and the environments that it has started; never over NATS.
+    /// Answered like a call.
+    Command {
+        id: u64,
+        command: Raw<'a>,
+    },
+    Topology(BTreeMap<String, String>),
+}
+
+/// Never blocks: what it cannot take now is an error.
+pub(crate) trait Transport: Send + Sync {
+    fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error>;
+}
+
+type Obey = Box<dyn Fn(&Node, &[u8]) -> Result<Buffer, Error> + Send + Sync>;
+
+pub(crate) struct Node {
+    this: Weak<Self>,
+    pub(crate) address: String,
+    timeout: Duration,
+    obey: Obey,
+    transport: OnceLock<Arc<dyn Transport>>,
+    gateway: OnceLock<Gateway>,
+    last_call: AtomicU64,
+    last_event: AtomicU64,
+    pending: Mutex<HashMap<u64, Reply>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    topology: BTreeMap<String, String>,
+    own_terms: Option<Vec<Term>>,
+    their_terms: BTreeMap<String, Vec<Term>>,
+    disagreements: Vec<String>,
+    lost: u64,
+    last_warning: Option<Instant>,
+}
+
+impl Node {
+    /// `obey` carries out a command, on a thread of its own.
+    pub(crate) fn new(address: &str, timeout: Duration, obey: Obey) -> Arc<Self> {
+        let (transport, gateway, last_call, last_event, pending, state) = Default::default();
+        let address = address.to_owned();
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            address,
+            timeout,
+            obey,
+            transport,
+            gateway,
+            last_call,
+            last_event,
+            pending,
+            state,
+        })
+    }
+
+    pub(crate) fn attach(&self, transport: Arc<dyn Transport>) {
+        self.transport.get_or_init(|| transport);
+    }
+
+    /// Has another environment carry out a command, and waits for the result.
+    pub(crate) fn command(
+        &self,
+        to: &str,
+        command: &[u8],
+        patience: Duration,
+    ) -> Result<Buffer, Error> {
+        let (sender, outcome) = crossbeam_channel::bounded(1);
+        let reply: Reply = Box::new(move |status, bytes| {
+            drop(sender.send(check(status, bytes).map(|()| bytes.into())))
+        });
+        let id = self.ask(to, reply, |id| Body::Command { id, command: Raw(command) });
+        let outcome = outcome.recv_timeout(patience);
+        self.forget(id);
+        outcome
+            .unwrap_or_else(|_| Err(error!(TimedOut, "`{to}` did not answer within {patience:?}")))
+    }
+
+    /// How many events it knows to be lost, and with whom it disagrees about what.
+    pub(crate) fn troubles(&self) -> (u64, Vec<String>) {
+        let state = lock(&self.state);
+        (state.lost, state.disagreements.clone())
+    }
+
+    pub(crate) fn set_topology(&self, topology: BTreeMap<String, String>) {
+        lock(&self.state).topology.clone_from(&topology);
+        drop(self.send(EVERYONE, Body::Topology(topology)));
+    }
+
+    pub(super) fn receive(&self, Envelope { from, body, .. }: &Envelope<'_>) {
+        let Some(gateway) = self.gateway.get() else { return };
+        match *body {
+            Body::Event { name, digest, arguments, .. } => {
+                if !gateway.event(name, digest, arguments.0) {
+                    self.lose("too many are waiting here");
+                }
+            }
+            Body::Call { id, ref method, arguments } => {
+                gateway.call(method.clone(), arguments.0, self.reply_to(from, id))
+            }
+            Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
+            Body::Terms { ref terms, is_new } => {
+                lock(&self.state).their_terms.insert((*from).to_owned(), terms.clone());
+                self.compare_terms();
+                if is_new {
+                    self.send_terms(false);
+                }
+            }
+            Body::Command { id, command } => {
+                let (this, command, reply) =
+                    (self.this.clone(), command.0.to_vec(), self.reply_to(from, id));
+                // Without a thread, the sender's wait runs out.
+                drop(thread::Builder::new().name("command".to_owned()).spawn(move || {
+                    match this.upgrade().map(|this| (this.obey)(&this, &command)) {
+                        Some(Ok(result)) => reply(Status::OK, &result),
+                        Some(Err(error)) => fail(error, reply),
+                        None => {}
+                    }
+                }));
+            }
+            Body::Topology(ref topology) => lock(&self.state).topology.clone_from(topology),
+        }
+    }
+
+    pub(super) fn settle(&self, id: u64, status: Status, bytes: &[u8]) {
+        let reply = lock(&self.pending).remove(&id);
+        if let Some(reply) = reply {
+            reply(status, bytes);
+        }
+    }
+
+    pub(super) fn count_lost(&self, events: u64, why: &str) {
+        let mut state = lock(&self.state);
+        state.lost += events;
+        if events > 0
+            && state.last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10))
+        {
+            state.last_warning = Some(Instant::now());
+            log::warn!(target: "plugyard", "events between environments are lost, {} so far: {why}", state.lost);
+        }
+    }
+
+    pub(super) fn send_terms(&self, is_new: bool) {
+        let terms = lock(&self.state).own_terms.clone();
+        // Whoever misses them is still protected by the digest in each message.
+        terms.map(|terms| self.send(EVERYONE, Body::Terms { terms, is_new }));
+    }
+
+    fn compare_terms(&self) {
+        let state = &mut *lock(&self.state);
+        let own = state.own_terms.iter().flatten();
+        let pairs = own.flat_map(|own| {
+            state
+                .their_terms
+                .iter()
+                .flat_map(move |(peer, terms)| terms.iter().map(move |theirs| (own, peer, theirs)))
+        });
+        let differing = pairs.filter(|(own, _, theirs)| {
+            (&own.name, &own.scope) == (&theirs.name, &theirs.scope) && own.digest != theirs.digest
+        });
+        let describe = |(own, peer, theirs): (&Term, _, &Term)| {
+            format!(
+                "{} in `{}` and {} in `{peer}` disagree about `{}`",
+                own.holder, self.address, theirs.holder, own.name
+            )
+        };
+        let now: Vec<_> = differing.map(describe).collect();
+        for new in now.iter().filter(|new| !state.disagreements.contains(new)) {
+            log::warn!(target: "plugyard", "{new}\nhelp: build both against the same version of their contract");
+        }
+        state.disagreements = now;
+    }
+
+    fn send(&self, to: &str, body: Body<'_>) -> Result<(), Error> {
+        let transport = self
+            .transport
+            .get()
+            .ok_or_else(|| error!(Unavailable, "`{}` is not connected", self.address))?;
+        transport.send(&Envelope { from: &self.address, to, body })
+    }
+
+    fn ask<'a>(&self, to: &str, reply: Reply, body: impl FnOnce(u64) -> Body<'a>) -> u64 {
+        let id = self.last_call.fetch_add(1, Ordering::Relaxed);
+        lock(&self.pending).insert(id, reply);
+        if let Err(error) = self.send(to, body(id)) {
+            fail(error, |status, message| self.settle(id, status, message));
+        }
+        id
+    }
+
+    fn reply_to(&self, caller: &str, id: u64) -> Reply {
+        let (this, caller) = (self.this.clone(), caller.to_owned());
+        Box::new(move |Status(status), bytes| {
+            let Some(this) = this.upgrade() else { return };
+            let send = |status, bytes: &[u8]| {
+                this.send(&caller, Body::Reply { id, status, reply: Raw(bytes) })
+            };
+            // If the result is too large, the caller can still be told so.
+            send(status, bytes).unwrap_or_else(|error| {
+                fail(error, |Status(status), message| drop(send(status, message)))
+            });
+        })
+    }
+}
+
+/// Gives `error` to `reply` as a status and a message.
+pub(super) fn fail(error: Error, reply: impl FnOnce(Status, &[u8])) {
+    let mut message = Buffer::default();
+    let status = message.fill(MAX_STATE, |sink| answer(sink, |_| Err(error)));
+    reply(status, &message);
+}
+
+impl Remote for Node {
+    fn open(&self, gateway: Gateway) {
+        self.gateway.get_or_init(|| gateway);
+    }
+
+    fn call(&self, environment: &str, method: &Term, arguments: &[u8], reply: Reply) -> u64 {
+        self.ask(environment, reply, |id| Body::Call {
+            id,
+            method: method.clone(),
+            arguments: Raw(arguments),
+        })
+    }
+
+    fn forget(&self, call: u64) {
+        let reply = lock(&self.pending).remove(&call);
+        drop(reply);
+    }
+
+    fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    fn publish(&self, name: &str, digest: u64, arguments: &[u8]) {
+        let number = self.last_event.fetch_add(1, Ordering::Relaxed);
+        if let Err(error) =
+            self.send(EVERYONE, Body::Event { number, name, digest, arguments: Raw(arguments) })
+        {
+            self.lose(&error.to_string());
+        }
+    }
+
+    fn announce(&self, terms: Vec<Term>) {
+        let earlier = lock(&self.state).own_terms.replace(terms.clone());
+        if earlier.as_ref() != Some(&terms) {
+            self.compare_terms();
+            self.send_terms(true);
+        }
+    }
+
+    fn lose(&self, why: &str) {
+        self.count_lost(1, why);
+    }
+
+    fn topology(&self) -> BTreeMap<String, String> {
+        lock(&self.state).topology.clone()
+    }
+}

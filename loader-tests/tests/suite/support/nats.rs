@@ -1,0 +1,51 @@
+//! A real `nats-server` on loopback.
+
+use std::fs::{self, File};
+use std::process::{Child, Command};
+
+use super::{Yard, wait_until};
+
+/// Killed when dropped.
+pub(crate) struct NatsServer {
+    child: Child,
+    pub(crate) port: String,
+}
+
+impl NatsServer {
+    /// Port -1 picks a free one. Clients need the token `secret`.
+    pub(crate) fn start(yard: &Yard, port: &str) -> Self {
+        let (log, path) = (yard.path("nats.log"), std::env::var("PATH").unwrap() + ":/usr/sbin");
+        let mut command = Command::new("nats-server");
+        command.env("PATH", path).args(["--addr", "127.0.0.1", "--port", port, "--auth", "secret"]);
+        let mut server = Self {
+            child: command.stderr(File::create(&log).unwrap()).spawn().unwrap(),
+            port: String::new(),
+        };
+        let read = || fs::read_to_string(&log).unwrap();
+        wait_until(|| read().contains("Server is ready"), read);
+        server.port = read()
+            .split("connections on 127.0.0.1:")
+            .nth(1)
+            .unwrap()
+            .lines()
+            .next()
+            .unwrap()
+            .to_owned();
+        server
+    }
+
+    /// The command that runs one environment of the yard's application on this server.
+    pub(crate) fn host(&self, yard: &Yard, environment: &str) -> Command {
+        yard.command(&format!(
+            "run plugins --env {environment} --nats nats://secret@127.0.0.1:{}",
+            self.port
+        ))
+    }
+}
+
+impl Drop for NatsServer {
+    fn drop(&mut self) {
+        drop(self.child.kill());
+        drop(self.child.wait());
+    }
+}
