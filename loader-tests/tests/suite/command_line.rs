@@ -64,7 +64,7 @@ fn inspect_shows_what_the_macro_wrote() {
     yard.write("links.so", built("links"));
     assert_eq!(
         yard.cli("inspect plugins/links.so").exited(0).stdout,
-        "links 1.0.0\n  tier      feature\n  requires  http ^1; store ^1\n  emits     LinkEvents\n"
+        "links 1.0.0\n  tier      feature\n  requires  http ^1; store ^1\n  provides  Links\n  emits     LinkEvents\n"
     );
     assert_eq!(
         yard.cli("inspect plugins/links.so --json").exited(0).json()["requires"][1],
