@@ -1,6 +1,6 @@
 //! Puts one search for versions in PubGrub's terms.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fmt::{self, Display};
@@ -36,7 +36,7 @@ pub(super) struct Search<'a> {
     pub(super) cycles: Vec<Vec<usize>>,
     /// The choices that stand, in order.
     decided: RefCell<Vec<Node>>,
-    retreats: Cell<usize>,
+    retreats: RefCell<HashMap<Node, usize>>,
     deadline: usize,
 }
 
@@ -61,8 +61,14 @@ impl<'a> Search<'a> {
         let standing = earlier.unwrap_or(decided.len());
         decided.truncate(standing);
         decided.push(node);
-        // It learns from each retreat, and all that it has learnt slows the next.
-        earlier.map_or(1, |_| 4 + self.retreats.replace(self.retreats.get() + 1) / 2)
+        if earlier.is_none() {
+            return 1;
+        }
+        // It learns from each retreat, and all that it has learnt about a node slows the next.
+        let mut retreats = self.retreats.borrow_mut();
+        let count = retreats.entry(node).or_default();
+        *count += 1;
+        5 * *count
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Choice, Graph};
 /// Choosing versions is NP-complete, so effort is limited. It is counted in steps, not in time, so
 /// that one folder always gives one plan. A step is a choice among versions.
 const STEPS_FOR_ONE: usize = 40_000;
-const STEPS_FOR_ALL: usize = 250_000;
+const STEPS_FOR_ALL: usize = 120_000;
 /// What is still allowed for each feature once the total is spent.
 const STEPS_AT_LEAST: usize = 400;
 

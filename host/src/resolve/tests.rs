@@ -104,6 +104,21 @@ fn a_long_chain_keeps_its_root_cause() {
     assert!(reason.contains("through 994 more") && reason.contains("has no p1000"), "{reason}");
 }
 
+#[test]
+fn a_conflict_at_the_end_of_a_long_chain_of_choices_is_resolved() {
+    let mut lines = vec!["last 1.0.0 z^1".to_owned()];
+    for major in 1..=9 {
+        lines.push(format!("z {major}.0.0"));
+        lines.extend((0..99).map(|at| {
+            format!(
+                "a{at:02} {major}.0.0 {}* z^{major}",
+                if at == 98 { "last".to_owned() } else { format!("a{:02}", at + 1) }
+            )
+        }));
+    }
+    assert_eq!(plan(&folder(&lines), &[], &[]).steps.len(), 101);
+}
+
 /// More pigeons than holes, which no search settles in reasonable time.
 #[test]
 fn a_tangle_ends_and_the_rest_runs() {
