@@ -114,24 +114,24 @@ fn start_follows_the_sources(yard: &Yard) {
         host.wait_until(|| host.feature("greeter")["version"] == to);
     }
 
-    for words in ["new second", "new shared --contract"] {
+    for words in ["new second", "new common --contract"] {
         Output::of(yard.command(words).current_dir(yard.path("greeter"))).exited(0);
     }
     host.wait_for_log("started second 0.1.0");
-    let shared = yard.path("greeter/shared/src/lib.rs");
-    edit(&shared, "use plugyard_api", "pub const WORD: &str = \"Howdy\";\nuse plugyard_api");
+    let common = yard.path("greeter/common/src/lib.rs");
+    edit(&common, "use plugyard_api", "pub const WORD: &str = \"Howdy\";\nuse plugyard_api");
     edit(
         &yard.path("greeter/second/Cargo.toml"),
         "[dependencies]",
-        "[dependencies]\nshared.path = \"../shared\"",
+        "[dependencies]\ncommon.path = \"../common\"",
     );
     edit(
         &yard.path("greeter/second/src/lib.rs"),
         "\"Hello, {name}! That makes {}.\",",
-        "\"{} {name} {}\", shared::WORD,",
+        "\"{} {name} {}\", common::WORD,",
     );
     host.wait_until(|| greet(&host, "second").starts_with("Howdy"));
-    edit(&shared, "Howdy", "Ahoy");
+    edit(&common, "Howdy", "Ahoy");
     host.wait_until(|| greet(&host, "second").starts_with("Ahoy"));
 }
 
