@@ -5,11 +5,11 @@
 //! is there, and reconnecting.
 
 use std::collections::HashMap;
+use std::env;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use std::{env, process};
 
 use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
@@ -88,8 +88,7 @@ impl Nats {
         node.attach(nats.clone());
         let own = nats.clone();
         let work = move || {
-            let random =
-                std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), process::id());
+            let random = super::random();
             let (identity, mut next_numbers) =
                 (format!("{}#{random:x}", node.address), HashMap::new());
             let incoming = messages.for_each(|message| {

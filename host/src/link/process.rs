@@ -110,7 +110,7 @@ impl Drop for Child {
 
 /// An abstract address leaves no file behind. Anyone can connect to it, so check each peer.
 pub(crate) fn listen_privately() -> io::Result<(String, UnixListener)> {
-    let random = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
+    let random = super::random();
     let name = format!("plugyard-{}-{random:016x}", process::id());
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     Ok((name, listener))

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::{io, thread};
 
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
@@ -15,7 +15,7 @@ use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Raw, answer};
 
 use super::{Message, Operation, ask, listen, relay, unavailable};
 use crate::catalog::{self, Manifest};
-use crate::link::process::Parent;
+use crate::link::{Parent, lock};
 use crate::load::activity::{self, Label};
 use crate::load::{LoadError, Loader};
 use crate::runtime::Code;
@@ -114,7 +114,7 @@ impl Guest {
 impl Pool {
     /// On the main thread this is the main connection, since the host is waiting on that one.
     fn ask(&self, message: &Message<'_>, reply: &mut Sink<'_>) -> Status {
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let idle = || lock(&self.idle);
         let mut on_any = || {
             let stream = idle().pop();
             let stream = stream.map_or_else(|| self.parent.connect(), Ok)?;

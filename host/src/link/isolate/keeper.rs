@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded};
@@ -19,7 +19,7 @@ use super::{Message, Operation, SUBCOMMAND, ask, listen, relay, unavailable};
 use crate::Controller;
 use crate::catalog::PluginFile;
 use crate::config::Schema;
-use crate::link::process::Child;
+use crate::link::{Child, lock};
 use crate::load::LoadError;
 use crate::reload::Isolator;
 use crate::runtime::{Code, Process};
@@ -214,7 +214,7 @@ impl Default for Shared {
 
 impl Shared {
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// A job that ends when its namesake in the child does.
