@@ -13,6 +13,7 @@ use super::host_file::HostFile;
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use crate::catalog::{self, MAIN, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
 use crate::config::Settings;
+use crate::reload::LooseLibrary;
 use crate::resolve::{self, Candidate, Goal, Layout, Site, Step, environment_of};
 use crate::text::{error, file_name, suggest};
 
@@ -28,6 +29,15 @@ pub(super) struct FolderPlan {
 impl FolderPlan {
     /// Prints its warnings.
     pub(super) fn new(folder: &Path, selection: &Selection) -> Result<Self, Error> {
+        Self::with(folder, selection, &[])
+    }
+
+    /// As `new`, with libraries that have been built elsewhere.
+    pub(super) fn with(
+        folder: &Path,
+        selection: &Selection,
+        libraries: &[LooseLibrary],
+    ) -> Result<Self, Error> {
         catalog::check_folder(folder)?;
         let (host_file, folders) = (HostFile::read(folder)?, [folder.to_owned()]);
         let (named, settings) = (
@@ -36,7 +46,9 @@ impl FolderPlan {
                 .sources(selection)?
                 .read(&folders, environment_of(selection.env.as_deref().unwrap_or(MAIN)))?,
         );
-        let catalog = Scanner::default().scan(&folders, &[]);
+        let loose = LooseLibrary::read(libraries);
+        let mut catalog = Scanner::default().scan(&folders, &loose.plugins);
+        catalog.broken.extend(loose.broken);
         let files = catalog.plugins;
         resolve::check_names(&files, &named)?;
         let candidates: Vec<_> = files.iter().map(|file| Candidate::new(file)).collect();

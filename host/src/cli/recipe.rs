@@ -91,6 +91,7 @@ impl Recipe {
             call_timeout: seconds("call-timeout", file.call_timeout)?,
             stop_timeout: seconds("stop-timeout", file.stop_timeout)?,
             max_restarts: self.max_restarts(),
+            is_strict: flags.strict || file.strict,
             recipe: serde_json::to_value(self).unwrap_or_default(),
             build,
         })

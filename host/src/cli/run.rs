@@ -23,12 +23,7 @@ use crate::text::{error, list};
 use crate::{Builder, Controller, State};
 
 pub(super) fn run(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome {
-    let mut session = Session::new(folder, flags, shared)?;
-    if flags.selection.env.is_some() {
-        let here = &mut session.builder.options.here;
-        here.candidate = FolderPlan::new(folder, &flags.selection)?.candidate_of(here.name())?;
-    }
-    session.serve()
+    Session::new(folder, flags, shared)?.serve()
 }
 
 /// The child process of `--isolate`.
@@ -70,6 +65,10 @@ impl Session {
 
     pub(super) fn serve(self) -> Outcome {
         let Self { mut builder, recipe: Recipe { folder, flags, .. }, fleet, socket } = self;
+        if flags.selection.env.is_some() {
+            let plan = FolderPlan::with(&folder, &flags.selection, &builder.libraries)?;
+            builder.options.here.candidate = plan.candidate_of(builder.options.here.name())?;
+        }
         let operated = fleet.clone();
         let listen =
             |address| Server::start(address, Arc::new(move |method| operated.perform(method)));
@@ -125,13 +124,13 @@ fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
 }
 
 pub(super) fn config(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
-    let has_flags = selection.env.is_some()
-        || selection.config.is_some()
-        || !selection.set.is_empty()
-        || !selection.feature.is_empty();
+    let has_flags =
+        selection.config.is_some() || !selection.set.is_empty() || !selection.feature.is_empty();
     let host = remote::socket(Some(folder), shared).and_then(|socket| Client::connect(&socket));
     let leaves: Vec<Leaf> = match host {
-        Ok(host) if !has_flags => host.ask(&Method::Config {})?,
+        Ok(host) if !has_flags => {
+            host.ask(&Method::Config { environment: selection.env.clone() })?
+        }
         Err(error) if shared.control.is_some() => return Err(error),
         _ => Recipe::new(
             folder,

@@ -11,7 +11,11 @@ use crate::{Controller, Host};
 #[serde(tag = "method", content = "params", rename_all = "lowercase")]
 pub(crate) enum Method {
     Status {},
-    Config {},
+    Config {
+        /// The host's own, by default.
+        #[serde(default)]
+        environment: Option<String>,
+    },
     Emit {
         event: String,
         #[serde(default)]
@@ -54,7 +58,7 @@ impl Method {
     fn perform_on(self, host: &mut Host) -> Result<Value, Error> {
         let changed = match self {
             Self::Status {} => return Ok(json!(host.status())),
-            Self::Config {} => return Ok(json!(host.supervisor.settings_in_effect()?)),
+            Self::Config { .. } => return Ok(json!(host.supervisor.settings_in_effect()?)),
             Self::Emit { event, arguments } => {
                 return host.emit(&event, &arguments).map(|()| Value::Null);
             }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
@@ -14,9 +15,10 @@ use super::Fleet;
 use super::operate::{Command, send_command};
 use crate::Builder;
 use crate::catalog::MAIN;
-use crate::link::{self, Node, Wire, lock};
+use crate::link::{self, Node, Wire};
 use crate::reload::LooseLibrary;
 use crate::resolve::Here;
+use crate::sync::lock;
 use crate::text::error;
 
 /// The hidden subcommand that a forked environment is started with.
@@ -68,7 +70,7 @@ fn try_to_serve(
     let mut builder = build(&assignment)?;
     let Assignment { here, libraries, disabled, call_timeout, .. } = assignment;
     let (controller, wire, is_strict) =
-        (builder.controller(), Wire::new(), builder.wishes.is_strict);
+        (builder.controller(), Arc::<Wire>::default(), builder.wishes.is_strict);
     let obeying = controller.clone();
     let obey = move |node: &Node, command: &[u8]| Command::obey(command, &obeying, node);
     let node = Node::new(&here.address, call_timeout, Box::new(obey));
@@ -81,10 +83,14 @@ fn try_to_serve(
     let is_dismissed = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
-            wire.serve(stream, &node, || {
+            let served = wire.serve(stream, &node, || {
                 is_dismissed.store(true, Ordering::Release);
+                node.disconnect();
                 controller.shutdown();
-            })
+            });
+            if let Err(error) = served {
+                log::error!(target: "plugyard", "`{}` has dropped its host: {error}", node.address);
+            }
         });
         let outcome = host.supervisor.boot().and_then(|()| host.run());
         // A feature here has asked for the end, or has failed a strict host.

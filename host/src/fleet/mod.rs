@@ -2,52 +2,25 @@
 
 mod member;
 mod operate;
+mod orders;
 mod outpost;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread;
-use std::time::Duration;
 
-use clap::ValueEnum;
 pub(crate) use member::{Assignment, SUBCOMMAND, serve_as_member};
+pub(crate) use orders::{Mode, Orders};
 use outpost::Outpost;
 use plugyard_api::Error;
-use serde::{Deserialize, Serialize};
 
 use crate::catalog::MAIN;
-use crate::link::{Hub, Nats, Node, lock};
+use crate::link::{Hub, Nats, Node};
 use crate::reload::LooseLibrary;
-use crate::resolve::{Here, Layout};
-use crate::text::{error, suggest};
+use crate::resolve::{Layout, environment_of};
+use crate::sync::lock;
+use crate::text::error;
 use crate::{Builder, Controller};
-
-/// How an environment runs on this machine.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Mode {
-    /// On a thread, reached at the host's address
-    #[default]
-    SameServer,
-    /// On a thread with an address of its own
-    NewServer,
-    /// In a child process, which is started again if it ends
-    Forked,
-}
-
-/// What the operator has said about environments.
-pub(crate) struct Orders {
-    pub(crate) mode: Mode,
-    /// By the name of an environment, or of the candidate that it has come to.
-    pub(crate) modes: BTreeMap<String, Mode>,
-    pub(crate) instances: BTreeMap<String, u8>,
-    pub(crate) call_timeout: Duration,
-    pub(crate) stop_timeout: Duration,
-    pub(crate) max_restarts: u32,
-    /// Whatever `build` needs to describe a host like this one.
-    pub(crate) recipe: serde_json::Value,
-    pub(crate) build: fn(&Assignment) -> Result<Builder, Error>,
-}
 
 pub(crate) struct Fleet {
     this: Weak<Self>,
@@ -63,6 +36,8 @@ pub(crate) struct Fleet {
 struct State {
     layout: Layout,
     outposts: BTreeMap<String, Arc<Outpost>>,
+    /// The environments that the operator has stopped.
+    stopped: BTreeSet<String>,
     /// What an environment that starts later has to catch up on.
     libraries: Vec<LooseLibrary>,
     disabled: BTreeSet<String>,
@@ -98,9 +73,9 @@ impl Fleet {
     /// Has this host start the other environments of each plan.
     pub(crate) fn lead(self: &Arc<Self>, builder: &mut Builder) {
         lock(&self.state).libraries.clone_from(&builder.libraries);
-        let (fleet, hub) =
-            (self.clone(), self.hub.get_or_init(|| Hub::new(self.node.clone())).clone());
-        builder.wishes.on_layout = Some(Box::new(move |layout| fleet.follow(layout, &hub)));
+        self.hub.get_or_init(|| Hub::new(self.node.clone()));
+        let fleet = self.clone();
+        builder.wishes.on_layout = Some(Box::new(move |layout| fleet.follow(layout)));
     }
 
     /// Has this host find the other environments on a NATS server.
@@ -114,7 +89,7 @@ impl Fleet {
     /// Shuts the other environments down, and says whether one of them has failed the application.
     pub(crate) fn disband(&self) -> Result<(), Error> {
         let outposts = std::mem::take(&mut lock(&self.state).outposts);
-        self.dismiss(outposts.into_values().collect());
+        self.dismiss(outposts.into_values().collect())();
         self.nats.get().inspect(|nats| nats.leave());
         lock(&self.state).failure.take().map_or(Ok(()), |failure| Err(error!(Failed, "{failure}")))
     }
@@ -123,86 +98,69 @@ impl Fleet {
         lock(&self.state).outposts.is_empty()
     }
 
-    fn follow(&self, layout: &Layout, hub: &Arc<Hub>) {
-        let mut state = lock(&self.state);
-        if std::mem::replace(&mut state.layout, layout.clone()) == *layout {
-            return;
+    fn follow(&self, layout: &Layout) {
+        if std::mem::replace(&mut lock(&self.state).layout, layout.clone()) != *layout {
+            self.orders.warn_of_strays(layout);
         }
-        let known = || {
-            layout
-                .iter()
-                .flat_map(|(name, site)| site.candidate.iter().chain([name]))
-                .map(String::as_str)
-        };
-        for stray in self
-            .orders
-            .modes
-            .keys()
-            .chain(self.orders.instances.keys())
-            .filter(|name| !known().any(|known| known == *name))
-        {
-            log::warn!(target: "plugyard", "there is no environment `{stray}`{}", suggest(stray, known()));
-        }
-        let mut wanted = BTreeMap::new();
-        for (name, site) in layout.iter().filter(|(name, _)| *name != MAIN) {
-            let mode = [name]
-                .into_iter()
-                .chain(&site.candidate)
-                .find_map(|name| self.orders.modes.get(name));
-            let count = self.orders.instances.get(name).copied().unwrap_or(2);
-            let addresses = if site.multi {
-                (0..count).map(|number| format!("{name}/{number}")).collect()
-            } else {
-                vec![name.clone()]
-            };
-            for address in addresses {
-                wanted.insert(
-                    address.clone(),
-                    (
-                        Here { address, candidate: site.candidate.clone() },
-                        *mode.unwrap_or(&self.orders.mode),
-                    ),
-                );
-            }
-        }
-        let gone: Vec<_> = state
-            .outposts
-            .extract_if(.., |address, _| !wanted.contains_key(address))
-            .map(|(_, outpost)| outpost)
-            .collect();
-        wanted.retain(|address, _| !state.outposts.contains_key(address));
-        // All can be written to before any starts, so that none misses another's first events.
-        let new: Vec<_> = wanted
-            .into_values()
-            .map(|(here, mode)| (hub.expect(&here.address), Outpost::new(here, mode)))
-            .collect();
-        state
-            .outposts
-            .extend(new.iter().map(|(_, outpost)| (outpost.here.address.clone(), outpost.clone())));
-        drop(state);
-        let Some(fleet) = self.this.upgrade() else { return };
-        for (wire, outpost) in new {
-            outpost.start(fleet.clone(), hub.clone(), wire);
-        }
-        self.publish_topology();
-        if !gone.is_empty() {
-            thread::spawn(move || fleet.dismiss(gone));
-        }
+        self.muster();
     }
 
-    fn dismiss(&self, outposts: Vec<Arc<Outpost>>) {
-        let Some(hub) = self.hub.get() else { return };
-        outposts.iter().for_each(|outpost| outpost.dismiss(hub));
-        outposts
-            .iter()
-            .for_each(|outpost| outpost.wait(self.orders.stop_timeout.saturating_mul(3)));
+    /// Dismisses what the layout has no place for, and starts what it lacks or has lost for good.
+    fn muster(&self) {
+        let (Some(fleet), Some(hub)) = (self.this.upgrade(), self.hub.get()) else { return };
+        if self.controller.is_shutting_down() {
+            return;
+        }
+        let mut state = lock(&self.state);
+        let State { layout, outposts, stopped, .. } = &mut *state;
+        let mut wanted = self.orders.posts(layout);
+        let is_stale = |address: &String, outpost: &mut Arc<Outpost>| {
+            wanted.get(address).is_none_or(|(here, _)| *here != outpost.here)
+                || outpost.is_over() && !stopped.contains(environment_of(address))
+        };
+        let gone: Vec<_> = outposts.extract_if(.., is_stale).map(|(_, outpost)| outpost).collect();
+        wanted.retain(|address, _| !outposts.contains_key(address));
+        if gone.is_empty() && wanted.is_empty() {
+            return;
+        }
+        if !gone.is_empty() {
+            thread::spawn(self.dismiss(gone));
+        }
+        // All can be written to before any starts, so that none misses another's first events.
+        let new = wanted.into_values().map(|(here, mode)| {
+            stopped.remove(here.name());
+            (hub.expect(&here.address), Outpost::new(here, mode))
+        });
+        for (wire, outpost) in new.collect::<Vec<_>>() {
+            outposts.insert(outpost.here.address.clone(), outpost.clone());
+            outpost.start(fleet.clone(), hub.clone(), wire);
+        }
+        drop(state);
+        self.publish_topology();
+    }
+
+    /// Tells them to shut down, and returns the wait for that.
+    fn dismiss(&self, outposts: Vec<Arc<Outpost>>) -> impl FnOnce() + Send + use<> {
+        self.hub.get().inspect(|hub| outposts.iter().for_each(|outpost| outpost.dismiss(hub)));
+        let patience = self.orders.stop_timeout.saturating_mul(3);
+        move || outposts.iter().for_each(|outpost| outpost.wait(patience))
+    }
+
+    /// An environment has ended, and is not started again by itself.
+    fn mourn(&self, address: &str, ending: &str) {
+        let message = format!("the environment `{address}` {ending}, and stays down");
+        if self.orders.is_strict {
+            lock(&self.state).failure.get_or_insert(format!("the host is strict, and {message}"));
+            return self.controller.shutdown();
+        }
+        log::error!(target: "plugyard", "{message}\nhelp: replace the plugin at fault, or `plugyard enable` it");
     }
 
     fn publish_topology(&self) {
         // Under the lock, so that an older topology cannot overtake a newer one.
         let state = lock(&self.state);
         let others =
-            state.outposts.iter().map(|(address, outpost)| (address.clone(), outpost.place()));
+            state.outposts.iter().map(|(address, own)| (address.clone(), own.whereabouts().place));
         self.node.set_topology(others.chain([(MAIN.to_owned(), outpost::own_place())]).collect());
     }
 }

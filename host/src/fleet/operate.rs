@@ -12,11 +12,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Fleet;
+use super::outpost::Whereabouts;
 use crate::control::Method;
-use crate::link::{Node, lock};
+use crate::link::Node;
 use crate::reload::LooseLibrary;
 use crate::resolve::environment_of;
 use crate::runtime::{EnvironmentStatus, Remote};
+use crate::sync::lock;
 use crate::text::error;
 use crate::{Controller, Status};
 
@@ -97,7 +99,9 @@ impl Fleet {
         let command = || Command::Operator(method.clone());
         match &method {
             Method::Status {} => Ok(json!(self.status())),
-            Method::Config {} => method.perform(&self.controller),
+            Method::Config { environment } => {
+                self.command(environment.as_ref().unwrap_or(&self.node.address), command())
+            }
             // The first environment that knows it. A remote event goes on from there.
             Method::Emit { .. } => self.first_that_knows(self.addresses(), command),
             Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
@@ -185,7 +189,8 @@ impl Fleet {
             status.mapped.extend(mapped);
             (status.config_error, status.stuck) =
                 (status.config_error.or(config_error), status.stuck.or(stuck));
-            let (address, pid, is_up) = lock(&outpost.whereabouts).clone();
+            let Whereabouts { place: address, child, is_up } = outpost.whereabouts();
+            let pid = child.upgrade().map(|child| child.id());
             let mode = outpost
                 .mode
                 .to_possible_value()

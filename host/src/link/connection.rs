@@ -27,7 +27,7 @@ pub(super) fn frame(message: &impl Serialize) -> Result<Buffer, WireError> {
 }
 
 /// The next payload. Memory grows with the bytes that arrive, not with the length that is claimed.
-pub(crate) fn receive(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
+pub(crate) fn receive(mut stream: impl Read) -> io::Result<Vec<u8>> {
     let mut header = [0; 4];
     stream.read_exact(&mut header)?;
     let len = u32::from_le_bytes(header) as usize;

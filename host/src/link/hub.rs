@@ -10,9 +10,10 @@ use plugyard_abi::Status;
 use plugyard_api::Error;
 use plugyard_api::internal::Raw;
 
+use super::Wire;
 use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
-use super::{Wire, lock};
 use crate::resolve::environment_of;
+use crate::sync::lock;
 use crate::text::error;
 
 pub(crate) struct Hub {
@@ -27,8 +28,9 @@ struct State {
     /// With no wire while it is down.
     peers: BTreeMap<String, Option<Arc<Wire>>>,
     /// Who is to answer each caller's call.
-    in_flight: HashMap<(String, u64), String>,
-    turn: usize,
+    in_flight: HashMap<(String, u64), Arc<Wire>>,
+    /// How many calls each multi environment has had.
+    turns: HashMap<String, usize>,
 }
 
 impl Hub {
@@ -40,7 +42,7 @@ impl Hub {
 
     /// Keeps messages for a peer that is about to start.
     pub(crate) fn expect(&self, address: &str) -> Arc<Wire> {
-        let wire = Wire::new();
+        let wire = Arc::<Wire>::default();
         lock(&self.state).peers.insert(address.to_owned(), Some(wire.clone()));
         wire
     }
@@ -67,12 +69,13 @@ impl Hub {
         wire.converse(stream, &self.node, relay, || self.mark_down(address, wire))
     }
 
-    /// Fails the calls that the peer has yet to answer.
+    /// Fails the calls that the peer has yet to answer, and counts the events that it never got.
     pub(crate) fn mark_down(&self, address: &str, wire: &Arc<Wire>) {
-        wire.close();
+        wire.abandon(&self.node);
         let mut state = lock(&self.state);
         state.peers.get_mut(address).map(|own| own.take_if(|own| Arc::ptr_eq(own, wire)));
-        let orphans: Vec<_> = state.in_flight.extract_if(|_, callee| callee == address).collect();
+        let orphans: Vec<_> =
+            state.in_flight.extract_if(|_, callee| Arc::ptr_eq(callee, wire)).collect();
         drop(state);
         for ((caller, id), _) in orphans {
             self.refuse(
@@ -128,18 +131,21 @@ impl Transport for Hub {
             self.node.receive(envelope);
             return Ok(());
         }
-        let State { peers, in_flight, turn } = &mut *lock(&self.state);
+        let State { peers, in_flight, turns } = &mut *lock(&self.state);
         let meant =
             peers.iter().filter(|(address, _)| *address == to || environment_of(address) == to);
-        let up: Vec<_> =
-            meant.filter_map(|(address, wire)| Some((address, wire.as_ref()?))).collect();
-        *turn += usize::from(up.len() > 1);
-        let &(address, wire) = up
-            .get(*turn % up.len().max(1))
-            .ok_or_else(|| error!(Unavailable, "`{to}` is not running"))?;
+        let up: Vec<_> = meant.filter_map(|(_, wire)| wire.as_ref()).collect();
+        let wire = match up[..] {
+            [] => return Err(error!(Unavailable, "`{to}` is not running")),
+            [only] => only,
+            _ => {
+                up[*turns.entry(to.to_owned()).and_modify(|turn| *turn += 1).or_default()
+                    % up.len()]
+            }
+        };
         wire.send(envelope)?;
         if let Body::Call { id, .. } | Body::Command { id, .. } = *body {
-            in_flight.insert((from.to_owned(), id), address.clone());
+            in_flight.insert((from.to_owned(), id), wire.clone());
         }
         Ok(())
     }

@@ -6,23 +6,23 @@
 
 use std::collections::HashMap;
 use std::env;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
+use crossbeam_channel::Receiver;
 use futures_util::StreamExt;
 use plugyard_api::internal::{decode, encode};
 use plugyard_api::{BoxError, Error};
 use tokio::sync::mpsc;
 
-use super::lock;
 use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
-use super::wire::{MAX_BYTES, MAX_MESSAGES};
 use crate::resolve::environment_of;
-use crate::runtime::Remote;
+use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote};
+use crate::sync::lock;
 use crate::text::error;
 
 /// How long the last messages have to get out.
@@ -35,6 +35,7 @@ struct Outgoing {
     subject: String,
     payload: Vec<u8>,
     call: Option<u64>,
+    is_event: bool,
 }
 
 pub(crate) struct Nats {
@@ -42,7 +43,11 @@ pub(crate) struct Nats {
     client: Client,
     outbox: Mutex<Option<mpsc::Sender<Outgoing>>>,
     bytes: AtomicUsize,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    /// The events in the outbox.
+    events: AtomicU64,
+    /// Disconnects when the thread has sent the last message.
+    sending: Receiver<()>,
+    node: Arc<Node>,
 }
 
 impl Nats {
@@ -76,14 +81,16 @@ impl Nats {
         );
         node.set_topology([(node.address.clone(), place)].into());
 
-        let (outbox, outgoing) = mpsc::channel(MAX_MESSAGES);
-        let (outbox, thread) = (Mutex::new(Some(outbox)), Mutex::default());
+        let (outbox, outgoing) = mpsc::channel(MAX_BACKLOG);
+        let (is_sending, sending) = crossbeam_channel::bounded(0);
         let nats = Arc::new(Self {
             application: application.to_owned(),
             client,
-            outbox,
+            outbox: Mutex::new(Some(outbox)),
             bytes: AtomicUsize::new(0),
-            thread,
+            events: AtomicU64::new(0),
+            sending,
+            node: node.clone(),
         });
         node.attach(nats.clone());
         let own = nats.clone();
@@ -101,8 +108,9 @@ impl Nats {
                     () = own.carry_out(outgoing, &identity, &node) => {}
                 }
             });
+            drop(is_sending);
         };
-        *lock(&nats.thread) = Some(thread::Builder::new().name("nats".to_owned()).spawn(work)?);
+        thread::Builder::new().name("nats".to_owned()).spawn(work)?;
         Ok(nats)
     }
 
@@ -113,7 +121,13 @@ impl Nats {
     /// Sends what is waiting, if the server is there, and leaves.
     pub(crate) fn leave(&self) {
         lock(&self.outbox).take();
-        lock(&self.thread).take().filter(|_| self.is_connected()).map(JoinHandle::join);
+        let _ = self.sending.recv_timeout(if self.is_connected() {
+            FLUSH_PATIENCE
+        } else {
+            Duration::ZERO
+        });
+        self.node
+            .count_lost(self.events.load(Ordering::Relaxed), "the NATS server did not take them");
     }
 
     async fn carry_out(
@@ -124,17 +138,18 @@ impl Nats {
     ) {
         let mut headers = async_nats::HeaderMap::new();
         headers.insert(SENDER, identity);
-        while let Some(Outgoing { subject, payload, call }) = outgoing.recv().await {
+        while let Some(Outgoing { subject, payload, call, is_event }) = outgoing.recv().await {
             self.bytes.fetch_sub(payload.len(), Ordering::Relaxed);
             if let Some(id) = call {
                 tokio::spawn(request(self.client.clone(), subject, payload, id, node.clone()));
             } else if let Err(error) =
                 self.client.publish_with_headers(subject, headers.clone(), payload.into()).await
             {
-                node.lose(&error.to_string());
+                node.count_lost(is_event.into(), &error.to_string());
             }
+            self.events.fetch_sub(is_event.into(), Ordering::Relaxed);
         }
-        drop(tokio::time::timeout(FLUSH_PATIENCE, self.client.flush()).await);
+        drop(self.client.flush().await);
     }
 }
 
@@ -145,7 +160,7 @@ async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions
     let mut options = ConnectOptions::new()
         .name(format!("plugyard {}", node.address))
         .request_timeout(Some(node.timeout()));
-    options = options.subscription_capacity(MAX_MESSAGES).event_callback(move |event| {
+    options = options.subscription_capacity(MAX_BACKLOG).event_callback(move |event| {
         log::log!(target: "plugyard", if event == Event::Connected { log::Level::Info } else { log::Level::Warn }, "NATS: {event}");
         if event == Event::Connected {
             told.send_terms(true);
@@ -247,12 +262,15 @@ impl Transport for Nats {
             (_, EVERYONE) => (format!("{application}.all"), None),
             (_, inbox) => (inbox.to_owned(), None),
         };
-        let (len, outgoing) = (payload.len(), Outgoing { subject, payload, call });
-        let has_room = self.bytes.fetch_add(len, Ordering::Relaxed) < MAX_BYTES;
+        let is_event = matches!(envelope.body, Body::Event { .. });
+        let (len, outgoing) = (payload.len(), Outgoing { subject, payload, call, is_event });
+        self.events.fetch_add(is_event.into(), Ordering::Relaxed);
+        let has_room = self.bytes.fetch_add(len, Ordering::Relaxed) < MAX_BACKLOG_BYTES;
         if !has_room
             || lock(&self.outbox).as_ref().is_none_or(|outbox| outbox.try_send(outgoing).is_err())
         {
             self.bytes.fetch_sub(len, Ordering::Relaxed);
+            self.events.fetch_sub(is_event.into(), Ordering::Relaxed);
             return Err(error!(QueueFull, "too much is waiting for the NATS server"));
         }
         Ok(())

@@ -11,8 +11,8 @@ use plugyard_api::Error;
 use plugyard_api::internal::{MAX_STATE, Raw, answer, check};
 use serde::{Deserialize, Serialize};
 
-use super::lock;
 use crate::runtime::{Gateway, Remote, Reply, Term};
+use crate::sync::lock;
 use crate::text::error;
 
 /// The address of an event.
@@ -88,6 +88,7 @@ struct State {
     own_terms: Option<Vec<Term>>,
     their_terms: BTreeMap<String, Vec<Term>>,
     disagreements: Vec<String>,
+    is_disconnected: bool,
     lost: u64,
     last_warning: Option<Instant>,
 }
@@ -95,7 +96,9 @@ struct State {
 impl Node {
     /// `obey` carries out a command, on a thread of its own.
     pub(crate) fn new(address: &str, timeout: Duration, obey: Obey) -> Arc<Self> {
-        let (transport, gateway, last_call, last_event, pending, state) = Default::default();
+        let (transport, gateway, last_event, pending, state) = Default::default();
+        // After a restart, the answer to a call of its predecessor must fit none of its own.
+        let last_call = super::random().into();
         let address = address.to_owned();
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
@@ -133,6 +136,13 @@ impl Node {
             .unwrap_or_else(|_| Err(error!(TimedOut, "`{to}` did not answer within {patience:?}")))
     }
 
+    /// No answer will come any more, so each call fails, be it pending or yet to be made.
+    pub(crate) fn disconnect(&self) {
+        lock(&self.state).is_disconnected = true;
+        let pending = std::mem::take(&mut *lock(&self.pending));
+        pending.into_values().for_each(|reply| fail(self.not_connected(), reply));
+    }
+
     /// How many events it knows to be lost, and with whom it disagrees about what.
     pub(crate) fn troubles(&self) -> (u64, Vec<String>) {
         let state = lock(&self.state);
@@ -145,16 +155,17 @@ impl Node {
     }
 
     pub(super) fn receive(&self, Envelope { from, body, .. }: &Envelope<'_>) {
-        let Some(gateway) = self.gateway.get() else { return };
+        let gateway = self.gateway.get();
         match *body {
             Body::Event { name, digest, arguments, .. } => {
-                if !gateway.event(name, digest, arguments.0) {
-                    self.lose("too many are waiting here");
+                if !gateway.is_some_and(|gateway| gateway.event(name, digest, arguments.0)) {
+                    self.lose("too many are waiting here, or this has shut down");
                 }
             }
-            Body::Call { id, ref method, arguments } => {
-                gateway.call(method.clone(), arguments.0, self.reply_to(from, id))
-            }
+            Body::Call { id, ref method, arguments } => match gateway {
+                Some(gateway) => gateway.call(method.clone(), arguments.0, self.reply_to(from, id)),
+                None => fail(self.not_connected(), self.reply_to(from, id)),
+            },
             Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
             Body::Terms { ref terms, is_new } => {
                 lock(&self.state).their_terms.insert((*from).to_owned(), terms.clone());
@@ -229,17 +240,21 @@ impl Node {
     }
 
     fn send(&self, to: &str, body: Body<'_>) -> Result<(), Error> {
-        let transport = self
-            .transport
-            .get()
-            .ok_or_else(|| error!(Unavailable, "`{}` is not connected", self.address))?;
+        let transport = self.transport.get().ok_or_else(|| self.not_connected())?;
         transport.send(&Envelope { from: &self.address, to, body })
+    }
+
+    fn not_connected(&self) -> Error {
+        error!(Unavailable, "`{}` is not connected to the other environments", self.address)
     }
 
     fn ask<'a>(&self, to: &str, reply: Reply, body: impl FnOnce(u64) -> Body<'a>) -> u64 {
         let id = self.last_call.fetch_add(1, Ordering::Relaxed);
         lock(&self.pending).insert(id, reply);
-        if let Err(error) = self.send(to, body(id)) {
+        let is_disconnected = lock(&self.state).is_disconnected;
+        let sent =
+            if is_disconnected { Err(self.not_connected()) } else { self.send(to, body(id)) };
+        if let Err(error) = sent {
             fail(error, |status, message| self.settle(id, status, message));
         }
         id

@@ -57,9 +57,7 @@ impl Child {
         })?;
         let listener = child.listener.try_clone()?;
         thread::Builder::new().name("link".to_owned()).spawn(move || {
-            let streams = listener.incoming().map_while(Result::ok);
-            let mut own =
-                streams.filter(|stream| socket_peercred(stream).is_ok_and(|peer| peer.pid == pid));
+            let mut own = connections_of(pid, &listener);
             own.next().map(|stream| connected.send(stream));
             for stream in own {
                 let serve = serve.clone();
@@ -114,6 +112,19 @@ pub(crate) fn listen_privately() -> io::Result<(String, UnixListener)> {
     let name = format!("plugyard-{}-{random:016x}", process::id());
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     Ok((name, listener))
+}
+
+/// The connections that the process `pid` makes, until the listener is shut down.
+pub(crate) fn connections_of(
+    pid: Pid,
+    listener: &UnixListener,
+) -> impl Iterator<Item = UnixStream> {
+    let accepted = listener.incoming().map_while(|stream| match stream {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => None,
+        // The process is out of descriptors, which may pass.
+        other => Some(other.inspect_err(|_| thread::sleep(Duration::from_millis(100))).ok()),
+    });
+    accepted.flatten().filter(move |own| socket_peercred(own).is_ok_and(|peer| peer.pid == pid))
 }
 
 fn wait_for_exit(pid: Pid) -> String {

@@ -1,49 +1,63 @@
 //! Envelopes over one socket, with a queue in front so that no sender ever waits for the peer.
 
-use std::io::{self, Write};
+use std::collections::VecDeque;
+use std::io::{self, BufReader, ErrorKind, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
 use plugyard_api::internal::decode;
+use rustix::net::SendFlags;
 
 use super::connection::{frame, receive};
-use super::lock;
 use super::node::{Body, Envelope, Node, Transport};
+use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES};
+use crate::sync::lock;
 use crate::text::error;
 
-/// How many messages, and how many bytes of them, may wait for one peer.
-pub(super) const MAX_MESSAGES: usize = 1 << 18;
-pub(super) const MAX_BYTES: usize = 256 << 20;
-
 /// A peer that reads nothing for this long is dropped.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// A frame, and whether it is an event.
-type Parcel = (Buffer, bool);
+const PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 50 } else { 10_000 });
 
 /// Takes messages even before it is connected.
+#[derive(Default)]
 pub(crate) struct Wire {
-    outbox: Mutex<Option<Sender<Parcel>>>,
-    waiting: Receiver<Parcel>,
-    bytes: AtomicUsize,
+    outbox: Mutex<Outbox>,
+    has_changed: Condvar,
+}
+
+#[derive(Default)]
+struct Outbox {
+    waiting: VecDeque<Parcel>,
+    bytes: usize,
+    /// The socket, while all that came before has been written to it.
+    idle: Option<Arc<UnixStream>>,
+    is_closed: bool,
+}
+
+struct Parcel {
+    frame: Buffer,
+    /// How much of it the socket has taken.
+    sent: usize,
+    is_event: bool,
 }
 
 impl Wire {
-    pub(crate) fn new() -> Arc<Self> {
-        let (outbox, waiting) = unbounded();
-        Arc::new(Self { outbox: Mutex::new(Some(outbox)), waiting, bytes: AtomicUsize::new(0) })
-    }
-
     /// Hangs up, once what is waiting has been sent.
     pub(crate) fn close(&self) {
-        lock(&self.outbox).take();
+        lock(&self.outbox).is_closed = true;
+        self.has_changed.notify_one();
+    }
+
+    /// Closes it, and counts the events that were still waiting as lost.
+    pub(super) fn abandon(&self, node: &Node) {
+        self.close();
+        let waiting = std::mem::take(&mut lock(&self.outbox).waiting);
+        let events = waiting.iter().filter(|parcel| parcel.is_event).count();
+        node.count_lost(events as u64, "the connection has ended");
     }
 
     /// Gives `node` all that comes, until the peer hangs up.
@@ -65,66 +79,86 @@ impl Wire {
         on_hangup: impl FnOnce(),
     ) -> io::Result<()> {
         stream.set_write_timeout(Some(PATIENCE))?;
+        let own = Arc::new(stream.try_clone()?);
         thread::scope(|scope| {
             let writer = thread::Builder::new()
                 .name("link".to_owned())
-                .spawn_scoped(scope, || self.write(stream, node))?;
-            let read = loop {
-                match receive(stream).and_then(|payload| {
-                    decode(&payload).map(|envelope| deliver(&envelope)).map_err(io::Error::other)
-                }) {
-                    Ok(()) => {}
-                    Err(error)
-                        if [io::ErrorKind::UnexpectedEof, io::ErrorKind::ConnectionReset]
-                            .contains(&error.kind()) =>
-                    {
-                        break Ok(());
-                    }
-                    Err(error) => {
-                        break Err(io::Error::other(format!(
-                            "it sent a malformed message: {error}"
-                        )));
-                    }
-                }
-            };
+                .spawn_scoped(scope, || self.write(&own, node))?;
+            let read = read(stream, deliver);
             on_hangup();
             writer.join().unwrap_or(Ok(())).and(read)
         })
     }
 
-    fn write(&self, mut stream: &UnixStream, node: &Node) -> io::Result<()> {
-        let mut failure = None;
-        for (frame, is_event) in &self.waiting {
-            self.bytes.fetch_sub(frame.len(), Ordering::Relaxed);
-            if failure.is_none()
-                && let Err(error) = stream.write_all(&frame)
-            {
-                drop(stream.shutdown(Shutdown::Both));
-                failure = Some(error);
-            }
-            if failure.is_some() && is_event {
-                node.count_lost(1, "the connection has ended");
-            }
+    fn write(&self, stream: &Arc<UnixStream>, node: &Node) -> io::Result<()> {
+        while let Some(parcel) = self.next_parcel(stream) {
+            let Err(error) = (&**stream).write_all(&parcel.frame[parcel.sent..]) else { continue };
+            drop(stream.shutdown(Shutdown::Both));
+            lock(&self.outbox).waiting.push_front(parcel);
+            self.abandon(node);
+            return match error.kind() {
+                ErrorKind::WouldBlock => {
+                    Err(io::Error::other(format!("it read nothing for {PATIENCE:?}")))
+                }
+                _ => Ok(()),
+            };
         }
         drop(stream.shutdown(Shutdown::Write));
-        match failure.filter(|error| error.kind() == io::ErrorKind::WouldBlock) {
-            Some(_) => Err(io::Error::other(format!("it read nothing for {PATIENCE:?}"))),
-            None => Ok(()),
+        Ok(())
+    }
+
+    fn next_parcel(&self, stream: &Arc<UnixStream>) -> Option<Parcel> {
+        let mut outbox = lock(&self.outbox);
+        while outbox.waiting.is_empty() && !outbox.is_closed {
+            outbox.idle = Some(stream.clone());
+            outbox = self.has_changed.wait(outbox).unwrap_or_else(PoisonError::into_inner);
         }
+        outbox.idle = None;
+        outbox.waiting.pop_front().inspect(|parcel| outbox.bytes -= parcel.frame.len())
+    }
+}
+
+fn read(stream: &UnixStream, deliver: impl Fn(&Envelope<'_>)) -> io::Result<()> {
+    let mut reader = BufReader::new(stream);
+    let failure = loop {
+        match receive(&mut reader) {
+            Ok(payload) => match decode(&payload) {
+                Ok(envelope) => deliver(&envelope),
+                Err(error) => break io::Error::other(error),
+            },
+            Err(error) => break error,
+        }
+    };
+    match failure.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Ok(()),
+        _ => Err(io::Error::other(format!("it sent a malformed message: {failure}"))),
     }
 }
 
 impl Transport for Wire {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
-        if self.waiting.len() >= MAX_MESSAGES || self.bytes.load(Ordering::Relaxed) >= MAX_BYTES {
+        let is_event = matches!(envelope.body, Body::Event { .. });
+        let mut parcel = Parcel { frame: frame(envelope)?, sent: 0, is_event };
+        let mut outbox = lock(&self.outbox);
+        if outbox.is_closed {
+            return Err(error!(Unavailable, "the peer is down"));
+        }
+        if outbox.waiting.len() >= MAX_BACKLOG || outbox.bytes >= MAX_BACKLOG_BYTES {
             return Err(error!(QueueFull, "the peer is too far behind"));
         }
-        let frame = frame(envelope)?;
-        self.bytes.fetch_add(frame.len(), Ordering::Relaxed);
-        let parcel = (frame, matches!(envelope.body, Body::Event { .. }));
-        lock(&self.outbox)
-            .as_ref()
-            .and_then(|outbox| outbox.send(parcel).ok())
-            .ok_or_else(|| error!(Unavailable, "the peer is down"))
+        // Somebody waits for a call or a reply, so it does not wait for the writer to wake.
+        if let Some(stream) = outbox.idle.as_ref().filter(|_| !is_event) {
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            parcel.sent = rustix::net::send(stream, &parcel.frame, flags).unwrap_or(0);
+            if parcel.sent == parcel.frame.len() {
+                return Ok(());
+            }
+        }
+        outbox.bytes += parcel.frame.len();
+        outbox.waiting.push_back(parcel);
+        if outbox.idle.take().is_some() {
+            self.has_changed.notify_one();
+        }
+        Ok(())
     }
 }

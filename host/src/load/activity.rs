@@ -3,7 +3,9 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
+
+use crate::sync::lock;
 
 /// A feature, and something that it does. Each distinct label is made once and never freed.
 #[derive(Debug)]
@@ -19,7 +21,7 @@ thread_local! {
 impl Label {
     pub(crate) fn new(feature: &str, action: &str) -> &'static Self {
         static KNOWN: Mutex<BTreeMap<&str, &Label>> = Mutex::new(BTreeMap::new());
-        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = lock(&KNOWN);
         let key = format!("{feature} {action}");
         known.get(&*key).copied().unwrap_or_else(|| {
             let key: &'static str = key.leak();

@@ -6,7 +6,7 @@
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use libc::pthread_key_t;
 
@@ -43,7 +43,7 @@ struct Socket {
 }
 
 fn ledger() -> MutexGuard<'static, Ledger> {
-    LEDGER.lock().unwrap_or_else(PoisonError::into_inner)
+    crate::sync::lock(&LEDGER)
 }
 
 /// Drops the entries that are over whenever the list is about to grow.

@@ -172,7 +172,7 @@ impl Supervisor {
         self.settings =
             Rc::new(self.wishes.sources.read(&self.wishes.folders, self.runtime.here.name())?);
         self.runtime.set_settings(self.settings.clone());
-        self.read_loose(libraries);
+        self.loose = LooseLibrary::read(libraries);
         self.scan();
         resolve::check_names(&self.catalog.plugins, &self.wishes.named)?;
         let isolated = self.wishes.isolator.iter().flat_map(|isolator| isolator.ids()).cloned();
@@ -229,7 +229,7 @@ impl Supervisor {
 
     /// Replaces the loose libraries, which the compiler has just spent `build_time` on.
     pub(crate) fn replace_libraries(&mut self, libraries: &[LooseLibrary], build_time: Duration) {
-        self.read_loose(libraries);
+        self.loose = LooseLibrary::read(libraries);
         self.build_time = Some(build_time);
         self.rescan();
         self.build_time = None;

@@ -18,6 +18,24 @@ const POLLING: Duration = Duration::from_secs(1);
 const NO_MANIFEST: &str =
     "it has no manifest\nhelp: a plugin is a `cdylib` with `#[plugin]` on its `impl Feature`";
 
+impl LooseLibrary {
+    /// They are read only when they are named, so that a build in progress is never half taken in.
+    pub(crate) fn read(libraries: &[Self]) -> Catalog {
+        let mut loose = Catalog { has_news: true, ..Catalog::default() };
+        for library in libraries {
+            let (path, read) = match library {
+                Self::Built { path, is_fixture } => (path, catalog::read(path, *is_fixture)),
+                Self::Unbuilt(folder) => (folder, Err("it has not built yet".to_owned())),
+            };
+            match read.and_then(|file| file.ok_or(NO_MANIFEST.to_owned())) {
+                Ok(file) => loose.plugins.push(file),
+                Err(reason) => loose.broken.push((path.clone(), reason)),
+            }
+        }
+        loose
+    }
+}
+
 impl Supervisor {
     /// Takes in whatever has changed in the folders.
     pub(crate) fn rescan(&mut self) {
@@ -74,23 +92,6 @@ impl Supervisor {
         let paths = self.running.values().map(|running| &running.file.path);
         let spoilt = paths.filter(|path| !explained.contains(path) && self.scanner.has_seen(path));
         spoilt.map(|path| (path.clone(), NO_MANIFEST.to_owned())).collect()
-    }
-
-    /// Loose libraries are read only now, so that a build in progress is never half taken in.
-    pub(super) fn read_loose(&mut self, libraries: &[LooseLibrary]) {
-        self.loose = Catalog { has_news: true, ..Catalog::default() };
-        for library in libraries {
-            let (path, read) = match library {
-                LooseLibrary::Built { path, is_fixture } => {
-                    (path, catalog::read(path, *is_fixture))
-                }
-                LooseLibrary::Unbuilt(folder) => (folder, Err("it has not built yet".to_owned())),
-            };
-            match read.and_then(|file| file.ok_or(NO_MANIFEST.to_owned())) {
-                Ok(file) => self.loose.plugins.push(file),
-                Err(reason) => self.loose.broken.push((path.clone(), reason)),
-            }
-        }
     }
 
     /// Returns whether they, or what is wrong with them, have changed.

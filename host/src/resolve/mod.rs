@@ -58,7 +58,7 @@ pub(crate) struct Step {
 }
 
 /// Which features to plan for. What they require comes along.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Goal<'a> {
     /// Whether every feature that is no fixture is wanted.
     pub(crate) everything: bool,
@@ -78,7 +78,22 @@ impl<'a> Goal<'a> {
     }
 }
 
-pub(crate) fn resolve(candidates: &[Candidate<'_>], goal: &Goal<'_>) -> Plan {
+/// The contexts of a contextual environment come along with whatever lives there.
+pub(crate) fn resolve<'a>(candidates: &[Candidate<'a>], goal: &Goal<'a>) -> Plan {
+    let plan = resolve_exactly(candidates, goal);
+    let planned = plan.steps.iter().map(|step| &candidates[step.candidate].file.manifest);
+    let inhabited: BTreeSet<_> = planned.flat_map(Manifest::environment_names).collect();
+    let mut wider = goal.clone();
+    for PluginFile { manifest, is_fixture, .. } in candidates.iter().map(|each| each.file) {
+        let context = manifest.context_of.as_ref().filter(|_| !goal.everything && !is_fixture);
+        if context.is_some_and(|own| inhabited.contains(&*own.environment)) {
+            wider.named.insert(&manifest.id);
+        }
+    }
+    if wider.named == goal.named { plan } else { resolve(candidates, &wider) }
+}
+
+fn resolve_exactly(candidates: &[Candidate<'_>], goal: &Goal<'_>) -> Plan {
     let graph = Graph::new(candidates, &goal.named);
     let id = |package: usize| &*graph.manifest(graph.packages[package][0]).id;
     let is_wanted = |&package: &usize| {

@@ -171,7 +171,10 @@ fn mismatch(
     (we, ours): (&Instance, &Signature),
     (they, theirs): (&Instance, &Signature),
 ) -> Option<Error> {
-    let (place, [here, there]) = if ours.parameters.len() == theirs.parameters.len() {
+    let (place, [here, there]) = if key.kind == Kind::Event && ours.remote != theirs.remote {
+        let reach = |side: &Signature| if side.remote { "remote" } else { "local" }.to_owned();
+        ("it".to_owned(), [ours, theirs].map(reach))
+    } else if ours.parameters.len() == theirs.parameters.len() {
         let parameters = ours.parameters.iter().zip(&theirs.parameters);
         let mut pairs = parameters.map(|((name, a), (_, b))| (&**name, a, b)).chain([(
             "result",

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Skipped;
 use crate::load::MappedLibrary;
+use crate::sync::lock;
 
 /// How a host is doing.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -115,7 +116,7 @@ pub(crate) struct Notes {
 
 impl Board {
     pub(crate) fn lock(&self) -> MutexGuard<'_, Notes> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub(crate) fn update(&self, id: &str, change: impl FnOnce(&mut FeatureStatus)) {

@@ -1,6 +1,7 @@
 //! A feature's code, be it in a library, linked into the host, or in another process.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use plugyard_abi::{Buffer, FeatureTable, Port, SharedPort, Sink, Status, guard};
 use plugyard_api::internal::protocol::Description;
@@ -20,6 +21,10 @@ pub(crate) trait Process {
     fn id(&self) -> u32;
     /// How it ended, as in "was ended by SIGSEGV", if it has.
     fn ending(&self) -> Option<&str>;
+    /// How long it may keep the main thread waiting.
+    fn patience(&self) -> Duration;
+    /// Ends it, for having done so for longer.
+    fn give_up(&self);
 }
 
 #[derive(Clone)]

@@ -1,7 +1,7 @@
 //! Turns a library's log records and panic reports into the host's own `log` records.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use log::{Level, Record};
 use plugyard_abi::{Callback, Endpoint, Job, SharedPort, Sink, Status, Writer};
@@ -9,11 +9,12 @@ use plugyard_api::internal::protocol::Diagnostic;
 use plugyard_api::internal::{Encoder, answer, decode};
 
 use crate::load::activity;
+use crate::sync::lock;
 
 /// One port for each id, never freed: a library may log until the moment that it is unmapped.
 pub(super) fn port_for(id: &str) -> &'static SharedPort {
     static PORTS: Mutex<BTreeMap<String, &SharedPort>> = Mutex::new(BTreeMap::new());
-    let mut ports = PORTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut ports = lock(&PORTS);
     let new = || &*Box::leak(Box::new(SharedPort::new(Diagnostics { id: id.to_owned() })));
     ports.entry(id.to_owned()).or_insert_with(new)
 }

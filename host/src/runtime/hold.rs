@@ -10,6 +10,7 @@ use super::Runtime;
 use super::inbox::{Caller, Question};
 use super::instance::Instance;
 use super::table::{Kind, Role};
+use crate::load::activity::Label;
 
 pub(super) struct Hold {
     /// The features that are starting, if this is a swap. Their own threads are part of it.
@@ -69,6 +70,9 @@ impl Runtime {
             Caller::Elsewhere(method) => (None, method.scope.as_deref()),
         };
         let Some(target) = target else { return false };
+        if thread_of.is_none() && self.may_unblock_caller(target) {
+            return false;
+        }
         // Another environment may have booted sooner.
         if thread_of.is_none()
             && self.in_transition.get()
@@ -88,6 +92,15 @@ impl Runtime {
                 && !is_let_through
                 && until.is_none_or(|until| Instant::now() < until)
         })
+    }
+
+    /// While this environment waits for another, that one may be waiting for this. So a feature
+    /// that is set up answers it, although its start is not yet committed.
+    fn may_unblock_caller(&self, target: &str) -> bool {
+        let is_its_setup = |label: &&Label| label.feature == target && label.action == "setup";
+        self.holds.borrow().last().is_some_and(|hold| hold.members.is_none())
+            && self.instance(target).is_some()
+            && !self.stack.borrow().iter().any(is_its_setup)
     }
 
     /// The ids of `features`, of their clients, of the owners of the hooks that they handle and the

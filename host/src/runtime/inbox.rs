@@ -26,6 +26,8 @@ const CAPACITY: usize = 1_024;
 const LARGE: usize = 64 << 10;
 const LARGE_CAPACITY: usize = 4;
 
+pub(super) const TOO_MANY_CALLS: &[u8] = b"the environment has too many calls waiting";
+
 /// Tells an embedder's own loop that there is something to pump. Called from any thread.
 #[derive(Clone, Default)]
 pub(crate) struct Waker(Arc<std::sync::OnceLock<Box<dyn Fn() + Send + Sync>>>);
@@ -71,9 +73,7 @@ impl CallSender {
             reply,
         }) {
             Ok(()) => self.wake(),
-            Err(TrySendError::Full(call)) => {
-                (call.reply)(Status::QUEUE_FULL, b"the environment has too many calls waiting")
-            }
+            Err(TrySendError::Full(call)) => (call.reply)(Status::QUEUE_FULL, TOO_MANY_CALLS),
             Err(TrySendError::Disconnected(call)) => {
                 (call.reply)(Status::UNAVAILABLE, b"the environment has shut down")
             }

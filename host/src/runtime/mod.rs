@@ -43,7 +43,7 @@ pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 use plugyard_api::internal::protocol::Order;
-pub(crate) use remote::{Gateway, Remote, Reply, Term};
+pub(crate) use remote::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, Reply, Term};
 use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
@@ -14,15 +14,19 @@ use plugyard_api::internal::{answer, encode};
 use serde::{Deserialize, Serialize};
 
 use super::Runtime;
-use super::inbox::CallSender;
+use super::inbox::{CallSender, TOO_MANY_CALLS};
 use super::instance::{Instance, Objection};
 use super::table::{ItemId, Key, Kind, Role};
 use crate::resolve::environment_of;
+use crate::sync::lock;
 use crate::text::{error, list};
 
-/// How many events from elsewhere, and how many bytes of them, may wait before more are lost.
-const MAX_EVENTS: usize = 1 << 18;
-const MAX_BYTES: usize = 256 << 20;
+/// How many messages between environments, and how many bytes of them, may wait in any one place.
+pub(crate) const MAX_BACKLOG: usize = 1 << 18;
+pub(crate) const MAX_BACKLOG_BYTES: usize = 256 << 20;
+
+/// How many calls from elsewhere may be unanswered.
+const MAX_CALLS: usize = 1_024;
 
 /// Is called with the outcome of a call, on any thread.
 pub(crate) type Reply = Box<dyn FnOnce(Status, &[u8]) + Send>;
@@ -65,7 +69,7 @@ pub(super) fn digest(signature: &Signature) -> Option<u64> {
 #[derive(Default)]
 pub(super) struct Routes {
     pub(super) remote: Option<Arc<dyn Remote>>,
-    known: RwLock<HashMap<ItemId, Arc<(String, Term)>>>,
+    known: Mutex<HashMap<ItemId, Arc<(String, Term)>>>,
 }
 
 impl Routes {
@@ -83,7 +87,7 @@ impl Routes {
         wake: impl Send + 'static,
         wait: impl FnOnce(&Receiver<(Status, Buffer)>, Option<Instant>),
     ) -> Option<Status> {
-        let route = self.known.read().unwrap_or_else(PoisonError::into_inner).get(&item)?.clone();
+        let route = lock(&self.known).get(&item)?.clone();
         let (environment, method) = &*route;
         let Some(remote) = &self.remote else {
             return Some(answer(reply, |_| {
@@ -123,7 +127,20 @@ pub(super) struct Arrival {
 pub(crate) struct Gateway {
     calls: CallSender,
     events: Sender<Arrival>,
-    bytes: Arc<AtomicUsize>,
+    backlog: Arc<Backlog>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    calls: AtomicUsize,
+    /// Of calls and events alike.
+    bytes: AtomicUsize,
+}
+
+impl Backlog {
+    fn has_room(&self) -> bool {
+        self.bytes.load(Ordering::Relaxed) < MAX_BACKLOG_BYTES
+    }
 }
 
 pub(super) struct Arrivals {
@@ -134,31 +151,38 @@ pub(super) struct Arrivals {
 impl Arrivals {
     pub(super) fn new(calls: CallSender, remote: Option<&dyn Remote>) -> Self {
         let (sender, events) = unbounded();
-        let gateway = Gateway { calls, events: sender, bytes: Arc::default() };
+        let gateway = Gateway { calls, events: sender, backlog: Arc::default() };
         remote.inspect(|remote| remote.open(gateway.clone()));
         Self { events, gateway }
     }
 }
 
 impl Gateway {
-    /// Returns whether there was room.
+    /// Returns whether it was taken.
     pub(crate) fn event(&self, name: &str, digest: u64, arguments: &[u8]) -> bool {
-        let has_room =
-            self.events.len() < MAX_EVENTS && self.bytes.load(Ordering::Relaxed) < MAX_BYTES;
-        if has_room {
-            self.bytes.fetch_add(arguments.len(), Ordering::Relaxed);
-            drop(self.events.send(Arrival {
-                name: name.to_owned(),
-                digest,
-                arguments: arguments.into(),
-            }));
-            self.calls.wake();
+        if self.events.len() >= MAX_BACKLOG || !self.backlog.has_room() {
+            return false;
         }
-        has_room
+        self.backlog.bytes.fetch_add(arguments.len(), Ordering::Relaxed);
+        let arrival = Arrival { name: name.to_owned(), digest, arguments: arguments.into() };
+        let is_taken = self.events.send(arrival).is_ok();
+        self.calls.wake();
+        is_taken
     }
 
     pub(crate) fn call(&self, method: Term, arguments: &[u8], reply: Reply) {
-        self.calls.offer(method, arguments, reply);
+        let (backlog, len) = (self.backlog.clone(), arguments.len());
+        if backlog.calls.load(Ordering::Relaxed) >= MAX_CALLS || !backlog.has_room() {
+            return reply(Status::QUEUE_FULL, TOO_MANY_CALLS);
+        }
+        backlog.calls.fetch_add(1, Ordering::Relaxed);
+        backlog.bytes.fetch_add(len, Ordering::Relaxed);
+        let reply = move |status, output: &[u8]| {
+            backlog.calls.fetch_sub(1, Ordering::Relaxed);
+            backlog.bytes.fetch_sub(len, Ordering::Relaxed);
+            reply(status, output);
+        };
+        self.calls.offer(method, arguments, Box::new(reply));
     }
 }
 
@@ -166,7 +190,7 @@ impl Runtime {
     /// The next event from elsewhere that anybody here listens to.
     pub(super) fn next_arrival(&self) -> Option<(ItemId, Buffer)> {
         self.arrivals.events.try_iter().find_map(|Arrival { name, digest, arguments }| {
-            self.arrivals.gateway.bytes.fetch_sub(arguments.len(), Ordering::Relaxed);
+            self.arrivals.gateway.backlog.bytes.fetch_sub(arguments.len(), Ordering::Relaxed);
             let table = self.table.borrow();
             let item = table.find(&Key::new(Kind::Event, None, &name))?;
             table[item].rows(Role::Answers).first()?;
@@ -299,8 +323,7 @@ impl Runtime {
     }
 
     pub(super) fn add_route(&self, item: ItemId, address: &str, method: Term) {
-        let mut known = self.routes.known.write().unwrap_or_else(PoisonError::into_inner);
-        known.insert(item, Arc::new((address.to_owned(), method)));
+        lock(&self.routes.known).insert(item, Arc::new((address.to_owned(), method)));
     }
 
     /// Tells the other environments what this one has marked remote.

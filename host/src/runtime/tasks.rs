@@ -93,9 +93,18 @@ impl Runtime {
     }
 
     pub(super) fn await_task(&self, id: u64) -> Result<Buffer, Error> {
-        let label = self.tasks.borrow().running.get(&id).map(|task| task.label);
+        let describe =
+            |task: &Task| (task.label, task.owner.process.as_ref().and_then(Weak::upgrade));
+        let (label, process) = self.tasks.borrow().running.get(&id).map(describe).unzip();
+        let has_returned = || !self.tasks.borrow().running.contains_key(&id);
         let outer = self.watchdog.enter(label);
-        self.serve_until(None, || !self.tasks.borrow().running.contains_key(&id));
+        if let Some(process) = process.flatten() {
+            self.serve_until(Instant::now().checked_add(process.patience()), has_returned);
+            if !has_returned() {
+                process.give_up();
+            }
+        }
+        self.serve_until(None, has_returned);
         self.watchdog.enter(outer);
         let result = self.tasks.borrow_mut().results.remove(&id);
         result.unwrap_or_else(|| Err(error!(NotFound, "there is no task number {id}")))

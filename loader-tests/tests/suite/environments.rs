@@ -20,6 +20,8 @@ fn a_feature_gets_its_common_setup_and_then_that_of_its_environment_with_its_pre
         yard.take(),
         ["a@y:setup-y", r#"a@y:Config { greeting: "hello", limit: 1"#, "a@x:dispose"],
     );
+    let _host = yard.run();
+    assert_has(yard.cli("config plugins --env x").exited(0).stdout, ["a.limit = 7"]);
     assert_has(yard.cli("run plugins --env z").exited(1).stderr, ["there is no environment `z`"]);
 }
 
@@ -128,6 +130,7 @@ fn a_dependent_or_a_flag_chooses_the_context_which_comes_first_and_goes_last() {
         yard.cli("check plugins --choose disk=two").exited(0).stdout,
         ["in disk (as two)\n  z2, user"],
     );
+    assert_has(yard.cli("check plugins --feature user").exited(0).stdout, ["z2, user"]);
 }
 
 #[test]

@@ -136,3 +136,16 @@ fn a_mismatch_or_a_typo_is_refused_as_ever() {
         ["did you mean `first`?"],
     );
 }
+
+#[test]
+fn a_child_that_hangs_while_it_talks_or_in_the_task_of_a_hook_is_killed_too() {
+    let a = probe("a").on("setup", "declare h; handle-on-thread h 1").on("h", "await never");
+    let yard = Yard::new([a.on("talk", "chatter").on("fire", "lend serie h")]);
+    let host = isolating(&yard, "watchdog = 0.5");
+    let mut child = host.child_of("a", None);
+    for name in ["talk", "fire"] {
+        let failed = yard.cli(&format!(r#"call a ask ["{name}"]"#)).exited(1).stderr;
+        assert_has(failed, ["its process did not answer within 1s, and was killed"]);
+        child = host.child_of("a", Some(child));
+    }
+}

@@ -189,3 +189,79 @@ fn a_call_that_is_pending_when_its_environment_dies_fails_and_the_environment_re
         String::new,
     );
 }
+
+#[test]
+fn a_host_that_was_cut_off_counts_the_events_that_it_missed() {
+    let yard = Yard::new([probe("a").on("_shout", "dispatch E"), probe("b").lives_in("x")]);
+    let server = NatsServer::start(&yard, "-1");
+    let [x, main] = ["x", "main"].map(|name| yard.spawn(server.host(&yard, name)).booted());
+    main.ask("a", "_shout");
+    yard.wait_for("b@x:E");
+
+    x.signal(Signal::STOP);
+    let port = server.port.clone();
+    drop(server);
+    main.wait_until(|| main.environment("main")["is_up"] == false);
+    main.ask("a", "_shout");
+    main.wait_until(|| main.environment("main")["lost_events"] == 1);
+    let _server = NatsServer::start(&yard, &port);
+    x.signal(Signal::CONT);
+    x.wait_until(|| {
+        !main.ask("a", "_shout").is_null() && x.log().contains("some from `main` never came")
+    });
+    assert_ne!(x.environment("x")["lost_events"], 0);
+}
+
+#[test]
+fn a_host_joins_over_tls_with_a_certificate_of_its_own_and_a_password() {
+    let yard = Yard::new([probe("a")]);
+    let mut openssl = std::process::Command::new("openssl");
+    let words = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test \
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout key -out cert";
+    Output::of(openssl.args(words.split_whitespace()).current_dir(yard.path(""))).exited(0);
+    let config = "tls { cert_file: cert, key_file: key, ca_file: cert, verify: true }
+        authorization { user: me, password: mine }";
+    let server = NatsServer::with_config(&yard, "-1", config);
+    let all =
+        [("CA", "cert"), ("CERT", "cert"), ("KEY", "key"), ("USER", "me"), ("PASSWORD", "mine")];
+    for left_out in ["CA", "CERT", "PASSWORD", ""] {
+        let mut join =
+            yard.command(&format!("run plugins --once --nats tls://127.0.0.1:{}", server.port));
+        for (name, value) in all.into_iter().filter(|(name, _)| *name != left_out) {
+            join.env(format!("NATS_{name}"), value);
+        }
+        Output::of(&mut join).exited((!left_out.is_empty()).into());
+    }
+}
+
+#[test]
+fn two_environments_whose_setups_call_into_each_other_both_start() {
+    let worker = probe("worker").lives_in("x").requires("store").on("reach", "main");
+    let app = probe("app").requires("worker").requires("store").on("reach", "x");
+    let yard = Yard::new([
+        probe("store"),
+        worker.on("setup", "call main first"),
+        app.on("setup", "call x second"),
+    ]);
+    yard.cli("run plugins --once --strict").exited(0);
+    assert!(yard.has_noted("store:first") && yard.has_noted("worker@x:second"));
+}
+
+#[test]
+fn a_call_from_an_environment_that_is_shutting_down_fails_at_once() {
+    let b = probe("b").lives_in("x").requires("a").on("reach", "main").on("dispose", "call main _");
+    let yard = Yard::new([probe("a"), b]);
+    let stderr = yard.cli("run plugins --once").exited(0).stderr;
+    assert!(!stderr.contains("did not answer") && yard.has_noted("b@x:dispose"), "{stderr}");
+}
+
+#[test]
+fn an_environment_that_keeps_crashing_stays_down_until_its_plugin_is_mended() {
+    let yard = Yard::new([probe("b").lives_in("x").on("setup", "abort")]);
+    yard.write("plugyard.toml", "mode = 'forked'\nmax-restarts = 1");
+    assert_has(yard.cli("run plugins --strict").exited(1).stderr, ["strict", "stays down"]);
+    let main = yard.run();
+    main.wait_for_log("and stays down");
+    yard.put(probe("b").tag("mended").lives_in("x"));
+    main.wait_for_tag("b", "mended");
+}

@@ -15,10 +15,14 @@ use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Raw, answer};
 
 use super::{Message, Operation, ask, listen, relay, unavailable};
 use crate::catalog::{self, Manifest};
-use crate::link::{Parent, lock};
+use crate::link::Parent;
 use crate::load::activity::{self, Label};
 use crate::load::{LoadError, Loader};
 use crate::runtime::Code;
+use crate::sync::lock;
+
+/// Each connection that is kept for later costs the host a thread and a descriptor.
+const MAX_IDLE: usize = 16;
 
 thread_local! {
     /// Set on the main thread only. It is never dropped, and so neither are the plugin's callbacks.
@@ -119,7 +123,10 @@ impl Pool {
             let stream = idle().pop();
             let stream = stream.map_or_else(|| self.parent.connect(), Ok)?;
             let status = ask(&stream, message, reply, |_, _| Status::UNAVAILABLE)?;
-            idle().push(stream);
+            let mut idle = idle();
+            if idle.len() < MAX_IDLE {
+                idle.push(stream);
+            }
             Ok(status)
         };
         let asked = match GUEST.get() {

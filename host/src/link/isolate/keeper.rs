@@ -1,6 +1,6 @@
 //! The host's side: code that the runtime calls like a library's, and that asks the child.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::Shutdown;
@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Sender, bounded};
 use plugyard_abi::{Buffer, Callback, Job, Port, SharedPort, Sink, Status, Writer};
@@ -19,10 +19,11 @@ use super::{Message, Operation, SUBCOMMAND, ask, listen, relay, unavailable};
 use crate::Controller;
 use crate::catalog::PluginFile;
 use crate::config::Schema;
-use crate::link::{Child, lock};
+use crate::link::Child;
 use crate::load::LoadError;
 use crate::reload::Isolator;
 use crate::runtime::{Code, Process};
+use crate::sync::lock;
 
 /// Which features get a process of their own, and on what terms.
 pub(crate) struct Isolation {
@@ -126,24 +127,29 @@ impl Keeper {
 
     /// After any failure the two are out of step for good, so the child is ended.
     fn ask(self: &Rc<Self>, message: &Message<'_>, reply: &mut Sink<'_>) -> Status {
-        let ending = match self.child.ending() {
-            Some(ending) => ending,
-            None => match ask(&self.stream, message, reply, |message, reply| {
-                self.respond(message, reply)
-            }) {
-                Ok(status) => return status,
-                Err(error) => self.child.kill(match error.kind() {
-                    io::ErrorKind::WouldBlock => {
-                        Some(format!("did not answer within {:?}, and was killed", self.patience))
-                    }
-                    io::ErrorKind::InvalidData => {
-                        Some(format!("sent a malformed message, and was killed: {error}"))
-                    }
-                    _ => None,
-                }),
-            },
+        // A child may hang in a loop that keeps talking. The time that the host takes is not its.
+        let (began, own_time) = (Instant::now(), Cell::new(Duration::ZERO));
+        let respond = |message: Message<'_>, reply: &mut Sink<'_>| {
+            let asked = Instant::now();
+            if asked - began - own_time.get() > self.patience {
+                self.give_up();
+            }
+            let status = self.respond(message, reply);
+            own_time.set(own_time.get() + asked.elapsed());
+            status
         };
-        unavailable(reply, &format!("its process {ending}"))
+        if self.ending().is_none() {
+            match ask(&self.stream, message, reply, respond) {
+                Ok(status) => return status,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.give_up(),
+                Err(error) => {
+                    let is_malformed = error.kind() == io::ErrorKind::InvalidData;
+                    let why = format!("sent a malformed message, and was killed: {error}");
+                    self.child.kill(is_malformed.then_some(why));
+                }
+            }
+        }
+        unavailable(reply, &format!("its process {}", self.ending().unwrap_or_default()))
     }
 
     fn respond(self: &Rc<Self>, message: Message<'_>, reply: &mut Sink<'_>) -> Status {
@@ -175,6 +181,14 @@ impl Process for Keeper {
 
     fn ending(&self) -> Option<&str> {
         self.child.ending()
+    }
+
+    fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    fn give_up(&self) {
+        self.child.kill(Some(format!("did not answer within {:?}, and was killed", self.patience)));
     }
 }
 

@@ -14,23 +14,21 @@ pub(crate) struct NatsServer {
 impl NatsServer {
     /// Port -1 picks a free one. Clients need the token `secret`.
     pub(crate) fn start(yard: &Yard, port: &str) -> Self {
+        Self::with_config(yard, port, "authorization { token: secret }")
+    }
+
+    pub(crate) fn with_config(yard: &Yard, port: &str, config: &str) -> Self {
         let (log, path) = (yard.path("nats.log"), std::env::var("PATH").unwrap() + ":/usr/sbin");
+        fs::write(yard.path("nats.conf"), config).unwrap();
         let mut command = Command::new("nats-server");
-        command.env("PATH", path).args(["--addr", "127.0.0.1", "--port", port, "--auth", "secret"]);
-        let mut server = Self {
-            child: command.stderr(File::create(&log).unwrap()).spawn().unwrap(),
-            port: String::new(),
-        };
+        command.env("PATH", path).args(["--addr", "127.0.0.1", "--port", port, "-c", "nats.conf"]);
+        let child = command.current_dir(yard.path("")).stderr(File::create(&log).unwrap()).spawn();
+        let mut server = Self { child: child.unwrap(), port: String::new() };
         let read = || fs::read_to_string(&log).unwrap();
         wait_until(|| read().contains("Server is ready"), read);
-        server.port = read()
-            .split("connections on 127.0.0.1:")
-            .nth(1)
-            .unwrap()
-            .lines()
-            .next()
-            .unwrap()
-            .to_owned();
+        let log = read();
+        let (_, rest) = log.split_once("connections on 127.0.0.1:").unwrap();
+        rest.lines().next().unwrap().clone_into(&mut server.port);
         server
     }
 

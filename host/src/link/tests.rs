@@ -1,0 +1,84 @@
+//! The hub, with peers that misbehave at the other end of real sockets.
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use plugyard_abi::{Buffer, Status};
+use plugyard_api::internal::decode;
+
+use super::node::{Body, Envelope};
+use super::{Hub, Node, receive};
+use crate::runtime::{MAX_BACKLOG, Remote, Term};
+
+fn hub() -> (Arc<Node>, Arc<Hub>) {
+    let node = Node::new("main", Duration::MAX, Box::new(|_, _| Ok(Buffer::default())));
+    (node.clone(), Hub::new(node))
+}
+
+/// The peer's end of its socket, and why the hub has dropped it, once it has.
+fn connect(hub: &Arc<Hub>, address: &'static str) -> (UnixStream, JoinHandle<String>) {
+    let ((near, far), wire, hub) = (UnixStream::pair().unwrap(), hub.expect(address), hub.clone());
+    let serve = move || {
+        hub.serve(address, &wire, &near).map_or_else(|why| why.to_string(), |()| String::new())
+    };
+    (far, thread::spawn(serve))
+}
+
+fn call(node: &Node, to: &str) -> crossbeam_channel::Receiver<Status> {
+    let method = Term { scope: None, name: "m".into(), digest: 0, holder: "a".into() };
+    let (sender, status) = crossbeam_channel::bounded(1);
+    node.call(to, &method, &[], Box::new(move |status, _| sender.send(status).unwrap_or(())));
+    status
+}
+
+#[test]
+fn a_peer_that_sends_nonsense_or_too_much_is_dropped_and_its_calls_fail() {
+    let (node, hub) = hub();
+    for (bytes, reason) in
+        [(&[1, 0, 0, 0, 0xee][..], "unknown tag"), (&[0xff; 4], "past the limit")]
+    {
+        let (mut peer, dropped) = connect(&hub, "x");
+        let pending = call(&node, "x");
+        peer.write_all(bytes).unwrap();
+        let why = dropped.join().unwrap();
+        assert!(why.contains("malformed") && why.contains(reason), "{why}");
+        assert_eq!(pending.recv(), Ok(Status::UNAVAILABLE));
+    }
+}
+
+#[test]
+fn a_peer_that_reads_nothing_is_dropped_and_each_event_is_either_written_or_counted() {
+    let (node, hub) = hub();
+    let (peer, dropped) = connect(&hub, "x");
+    (0..1000).for_each(|_| node.publish("e", 0, &[0; 4096]));
+    assert!(dropped.join().unwrap().contains("it read nothing"));
+    let written = std::iter::from_fn(|| receive(&peer).ok()).count() as u64;
+    assert!(written < 1000);
+    assert_eq!(written + node.troubles().0, 1000);
+}
+
+#[test]
+fn events_past_the_backlog_and_those_for_a_peer_that_never_starts_are_counted() {
+    let (node, hub) = hub();
+    let wire = hub.expect("x");
+    (0..MAX_BACKLOG + 3).for_each(|_| node.publish("e", 0, &[]));
+    assert_eq!(node.troubles().0, 3);
+    assert_eq!(call(&node, "x").recv(), Ok(Status::QUEUE_FULL));
+    hub.mark_down("x", &wire);
+    assert_eq!(node.troubles().0, MAX_BACKLOG as u64 + 3);
+}
+
+#[test]
+fn each_pool_shares_its_calls_whatever_goes_to_the_other() {
+    let (node, hub) = hub();
+    let peers = ["a/0", "a/1", "b/0", "b/1"].map(|address| connect(&hub, address).0);
+    let _pending = ["a", "b", "a", "b"].map(|pool| call(&node, pool));
+    for peer in peers {
+        peer.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let payload = receive(&peer).unwrap();
+        assert!(matches!(decode(&payload), Ok(Envelope { body: Body::Call { .. }, .. })));
+    }
+}
