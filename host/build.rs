@@ -20,8 +20,14 @@ const ROOTS: [&str; 12] = [
 ];
 
 /// The command line is no part of the library that a plugin's tests need.
-const LEFT_OUT: [&str; 5] =
-    ["host/src/cli", "host/src/control", "host/src/fleet", "host/src/link", "host/src/main.rs"];
+const LEFT_OUT: [&str; 6] = [
+    "host/src/cli",
+    "host/src/control",
+    "host/src/fleet",
+    "host/src/link",
+    "host/src/main.rs",
+    "host/src/web",
+];
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");

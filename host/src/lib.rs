@@ -56,6 +56,9 @@ mod control;
 mod fleet;
 
 #[cfg(feature = "cli")]
+mod web;
+
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 

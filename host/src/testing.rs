@@ -46,6 +46,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::catalog::Manifest;
+use crate::runtime::Interest;
 use crate::text::error;
 use crate::{Builder, Embedder, Flow, Host};
 
@@ -114,10 +115,10 @@ impl<F: Feature> Kit<F> {
             F::setup(cx)
         });
         builder.options.manual_clock = true;
-        builder.options.observer = Some(Box::new(move |sender, name, arguments| {
-            record
-                .borrow_mut()
-                .extend((sender == id).then(|| Dispatched { name: name.to_owned(), arguments }));
+        builder.options.interest = Interest::All;
+        builder.options.observer = Some(Box::new(move |event| {
+            let own = || Dispatched { name: event.name().to_owned(), arguments: event.arguments() };
+            record.borrow_mut().extend((event.sender == id).then(own));
         }));
         let mut test = TestHost { host: builder.start()?, cx, dispatched, feature };
         test.advance(Duration::ZERO)?;

@@ -1,4 +1,4 @@
-//! Reads a manifest out of a library's file, and refuses a file that `dlopen` would choke on.
+//! Reads a manifest and modules out of a library's file, and refuses a file that `dlopen` would choke on.
 
 use std::fs::File;
 use std::io::Read;
@@ -8,6 +8,7 @@ use object::read::elf::{FileHeader, ProgramHeader, SectionHeader};
 use object::{LittleEndian, ReadCache, elf};
 
 use super::manifest::{MAX_MANIFEST, Manifest};
+use super::modules::{self, MAX_MODULES, Modules};
 
 /// The kind of ELF file that this host can load.
 pub(crate) type Header = elf::FileHeader64<LittleEndian>;
@@ -17,8 +18,12 @@ const MACHINE: elf::Machine = elf::EM_X86_64;
 #[cfg(target_arch = "aarch64")]
 const MACHINE: elf::Machine = elf::EM_AARCH64;
 
-/// The manifest in the file, `None` if it is no plugin, or why it cannot be used.
 pub(crate) fn read_manifest(path: &Path) -> Result<Option<Manifest>, String> {
+    Ok(read(path)?.map(|(manifest, _)| manifest))
+}
+
+/// What the file says of itself, `None` if it is no plugin, or why it cannot be used.
+pub(super) fn read(path: &Path) -> Result<Option<(Manifest, Modules)>, String> {
     let meant_as_library = super::is_named_as_library(path);
     let (file, len, start) = match open(path) {
         Ok(opened) => opened,
@@ -26,7 +31,7 @@ pub(crate) fn read_manifest(path: &Path) -> Result<Option<Manifest>, String> {
         Err(_) => return Ok(None),
     };
     match start[..] {
-        [0x7f, b'E', b'L', b'F', 2, 1] => section(&ReadCache::new(file), len),
+        [0x7f, b'E', b'L', b'F', 2, 1] => sections(&ReadCache::new(file), len),
         [0x7f, b'E', b'L', b'F', _, _] => Err(other_architecture()),
         _ if !meant_as_library => Ok(None),
         [] => Err("it is empty\nhelp: copy the library again".to_owned()),
@@ -45,7 +50,7 @@ fn open(path: &Path) -> std::io::Result<(File, u64, Vec<u8>)> {
     Ok((file, len, start))
 }
 
-fn section(data: &ReadCache<File>, len: u64) -> Result<Option<Manifest>, String> {
+fn sections(data: &ReadCache<File>, len: u64) -> Result<Option<(Manifest, Modules)>, String> {
     let damaged = |_| cut_short();
     let header = Header::parse(data).map_err(damaged)?;
     let segments = header.program_headers(LittleEndian, data).map_err(damaged)?;
@@ -63,17 +68,25 @@ fn section(data: &ReadCache<File>, len: u64) -> Result<Option<Manifest>, String>
     {
         return Err(cut_short());
     }
-    let Some((_, section)) = sections.section_by_name(LittleEndian, b".plugyard") else {
+    let content = |name: &[u8], what: &str, limit: u64| {
+        let Some((_, section)) = sections.section_by_name(LittleEndian, name) else {
+            return Ok(None);
+        };
+        match section.sh_size(LittleEndian) {
+            size if size > limit => Err(format!("{what} {size} bytes, and the limit is {limit}")),
+            _ => section.data(LittleEndian, data).map(Some).map_err(damaged),
+        }
+    };
+    let Some(manifest) = content(b".plugyard", "its manifest takes", MAX_MANIFEST)? else {
         return Ok(None);
     };
     if header.e_machine(LittleEndian) != MACHINE {
         return Err(other_architecture());
     }
-    let size = section.sh_size(LittleEndian);
-    if size > MAX_MANIFEST {
-        return Err(format!("its manifest takes {size} bytes, and the limit is {MAX_MANIFEST}"));
-    }
-    Manifest::parse(section.data(LittleEndian, data).map_err(damaged)?).map(Some)
+    let manifest = Manifest::parse(manifest)?;
+    let modules = content(b".plugyard_modules", "its modules take", MAX_MODULES)?;
+    let modules = modules::parse(modules.unwrap_or_default(), &manifest)?;
+    Ok(Some((manifest, modules)))
 }
 
 fn cut_short() -> String {

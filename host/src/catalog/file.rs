@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use super::Manifest;
+use super::modules::Modules;
 use crate::text::file_name;
 
 /// What tells one build from another: a hash of its content.
@@ -18,6 +19,7 @@ pub(crate) type Digest = blake3::Hash;
 pub(crate) struct PluginFile {
     pub(crate) path: PathBuf,
     pub(crate) manifest: Manifest,
+    pub(crate) modules: Modules,
     /// A fixture runs only when it is named or required.
     pub(crate) is_fixture: bool,
     pub(super) digest: OnceCell<Digest>,
@@ -27,7 +29,13 @@ impl PluginFile {
     /// A feature that is linked into the host, and so has no file.
     pub(crate) fn linked(manifest: Manifest) -> Self {
         let digest = blake3::hash(manifest.to_string().as_bytes()).into();
-        Self { path: "<linked>".into(), manifest, is_fixture: false, digest }
+        Self {
+            path: "<linked>".into(),
+            manifest,
+            modules: Modules::new(),
+            is_fixture: false,
+            digest,
+        }
     }
 
     /// Read on first use, since planning needs only the manifest.

@@ -48,6 +48,17 @@ pub(crate) struct Environment {
     pub(crate) candidates: Vec<String>,
     #[serde(default)]
     pub(crate) default: Option<String>,
+    /// With this, the library carries a module for it.
+    #[serde(default)]
+    pub(crate) browser: Option<BrowserKind>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum BrowserKind {
+    Window,
+    Iframe,
+    Worker,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -141,6 +152,10 @@ impl Manifest {
         self.environment_names().any(|name| name == environment)
     }
 
+    pub(crate) fn browser_kind(&self, environment: &str) -> Option<BrowserKind> {
+        self.environments.iter().find(|own| own.name == environment)?.browser
+    }
+
     /// Whether `other` may stand for this plugin's `requirement`, which names its id.
     pub(crate) fn accepts(&self, requirement: &Requirement, other: &Self) -> bool {
         requirement.version.matches(&other.version) && other.tier <= self.tier
@@ -155,6 +170,12 @@ pub(crate) fn is_valid_id(id: &str) -> bool {
 impl Display for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.id, self.version)
+    }
+}
+
+impl Display for BrowserKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
     }
 }
 

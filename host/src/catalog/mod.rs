@@ -3,6 +3,7 @@
 mod elf;
 mod file;
 mod manifest;
+mod modules;
 
 use std::collections::HashMap;
 use std::fmt::{self, Display};
@@ -13,7 +14,10 @@ use std::{fs, io};
 
 pub(crate) use elf::{Header, read_manifest};
 pub(crate) use file::{Digest, Fingerprint, PluginFile};
-pub(crate) use manifest::{MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id};
+pub(crate) use manifest::{
+    BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
+};
+pub(crate) use modules::Module;
 use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 
@@ -129,9 +133,14 @@ pub(crate) fn check_folder(folder: &Path) -> Result<(), Error> {
 
 /// Reads one file, wherever it lies.
 pub(crate) fn read(path: &Path, is_fixture: bool) -> Reading {
-    let file =
-        |manifest| PluginFile { path: path.into(), manifest, is_fixture, digest: <_>::default() };
-    Ok(read_manifest(path)?.map(file).map(Rc::new))
+    let file = |(manifest, modules)| PluginFile {
+        path: path.into(),
+        manifest,
+        modules,
+        is_fixture,
+        digest: <_>::default(),
+    };
+    Ok(elf::read(path)?.map(file).map(Rc::new))
 }
 
 /// A name says nothing about a plugin, but it does tell a broken library from a README.

@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -13,6 +14,7 @@ Examples:
   plugyard new greeter           make a plugin crate
   plugyard start greeter         build it, run it, and reload it on every save
   plugyard run plugins/          run a folder of built libraries
+  plugyard build --out dist      make a bundle, for `plugyard run dist` anywhere
   plugyard status                see what the running host is doing";
 
 /// Builds an application out of separately compiled Rust plugins, and reloads them as it runs
@@ -37,7 +39,7 @@ pub(super) struct Shared {
 
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
-    /// Run a folder of libraries, and follow changes to it
+    /// Run a folder of libraries and follow changes to it, or run a bundle
     Run {
         /// The folder
         dir: PathBuf,
@@ -51,6 +53,17 @@ pub(super) enum Command {
         dir: PathBuf,
         #[command(flatten)]
         hosting: Hosting,
+    },
+    /// Compile the plugin crates in a folder for release, and write a bundle that runs anywhere
+    #[command(
+        after_help = "Example:\n  plugyard build plugins --out dist --feature stats --single-feature"
+    )]
+    Build {
+        /// The folder. Libraries and presets in it count as for `run`
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+        #[command(flatten)]
+        bundling: Bundling,
     },
     /// Make a plugin crate in ./NAME
     New {
@@ -111,6 +124,11 @@ pub(super) enum Request {
         #[command(flatten)]
         host: Which,
     },
+    /// List a running host's events and methods
+    Describe {
+        #[command(flatten)]
+        host: Which,
+    },
     /// Dispatch an event in a running host, and wait for its listeners
     #[command(
         after_help = "Example:\n  plugyard emit on_visited '{\"slug\": \"rust\", \"at\": 0}'"
@@ -132,6 +150,9 @@ pub(super) enum Request {
         method: String,
         /// A JSON object, by name, or a list, by position; `-` reads it from standard input
         arguments: Option<String>,
+        /// Where to call it [default: the first environment that has it]
+        #[arg(long, value_name = "NAME", value_parser = address)]
+        env: Option<String>,
         #[command(flatten)]
         host: Which,
     },
@@ -162,6 +183,25 @@ pub(super) enum Request {
         #[command(flatten)]
         host: Which,
     },
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Bundling {
+    /// The bundle's folder: new, empty, or an earlier bundle
+    #[arg(long, value_name = "DIR")]
+    pub(super) out: PathBuf,
+    /// Keep only what --feature needs
+    #[arg(long)]
+    pub(super) single_feature: bool,
+    /// What the bundle runs unless it is told otherwise; may be repeated
+    #[arg(long, value_name = "ID")]
+    pub(super) feature: Vec<String>,
+    /// The preset that it runs with unless it is told otherwise
+    #[arg(long, value_name = "NAME")]
+    pub(super) config: Option<String>,
+    /// Its candidate for a contextual environment; may be repeated
+    #[arg(long, value_name = "ENV=CANDIDATE", value_parser = choice)]
+    pub(super) choose: Vec<(String, String)>,
 }
 
 #[derive(Debug, Args)]
@@ -213,6 +253,18 @@ pub(super) struct Hosting {
     /// The application's name on that server
     #[arg(long, value_name = "NAME", default_value = "plugyard", value_parser = name)]
     pub(super) app: String,
+    /// Serve the dashboard, as `start` does anyway [default: a free port on loopback]
+    #[arg(long, value_name = "ADDRESS", require_equals = true)]
+    pub(super) dashboard: Option<Option<SocketAddr>>,
+    /// Do not serve the dashboard
+    #[arg(long, conflicts_with_all = ["dashboard", "open"])]
+    pub(super) no_dashboard: bool,
+    /// Open the dashboard in a browser, or with --feature that feature's page
+    #[arg(long)]
+    pub(super) open: bool,
+    /// Where to serve browser environments [default: a free port on loopback]
+    #[arg(long, value_name = "ADDRESS")]
+    pub(super) pages: Option<SocketAddr>,
     /// Do not follow changes
     #[arg(long)]
     pub(super) no_watch: bool,

@@ -2,14 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Level, Selection, Trace};
+use super::bundle::Bundle;
 use crate::config::{self, Origin, Sources};
 use crate::fleet::Mode;
+
+pub(super) const NAME: &str = "plugyard.toml";
 
 /// Paths are relative to the folder, and times are in seconds.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -23,6 +27,8 @@ pub(super) struct HostFile {
     pub(super) log: Option<Level>,
     pub(super) control: Option<PathBuf>,
     pub(super) copies: Option<PathBuf>,
+    pub(super) dashboard: Option<SocketAddr>,
+    pub(super) pages: Option<SocketAddr>,
     pub(super) stop_timeout: Option<f64>,
     pub(super) watchdog: Option<f64>,
     pub(super) isolate: Vec<String>,
@@ -32,7 +38,7 @@ pub(super) struct HostFile {
     pub(super) environments: BTreeMap<String, Environment>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Environment {
     pub(super) mode: Option<Mode>,
     pub(super) instances: Option<u8>,
@@ -40,10 +46,17 @@ pub(super) struct Environment {
 }
 
 impl HostFile {
+    /// In a bundle, with the defaults that it was built with.
     pub(super) fn read(folder: &Path) -> Result<Self, Error> {
-        let mut file: Self = config::read_typed(&folder.join("plugyard.toml"))?;
+        let mut file: Self = config::read_typed(&folder.join(NAME))?;
         for path in [&mut file.control, &mut file.copies].into_iter().flatten() {
             *path = folder.join(&path);
+        }
+        if let Some(Bundle { defaults, .. }) = Bundle::read(folder)? {
+            (file.features, file.config) = (defaults.features, defaults.config);
+            for (name, candidate) in defaults.choices {
+                file.environments.entry(name).or_default().candidate = Some(candidate);
+            }
         }
         Ok(file)
     }

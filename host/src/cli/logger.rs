@@ -6,6 +6,7 @@ use log::{LevelFilter, Log, Metadata, Record};
 
 use super::args::{Level, Trace};
 use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, plain};
+use crate::fleet::report_log;
 use crate::runtime::Action;
 
 thread_local! {
@@ -14,7 +15,7 @@ thread_local! {
 
 /// Adds the environment to the tag of each record of this thread.
 pub(super) fn tag_this_thread(environment: &str) {
-    ENVIRONMENT.with(|tag| drop(tag.set(format!("@{environment}"))));
+    ENVIRONMENT.with(|tag| drop(tag.set(environment.to_owned())));
 }
 
 pub(super) fn install(level: Option<Level>) {
@@ -37,6 +38,8 @@ impl Log for Logger {
     fn log(&self, record: &Record<'_>) {
         if self.enabled(record.metadata()) {
             let environment = ENVIRONMENT.try_with(|tag| tag.get().cloned()).ok().flatten();
+            report_log(environment.as_deref(), record);
+            let environment = environment.map(|address| format!("@{address}"));
             let (level, tag) =
                 (record.level(), plain(record.target()) + &environment.unwrap_or_default());
             let style = match level {

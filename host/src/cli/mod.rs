@@ -1,12 +1,16 @@
 //! The `plugyard` command: arguments in, text out. No part of the library's API.
 
 mod args;
+mod build;
+mod bundle;
+mod describe;
 mod graph;
 mod host_file;
 mod logger;
 mod new;
 mod output;
 mod plan;
+mod project;
 mod recipe;
 mod remote;
 mod run;
@@ -27,6 +31,7 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Run { dir, hosting } => run::run(&dir, &hosting, &shared),
         Command::Start { dir, hosting } => start::start(&dir, &hosting, &shared),
+        Command::Build { dir, bundling } => build::build(&dir, bundling, &shared),
         Command::New { name, contract } => {
             new::create(&name, if contract { new::Kind::Contract } else { new::Kind::Plugin })
         }

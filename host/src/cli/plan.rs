@@ -1,5 +1,6 @@
 //! `check` and `inspect`: what the manifests say, with no plugin code run.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::ExitCode;
 use std::rc::Rc;
@@ -9,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::Outcome;
 use super::args::{Selection, Shared};
+use super::bundle::Bundle;
 use super::host_file::HostFile;
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use crate::catalog::{self, MAIN, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
@@ -22,13 +24,15 @@ pub(super) struct FolderPlan {
     pub(super) files: Vec<Rc<PluginFile>>,
     pub(super) steps: Vec<Step>,
     pub(super) skipped: Vec<Skipped>,
-    layout: Layout,
+    pub(super) layout: Layout,
+    choices: BTreeMap<String, String>,
     has_settings: bool,
 }
 
 impl FolderPlan {
     /// Prints its warnings.
     pub(super) fn new(folder: &Path, selection: &Selection) -> Result<Self, Error> {
+        Bundle::verify(folder)?;
         Self::with(folder, selection, &[])
     }
 
@@ -49,15 +53,9 @@ impl FolderPlan {
         let loose = LooseLibrary::read(libraries);
         let mut catalog = Scanner::default().scan(&folders, &loose.plugins);
         catalog.broken.extend(loose.broken);
-        let files = catalog.plugins;
-        resolve::check_names(&files, &named)?;
-        let candidates: Vec<_> = files.iter().map(|file| Candidate::new(file)).collect();
-        let plan = resolve::resolve(&candidates, &Goal::new(&named));
-
-        let manifests: Vec<_> = files.iter().map(|file| &file.manifest).collect();
-        let layout = plan
-            .layout(&manifests, &host_file.choices(selection))
-            .map_err(|problem| error!(Failed, "{problem}"))?;
+        let files = &catalog.plugins;
+        resolve::check_names(files, &named)?;
+        let mut plan = Self::resolve(files, &named, host_file.choices(selection))?;
 
         catalog.warnings.iter().for_each(output::warning);
         let ids: Vec<_> = files.iter().map(|file| &*file.manifest.id).collect();
@@ -68,17 +66,31 @@ impl FolderPlan {
                 folder.display()
             ));
         }
-        let has_settings = settings != Settings::default();
+        plan.has_settings = settings != Settings::default();
         let broken = catalog.broken.into_iter().map(|(path, reason)| Skipped::file(&path, reason));
-        let unresolved =
+        plan.skipped.splice(..0, broken);
+        Ok(plan)
+    }
+
+    /// The plan for the same files, were no feature named.
+    pub(super) fn for_everything(&self) -> Result<Self, Error> {
+        Self::resolve(&self.files, &[], self.choices.clone())
+    }
+
+    fn resolve(
+        files: &[Rc<PluginFile>],
+        named: &[String],
+        choices: BTreeMap<String, String>,
+    ) -> Result<Self, Error> {
+        let candidates: Vec<_> = files.iter().map(|file| Candidate::new(file)).collect();
+        let plan = resolve::resolve(&candidates, &Goal::new(named));
+        let manifests: Vec<_> = files.iter().map(|file| &file.manifest).collect();
+        let layout =
+            plan.layout(&manifests, &choices).map_err(|problem| error!(Failed, "{problem}"))?;
+        let skipped =
             plan.skipped.into_iter().map(|(at, reason)| Skipped::plugin(&files[at], reason));
-        Ok(Self {
-            skipped: broken.chain(unresolved).collect(),
-            steps: plan.steps,
-            files,
-            layout,
-            has_settings,
-        })
+        let (files, steps, skipped) = (files.to_vec(), plan.steps, skipped.collect());
+        Ok(Self { files, steps, skipped, layout, choices, has_settings: false })
     }
 
     /// What an environment has come to, if it is contextual.
@@ -88,16 +100,23 @@ impl FolderPlan {
             .layout
             .get(name)
             .ok_or_else(|| error!(NotFound, "there is no environment `{name}`{}", help()))?;
-        Ok(site.candidate.clone())
+        match site.browser {
+            Some(kind) => Err(error!(
+                Failed,
+                "`{name}` is a browser's {kind}\nhelp: leave out `--env`, and open the link that is printed"
+            )),
+            None => Ok(site.candidate.clone()),
+        }
     }
 
     /// What runs where, unless all of it runs in `main`.
     pub(super) fn print_layout(&self) {
-        for (name, Site { multi, candidate, features }) in
+        for (name, Site { multi, candidate, browser, features }) in
             self.layout.iter().filter(|_| self.layout.len() > 1)
         {
             let kind = [
                 multi.then(|| " (multi)".to_owned()),
+                browser.map(|kind| format!(" ({kind})")),
                 candidate.as_ref().map(|candidate| format!(" (as {candidate})")),
             ];
             let kind: String = kind.into_iter().flatten().collect();
@@ -184,7 +203,16 @@ fn print_manifest(manifest: &Manifest) {
             .map(ToString::to_string)
     };
     let fields: [(_, Vec<_>); 8] = [
-        ("lives in", manifest.environments.iter().map(|own| own.name.clone()).collect()),
+        (
+            "lives in",
+            manifest
+                .environments
+                .iter()
+                .map(|own| {
+                    own.browser.map_or(own.name.clone(), |kind| format!("{} ({kind})", own.name))
+                })
+                .collect(),
+        ),
         ("tier", vec![format!("{:?}", manifest.tier).to_lowercase()]),
         ("requires", requires(false).collect()),
         ("optional", requires(true).collect()),

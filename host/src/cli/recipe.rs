@@ -1,5 +1,6 @@
 //! A host, as the flags and `plugyard.toml` describe it. Every environment is made from one recipe.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs};
@@ -8,12 +9,14 @@ use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 
 use super::args::Hosting;
+use super::bundle::Bundle;
 use super::host_file::HostFile;
 use super::logger;
 use crate::catalog::{self, MAIN};
 use crate::fleet::{Assignment, Orders};
 use crate::link::isolate::Isolation;
 use crate::text::error;
+use crate::web::ANYWHERE_LOCAL;
 use crate::{Builder, Host};
 
 #[derive(Serialize, Deserialize)]
@@ -22,21 +25,35 @@ pub(super) struct Recipe {
     pub(super) flags: Hosting,
     /// As it was at start, so that an environment that starts later agrees with the others.
     pub(super) file: HostFile,
+    pub(super) dashboard: Option<SocketAddr>,
+    is_bundle: bool,
 }
 
 impl Recipe {
-    pub(super) fn new(folder: &Path, flags: Hosting) -> Result<Self, Error> {
+    /// `dashboard` is where it is served unless the operator says otherwise.
+    pub(super) fn new(
+        folder: &Path,
+        flags: Hosting,
+        dashboard: Option<SocketAddr>,
+    ) -> Result<Self, Error> {
         catalog::check_folder(folder)?;
-        let file = HostFile::read(folder)?;
-        Ok(Self { folder: std::path::absolute(folder).unwrap_or(folder.to_owned()), flags, file })
+        let (is_bundle, file) = (Bundle::verify(folder)?, HostFile::read(folder)?);
+        let asked_for = (flags.dashboard.is_some() || flags.open).then_some(ANYWHERE_LOCAL);
+        let dashboard = flags.dashboard.flatten().or(file.dashboard).or(asked_for).or(dashboard);
+        let dashboard = dashboard.filter(|_| !flags.no_dashboard && !flags.once);
+        let folder = std::path::absolute(folder).unwrap_or(folder.to_owned());
+        Ok(Self { folder, flags, file, dashboard, is_bundle })
     }
 
     pub(super) fn watches(&self) -> bool {
-        !self.flags.no_watch && !self.flags.once && self.file.watch != Some(false)
+        !self.flags.no_watch
+            && !self.flags.once
+            && self.file.watch != Some(false)
+            && !self.is_bundle
     }
 
     pub(super) fn builder(&self) -> Result<Builder, Error> {
-        let Self { folder, flags, file } = self;
+        let Self { folder, flags, file, .. } = self;
         let mut builder = Host::builder().folder(folder);
         if self.watches() {
             builder = builder.watch();
@@ -92,6 +109,7 @@ impl Recipe {
             stop_timeout: seconds("stop-timeout", file.stop_timeout)?,
             max_restarts: self.max_restarts(),
             is_strict: flags.strict || file.strict,
+            has_dashboard: self.dashboard.is_some(),
             recipe: serde_json::to_value(self).unwrap_or_default(),
             build,
         })

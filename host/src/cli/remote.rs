@@ -7,11 +7,11 @@ use std::process::ExitCode;
 use plugyard_api::Error;
 use serde_json::Value;
 
-use super::Outcome;
 use super::args::{Request, Shared};
 use super::host_file::HostFile;
 use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, out, plain};
 use super::plan::print_skipped;
+use super::{Outcome, describe};
 use crate::catalog::MAIN;
 use crate::control::{self, Client, Method};
 use crate::text::{error, file_name};
@@ -23,9 +23,11 @@ pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
         Request::Emit { event, arguments, host } => {
             (Method::Emit { event, arguments: parse(arguments)? }, host.dir)
         }
-        Request::Call { feature, method, arguments, host } => {
-            (Method::Call { feature, method, arguments: parse(arguments)? }, host.dir)
-        }
+        Request::Describe { host } => (Method::Describe {}, host.dir),
+        Request::Call { feature, method, arguments, env, host } => (
+            Method::Call { feature, method, arguments: parse(arguments)?, environment: env },
+            host.dir,
+        ),
         Request::Reload { id, with, fresh, host } => (Method::Reload { id, with, fresh }, host.dir),
         Request::Enable { id, host } => (Method::Enable { id }, host.dir),
         Request::Disable { id, host } => (Method::Disable { id }, host.dir),
@@ -33,6 +35,7 @@ pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
     let client = Client::connect(&socket(folder.as_deref(), shared)?)?;
     match method {
         Method::Status {} if !shared.json => print_status(&client.ask(&method)?),
+        Method::Describe {} if !shared.json => describe::print(&client.ask(&method)?),
         Method::Emit { .. } if !shared.json => client.ask(&method)?,
         Method::Reload { .. } | Method::Enable { .. } | Method::Disable { .. } if !shared.json => {
             if let Some(FeatureStatus { id, version, state, generation, .. }) =

@@ -1,7 +1,9 @@
 //! `run` and `config`, and the children that a host starts.
 
+use std::net::SocketAddr;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{Command, ExitCode, Stdio};
 use std::sync::Arc;
 use std::thread;
 
@@ -14,16 +16,18 @@ use super::output::{self, FAINT};
 use super::plan::FolderPlan;
 use super::recipe::{self, Recipe};
 use super::{Outcome, logger, remote};
+use crate::catalog::MAIN;
 use crate::config::Leaf;
 use crate::control::{Address, Client, Method, Server};
 use crate::fleet::{Fleet, serve_as_member};
 use crate::link::{Parent, isolate};
 use crate::load::crash;
 use crate::text::{error, list};
-use crate::{Builder, Controller, State};
+use crate::web::{self, Pages};
+use crate::{Builder, Controller, Host, State};
 
 pub(super) fn run(folder: &Path, flags: &Hosting, shared: &Shared) -> Outcome {
-    Session::new(folder, flags, shared)?.serve()
+    Session::new(folder, flags, shared, None)?.serve()
 }
 
 /// The child process of `--isolate`.
@@ -54,8 +58,13 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(folder: &Path, flags: &Hosting, shared: &Shared) -> Result<Self, Error> {
-        let recipe = Recipe::new(folder, flags.clone())?;
+    pub(super) fn new(
+        folder: &Path,
+        flags: &Hosting,
+        shared: &Shared,
+        dashboard: Option<SocketAddr>,
+    ) -> Result<Self, Error> {
+        let recipe = Recipe::new(folder, flags.clone(), dashboard)?;
         logger::install(flags.log.or(recipe.file.log));
         let mut builder = recipe.builder()?;
         let fleet = Fleet::new(recipe.orders()?, &mut builder);
@@ -64,14 +73,17 @@ impl Session {
     }
 
     pub(super) fn serve(self) -> Outcome {
-        let Self { mut builder, recipe: Recipe { folder, flags, .. }, fleet, socket } = self;
+        let Self {
+            mut builder,
+            recipe: Recipe { folder, flags, file, dashboard, .. },
+            fleet,
+            socket,
+        } = self;
         if flags.selection.env.is_some() {
             let plan = FolderPlan::with(&folder, &flags.selection, &builder.libraries)?;
             builder.options.here.candidate = plan.candidate_of(builder.options.here.name())?;
         }
-        let operated = fleet.clone();
-        let listen =
-            |address| Server::start(address, Arc::new(move |method| operated.perform(method)));
+        let listen = |address| Server::start(address, fleet.clone());
         let _server = match &socket {
             Some(socket) => Some(listen(Address::at(socket)?)?),
             // Nobody has asked for a socket, so the application runs without one if it must.
@@ -85,13 +97,27 @@ impl Session {
             .map_err(|error| error!(Failed, "signals cannot be handled: {error}"))?;
         if flags.nats.is_none() && flags.selection.env.is_none() {
             fleet.lead(&mut builder);
+        } else {
+            fleet.stand_alone(&mut builder);
         }
+        let dashboard =
+            dashboard.map(|address| web::serve_dashboard(&fleet, address)).transpose()?;
+        let serves_pages = builder.options.here.name() == MAIN && !flags.once;
+        let pages = serves_pages
+            .then(|| Pages::serve(&fleet, flags.pages.or(file.pages), &mut builder))
+            .transpose()?;
+        let named = builder.wishes.named.clone();
         let outcome = builder.prepare().and_then(|mut host| {
             flags.nats.iter().try_for_each(|url| fleet.join(url, &flags.app))?;
             host.supervisor.boot()?;
-            let features = host.status().features.into_iter();
-            let running: Vec<_> = features.filter(|feature| feature.state == State::Running).map(|feature| feature.id).collect();
-            log::info!(target: "plugyard", "running {}", if running.is_empty() { "nothing so far".to_owned() } else { list(running) });
+            dashboard
+                .iter()
+                .for_each(|link| log::info!(target: "plugyard", "the dashboard is at {link}"));
+            log_what_runs(&host);
+            if flags.open {
+                let page = named.iter().find_map(|id| pages.as_ref()?.link_for(id));
+                page.or(dashboard).iter().for_each(|link| open(link));
+            }
             if flags.once && fleet.is_alone() {
                 return host.run_until_idle();
             }
@@ -102,6 +128,23 @@ impl Session {
         });
         // The features of this host have stopped by now, and could call the others until the last.
         outcome.and(fleet.disband()).map(|()| ExitCode::SUCCESS)
+    }
+}
+
+fn log_what_runs(host: &Host) {
+    let features = host.status().features.into_iter();
+    let running = list(features.filter(|own| own.state == State::Running).map(|own| own.id));
+    log::info!(target: "plugyard", "running {}", if running.is_empty() { "nothing so far" } else { &running });
+}
+
+fn open(link: &str) {
+    let browser = std::env::var_os("BROWSER").unwrap_or("xdg-open".into());
+    let mut command = Command::new(&browser);
+    match command.arg(link).stdin(Stdio::null()).stdout(Stdio::null()).process_group(0).spawn() {
+        Ok(mut child) => drop(thread::spawn(move || child.wait())),
+        Err(error) => {
+            log::warn!(target: "plugyard", "{} cannot be run: {error}\nhelp: set BROWSER, or open {link}", browser.display())
+        }
     }
 }
 
@@ -135,6 +178,7 @@ pub(super) fn config(folder: &Path, selection: &Selection, shared: &Shared) -> O
         _ => Recipe::new(
             folder,
             Hosting { selection: selection.clone(), no_watch: true, ..Hosting::default() },
+            None,
         )?
         .builder()?
         .prepare()?

@@ -19,8 +19,8 @@ use crate::text::error;
 /// The most bytes that a config file may take.
 const MAX_FILE: u64 = 1 << 20;
 
-/// The assignments in a file, or `None` if there is no such file.
-pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
+/// The text of a file, or `None` if there is no such file.
+pub(crate) fn read_text(path: &Path) -> Result<Option<String>, Error> {
     let shown = path.display();
     let bytes = match read_bytes(path) {
         Ok(bytes) => bytes,
@@ -30,9 +30,14 @@ pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(error!(TooLarge, "{shown} is larger than the limit of {} MiB", MAX_FILE >> 20));
     }
-    let text = encoding::decode(&bytes).map_err(|(line, problem)| {
+    encoding::decode(&bytes).map(Some).map_err(|(line, problem)| {
         error!(Failed, "{shown}:{line}: {problem}\nhelp: save the file as UTF-8")
-    })?;
+    })
+}
+
+/// The assignments in a file, or `None` if there is no such file.
+pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
+    let (shown, Some(text)) = (path.display(), read_text(path)?) else { return Ok(None) };
     let breaks: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let line_of = |offset| breaks.partition_point(|&end| end < offset) + 1;
     let table = DeTable::parse(&text).map_err(|error| {

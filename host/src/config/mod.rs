@@ -12,17 +12,17 @@ use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-pub(crate) use file::read_typed;
+pub(crate) use file::{read_text, read_typed};
 pub(crate) use path::{get, set, split};
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
 use plugyard_api::internal::{Shape, encode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-pub(crate) use sources::Sources;
+pub(crate) use sources::{SUFFIX, Sources, presets};
 
 use crate::json;
-use crate::text::{error, suggest};
+use crate::text::{error, file_name, suggest};
 
 /// What a feature's config looks like.
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,6 +91,13 @@ impl Settings {
     ) -> Result<Merged, Error> {
         let layers = self.files.iter().chain(computed).chain(&self.overrides);
         Merged::new(Some(id), layers.filter(|assignment| assignment.is_for(id)), schema)
+    }
+
+    /// Just what the files of this one environment say.
+    pub(crate) fn private_to(&self, environment: &str) -> Self {
+        let end = format!(".{environment}{SUFFIX}");
+        let is_own = |assignment: &&Assignment| matches!(&assignment.origin, Origin::File(path, _) if file_name(path).ends_with(&end));
+        Self { files: self.files.iter().filter(is_own).cloned().collect(), ..Self::default() }
     }
 
     /// The first assignment to each id that is none of `ids`, as a message.

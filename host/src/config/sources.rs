@@ -9,9 +9,9 @@ use serde_json::Value;
 use super::{Assignment, Origin, Settings, file, split};
 use crate::text::{error, suggest};
 
-const SUFFIX: &str = ".config.toml";
+pub(crate) const SUFFIX: &str = ".config.toml";
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Sources {
     pub(crate) preset: Option<String>,
     variables: Vec<Assignment>,
@@ -60,6 +60,10 @@ impl Sources {
         Ok(())
     }
 
+    pub(crate) fn with_preset(&self, preset: Option<String>) -> Self {
+        Self { preset, ..self.clone() }
+    }
+
     /// Reads the files as they are now.
     pub(crate) fn read(&self, folders: &[PathBuf], environment: &str) -> Result<Settings, Error> {
         let preset = self.preset.as_deref().filter(|&preset| preset != "default");
@@ -87,7 +91,8 @@ impl Sources {
     }
 }
 
-fn presets(folders: &[PathBuf]) -> Vec<String> {
+/// The stem of each config file, such as `production` or `production.pool`.
+pub(crate) fn presets(folders: &[PathBuf]) -> Vec<String> {
     let entries = folders.iter().flat_map(fs::read_dir).flatten().flatten();
     let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
     let mut presets: Vec<_> =

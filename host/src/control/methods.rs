@@ -5,12 +5,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::reload::StatePolicy;
+use crate::runtime::Reach;
+use crate::text::error;
 use crate::{Controller, Host};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", rename_all = "lowercase")]
 pub(crate) enum Method {
     Status {},
+    Describe {},
     Config {
         /// The host's own, by default.
         #[serde(default)]
@@ -26,6 +29,9 @@ pub(crate) enum Method {
         method: String,
         #[serde(default)]
         arguments: Value,
+        /// The first in which the feature has the method, by default.
+        #[serde(default)]
+        environment: Option<String>,
     },
     Reload {
         id: String,
@@ -41,38 +47,69 @@ pub(crate) enum Method {
     Disable {
         id: String,
     },
+    Select(Selection),
+    Start {
+        environment: String,
+    },
+    Stop {
+        environment: String,
+    },
+}
+
+/// New values for `--feature` and `--config`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Selection {
+    #[serde(default)]
+    pub(crate) features: Vec<String>,
+    #[serde(default)]
+    pub(crate) config: Option<String>,
 }
 
 impl Method {
-    pub(super) const NAMES: [&str; 7] =
-        ["status", "config", "emit", "call", "reload", "enable", "disable"];
-
-    pub(crate) fn perform(self, controller: &Controller) -> Result<Value, Error> {
-        match self {
-            // Not on the main thread, which may be the very thing that is wrong.
-            Self::Status {} => Ok(json!(controller.fresh_status())),
-            other => controller.with_host(|host| other.perform_on(host))?,
+    pub(super) fn names(reach: Reach) -> &'static [&'static str] {
+        match reach {
+            Reach::Remote => &["emit", "call"],
+            Reach::All => &[
+                "status", "describe", "config", "emit", "call", "reload", "enable", "disable",
+                "select", "start", "stop",
+            ],
         }
     }
 
-    fn perform_on(self, host: &mut Host) -> Result<Value, Error> {
-        let changed = match self {
-            Self::Status {} => return Ok(json!(host.status())),
-            Self::Config { .. } => return Ok(json!(host.supervisor.settings_in_effect()?)),
+    /// Does one environment's part of it.
+    pub(crate) fn perform(self, reach: Reach, controller: &Controller) -> Result<Value, Error> {
+        match self {
+            // Not on the main thread, which may be the very thing that is wrong.
+            Self::Status {} => Ok(json!(controller.fresh_status())),
+            other => controller.with_host(move |host| other.perform_on(reach, host))?,
+        }
+    }
+
+    fn perform_on(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
+        let changed = |host: &Host, id: &str| json!(host.status().feature(id));
+        match self {
+            Self::Status {} => Ok(json!(host.status())),
+            Self::Describe {} => Ok(json!(host.runtime.members())),
+            Self::Config { .. } => Ok(json!(host.supervisor.settings_in_effect()?)),
             Self::Emit { event, arguments } => {
-                return host.emit(&event, &arguments).map(|()| Value::Null);
+                host.emit_within(reach, &event, &arguments).map(|()| Value::Null)
             }
-            Self::Call { feature, method, arguments } => {
-                return host.call(&feature, &method, &arguments);
+            Self::Call { feature, method, arguments, .. } => {
+                host.runtime.call_json(reach, &feature, &method, &arguments)
             }
             Self::Reload { id, with, fresh } => {
                 let ids: Vec<_> = [&id].into_iter().chain(&with).map(String::as_str).collect();
                 let state = if fresh { StatePolicy::Drop } else { StatePolicy::Keep };
-                host.supervisor.reload(&ids, state).map(|()| id)
+                host.supervisor.reload(&ids, state).map(|()| changed(host, &id))
             }
-            Self::Enable { id } => host.enable(&id).map(|()| id),
-            Self::Disable { id } => host.disable(&id).map(|()| id),
-        };
-        Ok(json!(host.status().feature(&changed?)))
+            Self::Enable { id } => host.enable(&id).map(|()| changed(host, &id)),
+            Self::Disable { id } => host.disable(&id).map(|()| changed(host, &id)),
+            Self::Select(Selection { features, config }) => {
+                host.supervisor.select(features, config).map(|()| Value::Null)
+            }
+            Self::Start { environment } | Self::Stop { environment } => {
+                Err(error!(NotFound, "this host has not started `{environment}`"))
+            }
+        }
     }
 }

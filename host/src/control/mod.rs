@@ -8,8 +8,13 @@ mod server;
 
 pub(crate) use address::{Address, find};
 pub(crate) use client::Client;
-pub(crate) use methods::Method;
+pub(crate) use methods::{Method, Selection};
+use plugyard_api::Error;
+pub(crate) use rpc::{MAX_MESSAGE, respond};
 pub(crate) use server::Server;
 
-/// Carries a method out.
-type Operator = dyn Fn(Method) -> Result<serde_json::Value, plugyard_api::Error> + Send + Sync;
+use crate::runtime::Reach;
+
+pub(crate) trait Operator: Send + Sync {
+    fn perform(&self, reach: Reach, method: Method) -> Result<serde_json::Value, Error>;
+}

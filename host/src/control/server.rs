@@ -10,10 +10,10 @@ use plugyard_api::Error;
 use rustix::fs::Mode;
 use rustix::process::umask;
 
-use super::{Address, Operator, rpc};
+use super::{Address, MAX_MESSAGE, Operator, rpc};
+use crate::runtime::Reach;
 use crate::text::error;
 
-const MAX_MESSAGE: u64 = 32 << 20;
 const MAX_CONNECTIONS: usize = 128;
 
 /// A client that says nothing, or reads nothing, for this long is dropped.
@@ -27,7 +27,7 @@ pub(crate) struct Server {
 
 impl Server {
     /// For the start of the process, since it changes the umask for a moment.
-    pub(crate) fn start(address: Address, operator: Arc<Operator>) -> Result<Self, Error> {
+    pub(crate) fn start(address: Address, operator: Arc<dyn Operator>) -> Result<Self, Error> {
         let usual = umask(Mode::from_raw_mode(0o177));
         let listener = UnixListener::bind(&address.socket);
         umask(usual);
@@ -43,7 +43,9 @@ impl Server {
     }
 }
 
-fn accept(listener: &UnixListener, operator: &Arc<Operator>) {
+fn accept(listener: &UnixListener, operator: &Arc<dyn Operator>) {
+    // Each connection holds a clone.
+    let operator = &Arc::new(operator.clone());
     for stream in listener.incoming() {
         match stream {
             Ok(stream) if Arc::strong_count(operator) > MAX_CONNECTIONS => {
@@ -60,7 +62,7 @@ fn accept(listener: &UnixListener, operator: &Arc<Operator>) {
                 drop(
                     thread::Builder::new()
                         .name("control".to_owned())
-                        .spawn(move || serve(&stream, &*operator)),
+                        .spawn(move || serve(&stream, &**operator)),
                 );
             }
             // The process is out of descriptors, which may pass.
@@ -69,7 +71,7 @@ fn accept(listener: &UnixListener, operator: &Arc<Operator>) {
     }
 }
 
-fn serve(stream: &UnixStream, operator: &Operator) -> io::Result<()> {
+fn serve(stream: &UnixStream, operator: &dyn Operator) -> io::Result<()> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
     let mut reader = BufReader::new(stream);
@@ -78,9 +80,8 @@ fn serve(stream: &UnixStream, operator: &Operator) -> io::Result<()> {
         match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
             1..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
-            1..=MAX_MESSAGE => {
-                rpc::respond(&line, operator).map_or(Ok(()), |response| send(stream, &response))?
-            }
+            1..=MAX_MESSAGE => rpc::respond(&line, Reach::All, operator)
+                .map_or(Ok(()), |response| send(stream, &response))?,
             _ => {
                 return send(
                     stream,

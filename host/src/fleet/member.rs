@@ -7,19 +7,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
+use plugyard_abi::Buffer;
 use plugyard_api::Error;
 use plugyard_api::internal::decode;
 use serde::{Deserialize, Serialize};
 
-use super::Fleet;
-use super::operate::{Command, send_command};
-use crate::Builder;
+use super::command::{Command, send_command};
+use super::{Fleet, News, Reporter};
 use crate::catalog::MAIN;
-use crate::link::{self, Node, Wire};
+use crate::control::Selection;
+use crate::link::{self, Node, Officer, Wire};
 use crate::reload::LooseLibrary;
 use crate::resolve::Here;
+use crate::runtime::{Interest, Remote};
 use crate::sync::lock;
 use crate::text::error;
+use crate::{Builder, Controller};
 
 /// The hidden subcommand that a forked environment is started with.
 pub(crate) const SUBCOMMAND: &str = "forked-environment";
@@ -31,7 +34,10 @@ pub(crate) struct Assignment {
     pub(crate) recipe: serde_json::Value,
     libraries: Vec<LooseLibrary>,
     disabled: BTreeSet<String>,
+    selection: Option<Selection>,
     call_timeout: Duration,
+    interest: Interest,
+    has_dashboard: bool,
 }
 
 impl Assignment {
@@ -43,7 +49,10 @@ impl Assignment {
             recipe: orders.recipe.clone(),
             libraries,
             disabled,
+            selection: state.selection.clone(),
             call_timeout: orders.call_timeout,
+            interest: state.interest,
+            has_dashboard: orders.has_dashboard,
         }
     }
 }
@@ -68,13 +77,30 @@ fn try_to_serve(
     let assignment: Assignment =
         serde_json::from_str(decode(&first)?).map_err(|error| unassigned(&error))?;
     let mut builder = build(&assignment)?;
-    let Assignment { here, libraries, disabled, call_timeout, .. } = assignment;
+    let Assignment {
+        here,
+        libraries,
+        disabled,
+        selection,
+        call_timeout,
+        interest,
+        has_dashboard,
+        ..
+    } = assignment;
     let (controller, wire, is_strict) =
         (builder.controller(), Arc::<Wire>::default(), builder.wishes.is_strict);
-    let obeying = controller.clone();
-    let obey = move |node: &Node, command: &[u8]| Command::obey(command, &obeying, node);
-    let node = Node::new(&here.address, call_timeout, Box::new(obey));
+    let node = Node::new(&here.address, call_timeout, Box::new(controller.clone()));
     node.attach(wire.clone());
+    let reporter = reporter(&node);
+    reporter.report_events(&mut builder, true);
+    if has_dashboard {
+        reporter.report_changes(&builder);
+        reporter.report_history(&mut builder);
+    }
+    if let Some(Selection { features, config }) = selection {
+        (builder.wishes.named, builder.wishes.sources.preset) = (features, config);
+    }
+    builder.options.interest = interest;
     (builder.libraries, builder.wishes.disabled) = (libraries, disabled);
     builder.options.here = here;
     builder.options.remote = Some(node.clone());
@@ -103,4 +129,27 @@ fn try_to_serve(
         wire.close();
         outcome.or_else(|error| if is_strict { Ok(()) } else { Err(error) })
     })
+}
+
+fn reporter(node: &Arc<Node>) -> Reporter {
+    let weak = Arc::downgrade(node);
+    Reporter::new(&node.address, move |bulletin| {
+        let Some(node) = weak.upgrade() else { return };
+        let told = node.tell(MAIN, &serde_json::to_vec(&bulletin).unwrap_or_default());
+        if let (Err(error), News::Event { is_remote: true, .. }) = (told, bulletin.news) {
+            node.lose(&format!("pages: {error}"));
+        }
+    })
+}
+
+impl Officer for Controller {
+    fn obey(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error> {
+        Command::obey(command, self, node)
+    }
+
+    fn hear(&self, note: &[u8]) {
+        if let Ok(interest) = serde_json::from_slice(note) {
+            self.send(move |host| host.runtime.set_interest(interest));
+        }
+    }
 }

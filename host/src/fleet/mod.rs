@@ -1,30 +1,39 @@
 //! The environments of one application: starts them as the plan calls for, and speaks for them all.
 
+mod command;
+mod feed;
 mod member;
+mod news;
 mod operate;
 mod orders;
 mod outpost;
+mod overview;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread;
 
+pub(crate) use feed::{Subscription, Topic};
 pub(crate) use member::{Assignment, SUBCOMMAND, serve_as_member};
+pub(crate) use news::{News, Reporter, report_log};
 pub(crate) use orders::{Mode, Orders};
 use outpost::Outpost;
 use plugyard_api::Error;
 
-use crate::catalog::MAIN;
+use crate::control::Selection;
 use crate::link::{Hub, Nats, Node};
 use crate::reload::LooseLibrary;
 use crate::resolve::{Layout, environment_of};
+use crate::runtime::{Interest, Remote};
 use crate::sync::lock;
 use crate::text::error;
 use crate::{Builder, Controller};
 
 pub(crate) struct Fleet {
     this: Weak<Self>,
-    orders: Orders,
+    pub(crate) orders: Orders,
+    pub(crate) reporter: Reporter,
+    feed: feed::Feed,
     pub(crate) controller: Controller,
     node: Arc<Node>,
     hub: OnceLock<Arc<Hub>>,
@@ -41,6 +50,10 @@ struct State {
     /// What an environment that starts later has to catch up on.
     libraries: Vec<LooseLibrary>,
     disabled: BTreeSet<String>,
+    selection: Option<Selection>,
+    interest: Interest,
+    /// The link to each browser environment.
+    pages: BTreeMap<String, String>,
     /// Why the application is to end with a failure.
     failure: Option<String>,
 }
@@ -49,16 +62,17 @@ impl Fleet {
     /// Has the host that `builder` describes reach other environments through this.
     pub(crate) fn new(orders: Orders, builder: &mut Builder) -> Arc<Self> {
         let fleet = Arc::new_cyclic(|this: &Weak<Self>| {
-            let own = this.clone();
-            let obey = move |_: &Node, command: &[u8]| {
-                own.upgrade().map_or(Ok(<_>::default()), |fleet| fleet.obey(command))
-            };
-            let node =
-                Node::new(&builder.options.here.address, orders.call_timeout, Box::new(obey));
-            let (hub, nats, state) = Default::default();
+            let (own, address) = (this.clone(), &builder.options.here.address);
+            let reporter = Reporter::new(address, move |bulletin| {
+                own.upgrade().inspect(|fleet| fleet.publish(bulletin));
+            });
+            let node = Node::new(address, orders.call_timeout, Box::new(this.clone()));
+            let (feed, hub, nats, state) = Default::default();
             Self {
                 this: this.clone(),
                 orders,
+                reporter,
+                feed,
                 controller: builder.controller(),
                 node,
                 hub,
@@ -67,6 +81,10 @@ impl Fleet {
             }
         });
         builder.options.remote = Some(fleet.node.clone());
+        fleet.reporter.report_changes(builder);
+        if fleet.orders.has_dashboard {
+            fleet.reporter.report_history(builder);
+        }
         fleet
     }
 
@@ -74,8 +92,26 @@ impl Fleet {
     pub(crate) fn lead(self: &Arc<Self>, builder: &mut Builder) {
         lock(&self.state).libraries.clone_from(&builder.libraries);
         self.hub.get_or_init(|| Hub::new(self.node.clone()));
+        self.reporter.report_events(builder, true);
+        self.accompany(builder);
+    }
+
+    /// Has this host run its one environment, and start no others.
+    pub(crate) fn stand_alone(self: &Arc<Self>, builder: &mut Builder) {
+        self.reporter.report_events(builder, false);
+        self.accompany(builder);
+    }
+
+    fn accompany(self: &Arc<Self>, builder: &mut Builder) {
         let fleet = self.clone();
-        builder.wishes.on_layout = Some(Box::new(move |layout| fleet.follow(layout)));
+        builder.wishes.on_layout.push(Box::new(move |layout| fleet.follow(layout)));
+    }
+
+    /// Enters the browser environments into the topology.
+    pub(crate) fn set_pages(&self, pages: BTreeMap<String, String>) {
+        if std::mem::replace(&mut lock(&self.state).pages, pages.clone()) != pages {
+            self.publish_topology();
+        }
     }
 
     /// Has this host find the other environments on a NATS server.
@@ -96,6 +132,10 @@ impl Fleet {
 
     pub(crate) fn is_alone(&self) -> bool {
         lock(&self.state).outposts.is_empty()
+    }
+
+    pub(crate) fn topology(&self) -> BTreeMap<String, String> {
+        self.node.topology()
     }
 
     fn follow(&self, layout: &Layout) {
@@ -159,8 +199,13 @@ impl Fleet {
     fn publish_topology(&self) {
         // Under the lock, so that an older topology cannot overtake a newer one.
         let state = lock(&self.state);
+        let here = &self.node.address;
+        let own = self.node.topology().remove(here).unwrap_or_else(outpost::own_place);
         let others =
             state.outposts.iter().map(|(address, own)| (address.clone(), own.whereabouts().place));
-        self.node.set_topology(others.chain([(MAIN.to_owned(), outpost::own_place())]).collect());
+        self.node
+            .set_topology(others.chain(state.pages.clone()).chain([(here.clone(), own)]).collect());
+        drop(state);
+        self.reporter.report(News::Changed);
     }
 }

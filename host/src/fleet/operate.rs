@@ -1,131 +1,81 @@
 //! Does what an operator asks in whichever environments it concerns.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
-use clap::ValueEnum;
 use plugyard_abi::Buffer;
 use plugyard_api::{Error, ErrorKind};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Fleet;
-use super::outpost::Whereabouts;
-use crate::control::Method;
-use crate::link::Node;
+use super::command::{Command, parse, send_command};
+use super::outpost::Outpost;
+use crate::control::{Method, Operator, Selection};
+use crate::link::{Node, Officer};
 use crate::reload::LooseLibrary;
 use crate::resolve::environment_of;
-use crate::runtime::{EnvironmentStatus, Remote};
+use crate::runtime::Reach;
 use crate::sync::lock;
-use crate::text::error;
-use crate::{Controller, Status};
+use crate::text::{error, suggest};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 
-/// What one host has another do. It travels as JSON.
-#[derive(Serialize, Deserialize)]
-pub(super) enum Command {
-    Operator(Method),
-    Libraries(Vec<LooseLibrary>, Duration),
-    IsIdle,
-    /// To the leader.
-    Shutdown {
-        failure: Option<String>,
-    },
-}
-
-impl Command {
-    pub(super) fn obey(
-        bytes: &[u8],
-        controller: &Controller,
-        node: &Node,
-    ) -> Result<Buffer, Error> {
-        Ok(parse::<Self>(bytes)?.perform(controller, node)?.to_string().as_bytes().into())
-    }
-
-    fn perform(self, controller: &Controller, node: &Node) -> Result<Value, Error> {
-        match self {
-            Self::Operator(Method::Status {}) => {
-                let mut status = controller.fresh_status();
-                status.environments.push(own_status(node));
-                Ok(json!(status))
+impl Operator for Fleet {
+    fn perform(&self, reach: Reach, method: Method) -> Result<Value, Error> {
+        let command = || Command::Operator(reach, method.clone());
+        match &method {
+            Method::Status {} => Ok(json!(self.status())),
+            Method::Describe {} => self.describe(),
+            Method::Config { environment: None } => self.command(&self.node.address, command()),
+            Method::Config { environment: Some(to) }
+            | Method::Call { environment: Some(to), .. } => self.command(to, command()),
+            // The first environment that knows it. A remote event goes on from there.
+            Method::Emit { .. } => self.first_that_knows(self.addresses(), command),
+            Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
+            Method::Reload { id, .. } => self.change_feature(id, command),
+            Method::Enable { id } => {
+                lock(&self.state).disabled.remove(id);
+                self.change_feature(id, command)
             }
-            Self::Operator(method) => method.perform(controller),
-            Self::Libraries(libraries, time) => controller
-                .with_host(move |host| host.supervisor.replace_libraries(&libraries, time))
-                .map(Value::from),
-            Self::IsIdle => controller.with_host(|host| json!(host.is_idle())),
-            Self::Shutdown { .. } => {
-                controller.shutdown();
+            Method::Disable { id } => {
+                lock(&self.state).disabled.insert(id.clone());
+                self.change_feature(id, command)
+            }
+            Method::Select(selection) => self.select(selection, command),
+            Method::Start { environment } => {
+                self.instances_of(environment)?;
+                lock(&self.state).stopped.remove(environment);
+                self.muster();
+                Ok(Value::Null)
+            }
+            Method::Stop { environment } => {
+                let instances = self.instances_of(environment)?;
+                lock(&self.state).stopped.insert(environment.clone());
+                self.dismiss(instances)();
                 Ok(Value::Null)
             }
         }
     }
 }
 
-fn own_status(node: &Node) -> EnvironmentStatus {
-    let ((lost_events, disagreements), name) = (node.troubles(), node.address.clone());
-    let address = node.topology().remove(&name).unwrap_or_default();
-    EnvironmentStatus {
-        name,
-        mode: "host".to_owned(),
-        address,
-        is_up: true,
-        pid: Some(std::process::id()),
-        lost_events,
-        disagreements,
+impl Officer for Weak<Fleet> {
+    fn obey(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error> {
+        let fleet = self.upgrade().ok_or_else(|| error!(Unavailable, "the host has shut down"))?;
+        if let Command::Shutdown { failure: Some(failure) } = parse(command)? {
+            lock(&fleet.state).failure.get_or_insert(failure);
+        }
+        Command::obey(command, &fleet.controller, node)
     }
-}
 
-fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(bytes)
-        .map_err(|error| error!(Mismatch, "another environment is not understood: {error}"))
-}
-
-pub(super) fn send_command<T: DeserializeOwned>(
-    node: &Node,
-    to: &str,
-    command: &Command,
-    patience: Duration,
-) -> Result<T, Error> {
-    parse(&node.command(to, json!(command).to_string().as_bytes(), patience)?)
+    fn hear(&self, note: &[u8]) {
+        if let Some((fleet, bulletin)) = self.upgrade().zip(parse(note).ok()) {
+            fleet.publish(bulletin);
+        }
+    }
 }
 
 impl Fleet {
-    pub(crate) fn perform(&self, method: Method) -> Result<Value, Error> {
-        let command = || Command::Operator(method.clone());
-        match &method {
-            Method::Status {} => Ok(json!(self.status())),
-            Method::Config { environment } => {
-                self.command(environment.as_ref().unwrap_or(&self.node.address), command())
-            }
-            // The first environment that knows it. A remote event goes on from there.
-            Method::Emit { .. } => self.first_that_knows(self.addresses(), command),
-            Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
-            Method::Reload { id, .. } | Method::Enable { id } | Method::Disable { id } => {
-                match method {
-                    Method::Disable { .. } => lock(&self.state).disabled.insert(id.clone()),
-                    Method::Enable { .. } => lock(&self.state).disabled.remove(id),
-                    _ => false,
-                };
-                // Where it does not live, it may still have dependents.
-                let homes = self.homes_of(id);
-                let outcomes: Vec<_> = self
-                    .addresses()
-                    .iter()
-                    .map(|to| (homes.contains(to), self.command(to, command())))
-                    .collect();
-                let own = outcomes
-                    .into_iter()
-                    .filter_map(|(is_home, outcome)| is_home.then_some(outcome));
-                Ok(own.collect::<Result<Vec<_>, _>>()?.into_iter().next().unwrap_or_default())
-            }
-        }
-    }
-
     pub(crate) fn replace_libraries(&self, libraries: Vec<LooseLibrary>, build_time: Duration) {
         lock(&self.state).libraries.clone_from(&libraries);
         for to in self.addresses() {
@@ -158,60 +108,46 @@ impl Fleet {
         });
     }
 
-    pub(super) fn obey(&self, bytes: &[u8]) -> Result<Buffer, Error> {
-        if let Command::Shutdown { failure: Some(failure) } = parse(bytes)? {
-            lock(&self.state).failure.get_or_insert(failure);
-        }
-        Command::obey(bytes, &self.controller, &self.node)
+    /// Every environment is told: where the feature does not live, it may still have dependents.
+    fn change_feature(&self, id: &str, command: impl Fn() -> Command) -> Result<Value, Error> {
+        let outcomes: Vec<_> =
+            self.addresses().into_iter().map(|to| (self.command(&to, command()), to)).collect();
+        let (homes, state) = (self.homes_of(id), lock(&self.state));
+        let is_meant =
+            |to: &String| homes.contains(to) && !state.stopped.contains(environment_of(to));
+        let own = outcomes.into_iter().filter_map(|(outcome, to)| is_meant(&to).then_some(outcome));
+        Ok(own.collect::<Result<Vec<_>, _>>()?.into_iter().next().unwrap_or_default())
     }
 
-    fn status(&self) -> Status {
-        let mut status = self.controller.fresh_status();
-        let mut own = own_status(&self.node);
-        if let Some(nats) = self.nats.get() {
-            (own.mode, own.is_up) = ("nats".to_owned(), nats.is_connected());
+    fn select(&self, selection: &Selection, command: impl Fn() -> Command) -> Result<Value, Error> {
+        // First, since the environments that this host then starts are to begin with it.
+        let earlier = lock(&self.state).selection.replace(selection.clone());
+        let own = self.command(&self.node.address, command());
+        own.inspect_err(|_| lock(&self.state).selection = earlier)?;
+        lock(&self.state).disabled.retain(|id| !selection.features.contains(id));
+        // One that is down gets it when it starts again.
+        self.addresses()[1..].iter().for_each(|to| drop(self.command(to, command())));
+        Ok(Value::Null)
+    }
+
+    fn instances_of(&self, name: &str) -> Result<Vec<Arc<Outpost>>, Error> {
+        let state = lock(&self.state);
+        let own: Vec<_> =
+            state.outposts.values().filter(|own| own.here.name() == name).cloned().collect();
+        if own.is_empty() {
+            let mut known: Vec<_> = state.outposts.values().map(|own| own.here.name()).collect();
+            known.dedup();
+            return Err(error!(
+                NotFound,
+                "this host has not started `{name}`{}",
+                suggest(name, known)
+            ));
         }
-        status.environments.push(own);
-        let outposts = lock(&self.state).outposts.clone();
-        for (name, outpost) in outposts {
-            let theirs = send_command(
-                &self.node,
-                &name,
-                &Command::Operator(Method::Status {}),
-                STATUS_PATIENCE,
-            );
-            let Status { features, skipped, mapped, config_error, stuck, environments } =
-                theirs.unwrap_or_default();
-            status.features.extend(features);
-            let new: Vec<_> =
-                skipped.into_iter().filter(|each| !status.skipped.contains(each)).collect();
-            status.skipped.extend(new);
-            status.mapped.extend(mapped);
-            (status.config_error, status.stuck) =
-                (status.config_error.or(config_error), status.stuck.or(stuck));
-            let Whereabouts { place: address, child, is_up } = outpost.whereabouts();
-            let pid = child.upgrade().map(|child| child.id());
-            let mode = outpost
-                .mode
-                .to_possible_value()
-                .map(|mode| mode.get_name().to_owned())
-                .unwrap_or_default();
-            let theirs = environments.into_iter().next().unwrap_or_default();
-            status.environments.push(EnvironmentStatus {
-                name,
-                mode,
-                address,
-                is_up,
-                pid,
-                ..theirs
-            });
-        }
-        status.features.sort_by(|a, b| a.id.cmp(&b.id));
-        status
+        Ok(own)
     }
 
     /// This host's first.
-    fn addresses(&self) -> Vec<String> {
+    pub(super) fn addresses(&self) -> Vec<String> {
         [self.node.address.clone()]
             .into_iter()
             .chain(lock(&self.state).outposts.keys().cloned())

@@ -36,6 +36,7 @@ pub(crate) struct Orders {
     pub(crate) stop_timeout: Duration,
     pub(crate) max_restarts: u32,
     pub(crate) is_strict: bool,
+    pub(crate) has_dashboard: bool,
     /// Whatever `build` needs to describe a host like this one.
     pub(crate) recipe: serde_json::Value,
     pub(crate) build: fn(&Assignment) -> Result<Builder, Error>,
@@ -54,7 +55,9 @@ impl Orders {
     /// Each instance that the leader is to start, by its address.
     pub(super) fn posts(&self, layout: &Layout) -> BTreeMap<String, (Here, Mode)> {
         let mut posts = BTreeMap::new();
-        for (name, site) in layout.iter().filter(|(name, _)| *name != MAIN) {
+        for (name, site) in
+            layout.iter().filter(|(name, site)| *name != MAIN && site.browser.is_none())
+        {
             let mode =
                 [name].into_iter().chain(&site.candidate).find_map(|own| self.modes.get(own));
             for address in self.addresses(name, site) {

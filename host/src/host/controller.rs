@@ -104,7 +104,7 @@ impl Controller {
         }
     }
 
-    pub(super) fn board(&self) -> Arc<Board> {
+    pub(crate) fn board(&self) -> Arc<Board> {
         self.0.board.clone()
     }
 

@@ -16,7 +16,7 @@ use plugyard_api::{Cx, Error};
 use serde_json::Value;
 
 use crate::reload::{StatePolicy, Supervisor};
-use crate::runtime::{Chore, Instance, Runtime, Status};
+use crate::runtime::{Chore, Instance, Reach, Runtime, Status};
 use controller::Mailbox;
 
 /// How long `run` delivers events before it looks at timers, reloads and signals.
@@ -108,20 +108,12 @@ impl Host {
     /// The name is `Trait.on_event`, or `on_event` if that is clear. The arguments are an object, by
     /// name, or a list. Fails if they do not fit, or if a listener fails.
     pub fn emit(&mut self, event: &str, arguments: &Value) -> Result<(), Error> {
-        let outcome = Rc::new(Cell::new(None));
-        let done = outcome.clone();
-        self.runtime.emit_json(event, arguments, move |errors| done.set(Some(errors)));
-        loop {
-            match outcome.take() {
-                Some(errors) => return errors.into_iter().next().map_or(Ok(()), Err),
-                None => self.runtime.turn(SLICE),
-            }
-        }
+        self.emit_within(Reach::All, event, arguments)
     }
 
     /// Calls a method of a feature's service by name, as [`emit`](Self::emit) does for an event.
     pub fn call(&mut self, feature: &str, method: &str, arguments: &Value) -> Result<Value, Error> {
-        self.runtime.call_json(feature, method, arguments)
+        self.runtime.call_json(Reach::All, feature, method, arguments)
     }
 
     /// Reads the folders again and takes in what has changed, as a [watching](Builder::watch) host
@@ -159,6 +151,23 @@ impl Host {
     /// A way to this host from other threads.
     pub fn controller(&self) -> Controller {
         self.controller.clone()
+    }
+
+    pub(crate) fn emit_within(
+        &mut self,
+        reach: Reach,
+        event: &str,
+        arguments: &Value,
+    ) -> Result<(), Error> {
+        let outcome = Rc::new(Cell::new(None));
+        let done = outcome.clone();
+        self.runtime.emit_json(reach, event, arguments, move |errors| done.set(Some(errors)));
+        loop {
+            match outcome.take() {
+                Some(errors) => return errors.into_iter().next().map_or(Ok(()), Err),
+                None => self.runtime.turn(SLICE),
+            }
+        }
     }
 
     pub(crate) fn is_idle(&self) -> bool {

@@ -4,7 +4,7 @@ mod from_payload;
 mod to_payload;
 
 pub(crate) use from_payload::Json;
-use plugyard_api::internal::{WireError, decode};
+use plugyard_api::internal::{Shape, WireError, decode};
 use serde_json::Value;
 pub(crate) use to_payload::{Misfit, Typed, conform};
 
@@ -13,11 +13,30 @@ pub(crate) fn from_payload(bytes: &[u8]) -> Result<Value, WireError> {
     decode(bytes).map(|Json(value)| value)
 }
 
+/// A plain value of this shape, to begin from.
+pub(crate) fn example(shape: &Shape) -> Value {
+    let member = |(name, shape): &(String, Shape)| (name.clone(), example(shape));
+    match shape {
+        Shape::Any | Shape::Unit | Shape::Option(_) | Shape::Recursive(_) => Value::Null,
+        Shape::Bool => false.into(),
+        Shape::Unsigned(_) | Shape::Signed(_) | Shape::Float(_) => 0.into(),
+        Shape::Char | Shape::Text => "".into(),
+        Shape::List(_) => Value::Array(Vec::new()),
+        Shape::Tuple(elements) => elements.iter().map(example).collect(),
+        Shape::Map(..) => Value::Object(<_>::default()),
+        Shape::Struct(fields) => fields.iter().map(member).collect(),
+        Shape::Enum(variants) => match variants.first() {
+            Some((name, Shape::Unit)) => name.as_str().into(),
+            first => first.into_iter().map(member).collect(),
+        },
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
 
-    use plugyard_api::internal::{Shape, encode};
+    use plugyard_api::internal::encode;
     use serde::{Deserialize, Serialize};
     use serde_json::json;
 

@@ -15,7 +15,7 @@ use std::hash::{BuildHasher, RandomState};
 pub(crate) use connection::{receive, send};
 pub(crate) use hub::Hub;
 pub(crate) use nats::Nats;
-pub(crate) use node::Node;
+pub(crate) use node::{Node, Officer};
 pub(crate) use process::{Child, Parent, connections_of, listen_privately};
 pub(crate) use wire::Wire;
 

@@ -242,6 +242,9 @@ fn take_in(
 
 impl Transport for Nats {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
+        if let Body::Command { .. } | Body::Note(_) | Body::Topology(_) = envelope.body {
+            return Err(error!(Unavailable, "a host on NATS takes orders from nobody"));
+        }
         let (payload, application) = (encode(envelope)?.to_vec(), &self.application);
         // Headers count against the limit too.
         let limit = self.client.server_info().max_payload.saturating_sub(256);

@@ -59,6 +59,8 @@ pub(crate) enum Body<'a> {
         id: u64,
         command: Raw<'a>,
     },
+    /// Not answered.
+    Note(Raw<'a>),
     Topology(BTreeMap<String, String>),
 }
 
@@ -67,13 +69,19 @@ pub(crate) trait Transport: Send + Sync {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error>;
 }
 
-type Obey = Box<dyn Fn(&Node, &[u8]) -> Result<Buffer, Error> + Send + Sync>;
+/// Deals with what a host and the environments that it has started say to each other.
+pub(crate) trait Officer: Send + Sync {
+    /// Carries out a command, on a thread of its own.
+    fn obey(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error>;
+    /// Takes a note in, without waiting for anything.
+    fn hear(&self, note: &[u8]);
+}
 
 pub(crate) struct Node {
     this: Weak<Self>,
     pub(crate) address: String,
     timeout: Duration,
-    obey: Obey,
+    officer: Box<dyn Officer>,
     transport: OnceLock<Arc<dyn Transport>>,
     gateway: OnceLock<Gateway>,
     last_call: AtomicU64,
@@ -94,8 +102,7 @@ struct State {
 }
 
 impl Node {
-    /// `obey` carries out a command, on a thread of its own.
-    pub(crate) fn new(address: &str, timeout: Duration, obey: Obey) -> Arc<Self> {
+    pub(crate) fn new(address: &str, timeout: Duration, officer: Box<dyn Officer>) -> Arc<Self> {
         let (transport, gateway, last_event, pending, state) = Default::default();
         // After a restart, the answer to a call of its predecessor must fit none of its own.
         let last_call = super::random().into();
@@ -104,7 +111,7 @@ impl Node {
             this: this.clone(),
             address,
             timeout,
-            obey,
+            officer,
             transport,
             gateway,
             last_call,
@@ -134,6 +141,10 @@ impl Node {
         self.forget(id);
         outcome
             .unwrap_or_else(|_| Err(error!(TimedOut, "`{to}` did not answer within {patience:?}")))
+    }
+
+    pub(crate) fn tell(&self, to: &str, note: &[u8]) -> Result<(), Error> {
+        self.send(to, Body::Note(Raw(note)))
     }
 
     /// No answer will come any more, so each call fails, be it pending or yet to be made.
@@ -179,13 +190,14 @@ impl Node {
                     (self.this.clone(), command.0.to_vec(), self.reply_to(from, id));
                 // Without a thread, the sender's wait runs out.
                 drop(thread::Builder::new().name("command".to_owned()).spawn(move || {
-                    match this.upgrade().map(|this| (this.obey)(&this, &command)) {
+                    match this.upgrade().map(|this| this.officer.obey(&this, &command)) {
                         Some(Ok(result)) => reply(Status::OK, &result),
                         Some(Err(error)) => fail(error, reply),
                         None => {}
                     }
                 }));
             }
+            Body::Note(note) => self.officer.hear(note.0),
             Body::Topology(ref topology) => lock(&self.state).topology.clone_from(topology),
         }
     }
@@ -197,7 +209,7 @@ impl Node {
         }
     }
 
-    pub(super) fn count_lost(&self, events: u64, why: &str) {
+    pub(crate) fn count_lost(&self, events: u64, why: &str) {
         let mut state = lock(&self.state);
         state.lost += events;
         if events > 0

@@ -10,11 +10,21 @@ use plugyard_abi::{Buffer, Status};
 use plugyard_api::internal::decode;
 
 use super::node::{Body, Envelope};
-use super::{Hub, Node, receive};
+use super::{Hub, Node, Officer, receive};
 use crate::runtime::{MAX_BACKLOG, Remote, Term};
 
+struct Deaf;
+
+impl Officer for Deaf {
+    fn obey(&self, _: &Node, _: &[u8]) -> Result<Buffer, plugyard_api::Error> {
+        Ok(Buffer::default())
+    }
+
+    fn hear(&self, _: &[u8]) {}
+}
+
 fn hub() -> (Arc<Node>, Arc<Hub>) {
-    let node = Node::new("main", Duration::MAX, Box::new(|_, _| Ok(Buffer::default())));
+    let node = Node::new("main", Duration::MAX, Box::new(Deaf));
     (node.clone(), Hub::new(node))
 }
 

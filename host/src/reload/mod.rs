@@ -5,6 +5,7 @@
 
 mod alarm;
 mod offers;
+mod outlook;
 mod reconcile;
 mod refusals;
 mod report;
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+pub(crate) use outlook::Page;
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
 pub(crate) use restarts::{Backoff, Isolator};
@@ -48,7 +50,7 @@ pub(crate) struct Wishes {
     /// The operator's candidate for each of some contextual environments.
     pub(crate) choices: BTreeMap<String, String>,
     /// Told of each plan's environments, before any of it is carried out.
-    pub(crate) on_layout: Option<OnLayout>,
+    pub(crate) on_layout: Vec<OnLayout>,
     pub(crate) disabled: BTreeSet<String>,
     pub(crate) is_strict: bool,
     pub(crate) isolator: Option<Box<dyn Isolator>>,
@@ -78,6 +80,8 @@ pub(crate) struct Supervisor {
     /// What the loose libraries held when they were named.
     loose: Catalog,
     catalog: Catalog,
+    /// What the latest plan chose from.
+    offers: Vec<offers::Offer>,
     /// Files that somebody is still writing.
     unsettled: HashSet<PathBuf>,
     settings: Rc<Settings>,
@@ -142,6 +146,7 @@ impl Supervisor {
             scanner: <_>::default(),
             loose: <_>::default(),
             catalog: <_>::default(),
+            offers: Vec::new(),
             unsettled: <_>::default(),
             settings: <_>::default(),
             settings_error: None,
@@ -169,9 +174,9 @@ impl Supervisor {
         for folder in &self.wishes.folders {
             crate::catalog::check_folder(folder)?;
         }
-        self.settings =
-            Rc::new(self.wishes.sources.read(&self.wishes.folders, self.runtime.here.name())?);
-        self.runtime.set_settings(self.settings.clone());
+        self.adopt_settings(
+            self.wishes.sources.read(&self.wishes.folders, self.runtime.here.name())?,
+        );
         self.loose = LooseLibrary::read(libraries);
         self.scan();
         resolve::check_names(&self.catalog.plugins, &self.wishes.named)?;
@@ -243,10 +248,9 @@ impl Supervisor {
             ids.iter().map(|&id| (id.to_owned(), Forced { state, build: None })).collect();
         self.reconcile();
         self.forced.clear();
-        let unchanged = ids
-            .iter()
-            .zip(before)
-            .find(|(id, before)| self.generations.get(**id) == before.as_ref());
+        let unchanged = ids.iter().zip(before).find(|(id, before)| {
+            self.generations.get(**id) == before.as_ref() && !self.is_elsewhere(id)
+        });
         unchanged.map_or(Ok(()), |(id, _)| Err(self.why_not(id)))
     }
 
@@ -260,12 +264,34 @@ impl Supervisor {
             drop(std::fs::remove_file(marker));
         }
         self.reconcile();
-        if self.running.contains_key(id) { Ok(()) } else { Err(self.why_not(id)) }
+        if self.running.contains_key(id) || self.is_elsewhere(id) {
+            Ok(())
+        } else {
+            Err(self.why_not(id))
+        }
     }
 
     pub(crate) fn disable(&mut self, id: &str) -> Result<(), Error> {
         self.check_known(id)?;
         self.wishes.disabled.insert(id.to_owned());
+        self.reconcile();
+        Ok(())
+    }
+
+    /// Changes which features are wanted, and the preset, as if the host had been started so.
+    pub(crate) fn select(
+        &mut self,
+        named: Vec<String>,
+        preset: Option<String>,
+    ) -> Result<(), Error> {
+        let settings = self.wishes.sources.with_preset(preset.clone());
+        let settings = settings.read(&self.wishes.folders, self.runtime.here.name())?;
+        self.reconsider(&Vec::from_iter(named.iter().map(String::as_str)))?;
+        self.wishes.disabled.retain(|id| !named.contains(id));
+        (self.wishes.named, self.wishes.sources.preset) = (named, preset);
+        self.enabled.clear();
+        self.settings_error = None;
+        self.adopt_settings(settings);
         self.reconcile();
         Ok(())
     }
@@ -336,6 +362,17 @@ impl Supervisor {
             Err(_) => {}
         }
         known
+    }
+
+    /// Whether no build of it has anything to run in this environment.
+    fn is_elsewhere(&self, id: &str) -> bool {
+        let mut builds = self
+            .offers
+            .iter()
+            .map(|offer| &offer.file.manifest)
+            .filter(|own| own.id == id)
+            .peekable();
+        builds.peek().is_some() && builds.all(|manifest| !self.runtime.here.has(manifest))
     }
 
     fn check_known(&self, id: &str) -> Result<(), Error> {

@@ -25,32 +25,39 @@ pub(super) struct Offer {
     standing: Version,
 }
 
+impl Offer {
+    pub(super) fn candidate(&self) -> Candidate<'_> {
+        Candidate {
+            file: &self.file,
+            standing: &self.standing,
+            ruled_out: self.ruled_out.as_deref(),
+        }
+    }
+}
+
 impl Supervisor {
-    pub(super) fn plan(&mut self) -> (Vec<Offer>, Plan) {
-        let mut offers: Vec<_> = self.catalog.plugins.iter().map(|file| self.offer(file)).collect();
-        offers.extend(self.remnants(&offers));
-        let candidates = offers.iter().map(|offer| Candidate {
-            standing: &offer.standing,
-            ruled_out: offer.ruled_out.as_deref(),
-            ..Candidate::new(&offer.file)
-        });
+    pub(super) fn goal(&self) -> Goal<'_> {
         let mut goal = Goal::new(&self.wishes.named);
         goal.named.extend(self.enabled.iter().map(String::as_str));
         goal.running.extend(self.running.keys().map(String::as_str));
-        let mut plan = resolve::resolve(&candidates.collect::<Vec<_>>(), &goal);
+        goal
+    }
+
+    pub(super) fn plan(&mut self) -> (Vec<Offer>, Plan) {
+        let mut offers: Vec<_> = self.catalog.plugins.iter().map(|file| self.offer(file)).collect();
+        offers.extend(self.remnants(&offers));
+        let goal = self.goal();
+        let mut plan =
+            resolve::resolve(&Vec::from_iter(offers.iter().map(Offer::candidate)), &goal);
 
         let manifests: Vec<_> = offers.iter().map(|offer| &offer.file.manifest).collect();
         let here = &self.runtime.here;
-        if let Some(on_layout) = &self.wishes.on_layout {
+        if !self.wishes.on_layout.is_empty() {
             // A feature that fails here must not take down what it has in other environments.
             let all = || {
-                offers
-                    .iter()
-                    .map(|offer| Candidate {
-                        standing: &offer.standing,
-                        ..Candidate::new(&offer.file)
-                    })
-                    .collect::<Vec<_>>()
+                Vec::from_iter(
+                    offers.iter().map(|offer| Candidate { ruled_out: None, ..offer.candidate() }),
+                )
             };
             let whole = offers
                 .iter()
@@ -59,7 +66,7 @@ impl Supervisor {
             let whole = whole.as_ref().unwrap_or(&plan);
             self.layout_error = whole
                 .layout(&manifests, &self.wishes.choices)
-                .map(|layout| on_layout(&layout))
+                .map(|layout| self.wishes.on_layout.iter().for_each(|tell| tell(&layout)))
                 .err();
         }
         plan.steps = plan.steps_in(&manifests, here);

@@ -55,9 +55,11 @@ impl Supervisor {
         let runtime = self.runtime.clone();
         let (offers, plan) = runtime.transition(|| self.settle());
         self.publish(&offers, &plan);
+        self.offers = offers;
         self.set_alarms();
         self.sweep.set_if(false);
         self.sweep();
+        self.runtime.board.readers.wake();
     }
 
     /// Applies plans until one holds, and nothing that was refused has a reason to be tried again.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{LooseLibrary, Supervisor};
 use crate::catalog::{self, Catalog};
+use crate::config::Settings;
 use crate::load::is_being_written;
 
 /// Many tools replace a file by removing it first, so one that goes is given this long to return.
@@ -44,6 +45,8 @@ impl Supervisor {
             self.reconcile();
         } else {
             self.set_alarms();
+            // It may have been the settings of a page.
+            self.runtime.board.readers.wake();
         }
     }
 
@@ -117,10 +120,14 @@ impl Supervisor {
         let Some(settings) = read.ok().filter(|new| *new != *self.settings) else {
             return has_other_error;
         };
+        self.adopt_settings(settings);
+        true
+    }
+
+    pub(super) fn adopt_settings(&mut self, settings: Settings) {
         self.settings = Rc::new(settings);
         self.runtime.set_settings(self.settings.clone());
         self.refusals.forget_what_settings_may_mend();
-        true
     }
 
     pub(super) fn set_alarms(&mut self) {

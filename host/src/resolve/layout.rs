@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Plan, Step, post_order};
-use crate::catalog::{MAIN, Manifest};
+use crate::catalog::{BrowserKind, MAIN, Manifest};
 use crate::text::{list, suggest};
 
 /// The environments by name, `main` among them.
@@ -16,6 +16,8 @@ pub(crate) struct Site {
     pub(crate) multi: bool,
     /// What a contextual environment has come to.
     pub(crate) candidate: Option<String>,
+    /// With none, it is native.
+    pub(crate) browser: Option<BrowserKind>,
     /// In setup order.
     pub(crate) features: Vec<String>,
 }
@@ -53,6 +55,25 @@ pub(crate) fn environment_of(address: &str) -> &str {
     address.split('/').next().unwrap_or(address)
 }
 
+/// The context of an environment decides what kind it is. Where there is none, all must agree.
+fn browser_kind(name: &str, inhabitants: &[&Manifest]) -> Result<Option<BrowserKind>, String> {
+    let context = inhabitants.iter().find(|manifest| manifest.context_of.is_some());
+    let with_module = || inhabitants.iter().find(|manifest| manifest.browser_kind(name).is_some());
+    let decider = context.or_else(with_module);
+    let Some((decider, kind)) = decider.and_then(|own| Some((own, own.browser_kind(name)?))) else {
+        return Ok(None);
+    };
+    match inhabitants.iter().find(|other| other.browser_kind(name) != Some(kind)) {
+        _ if name == MAIN => Err(format!("{} puts `{MAIN}` in a browser", decider.id)),
+        Some(other) => Err(format!(
+            "{} makes the environment `{name}` a browser's {kind}, and {} has no module for that\n\
+             help: write `environments({name}({kind} = \"module.js\"))` in its `#[plugin]`",
+            decider.id, other.id
+        )),
+        None => Ok(Some(kind)),
+    }
+}
+
 /// Each method takes the manifest of each candidate.
 impl Plan {
     /// `choices` are the operator's, which beat those of features.
@@ -75,11 +96,10 @@ impl Plan {
         for (name, site) in &mut layout {
             site.candidate = self.choose(manifests, name, choices.get(name))?;
             let here = Here { address: name.clone(), candidate: site.candidate.clone() };
-            site.features = self
-                .steps_in(manifests, &here)
-                .iter()
-                .map(|step| manifests[step.candidate].id.clone())
-                .collect();
+            let steps = self.steps_in(manifests, &here);
+            let inhabitants: Vec<_> = steps.iter().map(|step| manifests[step.candidate]).collect();
+            site.browser = browser_kind(name, &inhabitants)?;
+            site.features = inhabitants.iter().map(|manifest| manifest.id.clone()).collect();
         }
         Ok(layout)
     }

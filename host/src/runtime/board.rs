@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 
+use super::Waker;
 use crate::catalog::Skipped;
 use crate::load::MappedLibrary;
 use crate::sync::lock;
@@ -34,7 +35,7 @@ pub struct Status {
 pub struct EnvironmentStatus {
     /// As in `main` or `pool/1`.
     pub name: String,
-    /// `host`, `nats`, or the mode in which the host has started it.
+    /// `host`, `nats`, the mode in which the host has started it, or its kind in a browser.
     pub mode: String,
     /// As features see it in the topology.
     pub address: String,
@@ -102,8 +103,12 @@ impl Display for State {
     }
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct Board(Mutex<Notes>);
+#[derive(Default)]
+pub(crate) struct Board {
+    notes: Mutex<Notes>,
+    /// Is woken when the notes, or what the folders hold, may have changed.
+    pub(crate) readers: Waker,
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
@@ -116,11 +121,12 @@ pub(crate) struct Notes {
 
 impl Board {
     pub(crate) fn lock(&self) -> MutexGuard<'_, Notes> {
-        lock(&self.0)
+        lock(&self.notes)
     }
 
     pub(crate) fn update(&self, id: &str, change: impl FnOnce(&mut FeatureStatus)) {
         self.lock().features.get_mut(id).map(change);
+        self.readers.wake();
     }
 
     pub(crate) fn status(&self) -> Status {

@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use plugyard_abi::{Buffer, Callback, Writer};
 use plugyard_api::Error;
 use plugyard_api::internal::{MAX_PAYLOAD, check};
-use serde_json::Value;
 
-use super::Runtime;
 use super::instance::Instance;
 use super::table::{Entry, Function, Item, ItemId, Kind, Role, Row};
+use super::{Interest, Runtime};
 use crate::text::error;
 
 /// How many events, and how many bytes of them, may wait before a dispatch is refused.
@@ -25,10 +24,7 @@ pub(super) const BATCH: usize = 1_024;
 const ENDLESS_CHAIN: u32 = 10_000;
 
 /// The sender of an event that has come from another environment, and so goes no further.
-const ELSEWHERE: &str = "another environment";
-
-/// Sees each event as it is delivered: its sender, its name and its arguments.
-pub(crate) type Observer = Box<dyn Fn(&str, &str, Vec<(String, Value)>)>;
+pub(crate) const ELSEWHERE: &str = "another environment";
 
 pub(super) struct Event {
     item: ItemId,
@@ -263,8 +259,8 @@ impl Runtime {
             }
             item.map(|item| item.rows(Role::Answers).clone())
         };
-        if let Some(observer) = &self.observer {
-            self.observe(observer, event.sender, event.item, &event.arguments);
+        if self.interest.get() != Interest::None {
+            self.observe(event.sender, event.item, &event.arguments);
         }
         let mut errors = Vec::new();
         Buffer::default().fill(MAX_PAYLOAD, |reply| {

@@ -28,7 +28,7 @@ const LARGE_CAPACITY: usize = 4;
 
 pub(super) const TOO_MANY_CALLS: &[u8] = b"the environment has too many calls waiting";
 
-/// Tells an embedder's own loop that there is something to pump. Called from any thread.
+/// Tells somebody, such as an embedder's own loop, to look again. Called from any thread.
 #[derive(Clone, Default)]
 pub(crate) struct Waker(Arc<std::sync::OnceLock<Box<dyn Fn() + Send + Sync>>>);
 

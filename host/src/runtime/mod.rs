@@ -15,6 +15,7 @@ mod hold;
 mod hooks;
 mod inbox;
 mod instance;
+mod observe;
 mod port;
 mod remote;
 mod requests;
@@ -38,14 +39,16 @@ pub use board::{EnvironmentStatus, FeatureStatus, State, Status};
 pub(crate) use boot::{Failure, Launch};
 pub(crate) use calls::relay;
 pub(crate) use code::{Code, Process};
-pub(crate) use events::Observer;
+pub(crate) use events::ELSEWHERE;
 pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
+pub(crate) use observe::{Interest, Observer, Sighting};
 use plugyard_api::internal::protocol::Order;
 pub(crate) use remote::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, Reply, Term};
 use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};
+pub(crate) use untyped::{Member, Reach};
 
 use crate::config::Settings;
 use crate::load::activity::Label;
@@ -59,6 +62,7 @@ pub(crate) struct Options {
     pub(crate) context: Value,
     pub(crate) tracer: Option<Tracer>,
     pub(crate) observer: Option<Observer>,
+    pub(crate) interest: Interest,
     /// Whether timers wait for `advance_clock` and not for real time.
     pub(crate) manual_clock: bool,
     pub(crate) here: Here,
@@ -74,6 +78,7 @@ impl Default for Options {
             context: Value::Null,
             tracer: None,
             observer: None,
+            interest: Interest::None,
             manual_clock: false,
             here: Here::default(),
             remote: None,
@@ -110,6 +115,7 @@ pub(crate) struct Runtime {
     pub(crate) here: Here,
     watchdog: watchdog::Watchdog,
     observer: Option<Observer>,
+    interest: Cell<Interest>,
     stop_timeout: Duration,
     pub(crate) board: Arc<Board>,
 }
@@ -122,6 +128,7 @@ impl Runtime {
             context,
             tracer,
             observer,
+            interest,
             manual_clock,
             here,
             remote,
@@ -148,6 +155,7 @@ impl Runtime {
             holds: <_>::default(),
             watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
             observer,
+            interest: interest.into(),
             stop_timeout,
             board,
         })

@@ -15,7 +15,7 @@ pub(crate) struct Action {
     pub(crate) priority: Option<i32>,
     pub(crate) duration: Duration,
     pub(crate) has_failed: bool,
-    start: Instant,
+    pub(crate) start: Instant,
 }
 
 pub(super) struct Trace {

@@ -1,31 +1,72 @@
-//! Events and calls in JSON, for those who have no contract crate: an operator or a test.
+//! Events and calls in JSON, for those who have no contract crate: an operator, a page or a test.
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
 use plugyard_api::internal::protocol::Signature;
-use plugyard_api::internal::{Decoder, Encoder, MAX_PAYLOAD, Shape, check};
+use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Shape, check};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Runtime;
-use super::events::{Done, Observer};
+use super::events::Done;
 use super::table::{Item, ItemId, Kind, Role};
-use crate::json::{self, Json};
+use crate::json;
 use crate::text::{error, list, suggest};
+
+/// What somebody outside the application may use.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Reach {
+    /// As an operator.
+    All,
+    /// As a page: only what is marked remote. It is not even told of the rest.
+    Remote,
+}
+
+/// An event, or with a `feature` and a `result` a method.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) environment: String,
+    pub(crate) feature: Option<String>,
+    pub(crate) name: String,
+    pub(crate) parameters: Vec<Parameter>,
+    pub(crate) result: Option<String>,
+    pub(crate) is_remote: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Parameter {
+    pub(crate) name: String,
+    pub(crate) r#type: String,
+    example: Value,
+}
+
+impl Reach {
+    fn covers(self, item: &Item) -> bool {
+        let is_remote = match (item.key.kind, item.rows(Role::Answers).first()) {
+            (Kind::Event, _) => item.remote.is_some(),
+            (Kind::Method, Some(row)) => row.entry.signature.as_ref().is_some_and(|own| own.remote),
+            _ => return false,
+        };
+        is_remote || self == Self::All
+    }
+}
 
 impl Runtime {
     /// Queues an event. `done` gets the errors of its listeners, or why it was refused.
     pub(crate) fn emit_json(
         &self,
+        reach: Reach,
         name: &str,
         arguments: &Value,
         done: impl FnOnce(Vec<Error>) + 'static,
     ) {
-        let prepared = self.prepare(Kind::Event, None, name, arguments);
+        let prepared = self.prepare(reach, Kind::Event, None, name, arguments);
         match prepared
             .and_then(|(item, arguments)| self.check_room(&arguments).map(|()| (item, arguments)))
         {
             Ok((item, arguments)) => {
-                self.enqueue("the operator", item, arguments, Done::Host(Box::new(done)))
+                let sender = if reach == Reach::All { "the operator" } else { "a page" };
+                self.enqueue(sender, item, arguments, Done::Host(Box::new(done)))
             }
             Err(error) => done(vec![error]),
         }
@@ -33,6 +74,7 @@ impl Runtime {
 
     pub(crate) fn call_json(
         &self,
+        reach: Reach,
         feature: &str,
         method: &str,
         arguments: &Value,
@@ -46,7 +88,8 @@ impl Runtime {
             let help = suggest(feature, features.map(|instance| instance.id()));
             return Err(error!(NotFound, "no feature `{feature}` is running{help}"));
         }
-        let (item, arguments) = self.prepare(Kind::Method, Some(feature), method, arguments)?;
+        let (item, arguments) =
+            self.prepare(reach, Kind::Method, Some(feature), method, arguments)?;
         let mut reply = Buffer::default();
         check(reply.fill(MAX_PAYLOAD, |reply| self.call(item, &arguments, reply)), &reply)?;
         Ok(json::from_payload(&reply)?)
@@ -55,6 +98,7 @@ impl Runtime {
     /// Finds the item called `Trait.name`, or just `name` if that is clear, and encodes for it.
     fn prepare(
         &self,
+        reach: Reach,
         kind: Kind,
         scope: Option<&str>,
         name: &str,
@@ -62,8 +106,7 @@ impl Runtime {
     ) -> Result<(ItemId, Buffer), Error> {
         let table = self.table.borrow();
         let is_known = |item: &Item| {
-            let is_there = kind == Kind::Event || !item.rows(Role::Answers).is_empty();
-            item.key.kind == kind && item.key.scope.as_deref() == scope && is_there
+            item.key.kind == kind && item.key.scope.as_deref() == scope && reach.covers(item)
         };
         let known = table.items().filter(|(_, item)| is_known(item));
         let known: Vec<_> =
@@ -88,9 +131,10 @@ impl Runtime {
             },
             [] => {
                 let help = suggest(name, known.iter().map(|(_, full, _)| &full[spelled(full)..]));
+                let remote = if reach == Reach::Remote { "remote " } else { "" };
                 Err(error!(
                     NotFound,
-                    "{} has no {kind} `{name}`{help}",
+                    "{} has no {remote}{kind} `{name}`{help}",
                     scope.unwrap_or("the application")
                 ))
             }
@@ -102,21 +146,27 @@ impl Runtime {
         }
     }
 
-    #[cold]
-    pub(super) fn observe(
-        &self,
-        observer: &Observer,
-        sender: &str,
-        item: ItemId,
-        arguments: &[u8],
-    ) {
+    /// Every event that a feature knows, and every method that one answers.
+    pub(crate) fn members(&self) -> Vec<Member> {
         let table = self.table.borrow();
-        let Some(item) = table.get(item) else { return };
-        let mut decoder = Decoder::new(arguments);
-        let names = item.signature().into_iter().flat_map(|signature| &signature.parameters);
-        let arguments =
-            names.map_while(|(name, _)| Some((name.clone(), decoder.take::<Json>().ok()?.0)));
-        observer(sender, &item.key.name, arguments.collect());
+        let describe = |item: &Item| {
+            let signature = item.signature()?;
+            let parameters = signature.parameters.iter().map(|(name, shape)| Parameter {
+                name: name.clone(),
+                r#type: shape.to_string(),
+                example: json::example(shape),
+            });
+            Some(Member {
+                environment: self.here.name().to_owned(),
+                feature: item.key.scope.clone(),
+                name: item.key.name.clone(),
+                parameters: parameters.collect(),
+                result: (item.key.kind == Kind::Method).then(|| signature.result.to_string()),
+                is_remote: signature.remote,
+            })
+        };
+        let items = table.items().map(|(_, item)| item);
+        items.filter(|item| Reach::All.covers(item)).filter_map(describe).collect()
     }
 }
 

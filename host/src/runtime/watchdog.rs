@@ -68,7 +68,8 @@ fn watch(pulse: &Pulse, woken: &Receiver<()>, patience: Duration, board: &Board)
             let (label, now) = (pulse.label.load(), pulse.beats.load(Ordering::Relaxed));
             if std::mem::replace(&mut beats, now) != now {
                 unchanged = 0;
-                board.lock().stuck = None;
+                let was_stuck = board.lock().stuck.take();
+                was_stuck.inspect(|_| board.readers.wake());
                 continue;
             }
             unchanged = unchanged.saturating_add(1);
@@ -82,6 +83,7 @@ fn watch(pulse: &Pulse, woken: &Receiver<()>, patience: Duration, board: &Board)
                     );
                     log::warn!(target: "plugyard", "{message}\nhelp: move slow work to `run` or `cx.spawn`");
                     board.lock().stuck = Some(message);
+                    board.readers.wake();
                 }
                 Some(_) => {}
             }

@@ -1,7 +1,5 @@
 //! The link shortener, from its built libraries, over real HTTP on loopback.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -14,17 +12,18 @@ struct Shortener {
 
 impl Shortener {
     fn start(yard: &Yard) -> Self {
-        let host = yard.spawn(yard.command("run plugins --set http.address=127.0.0.1:0")).booted();
+        Self::start_by(yard, yard.command("run plugins"))
+    }
+
+    fn start_by(yard: &Yard, mut command: Command) -> Self {
+        command.args(["--set", "http.address=127.0.0.1:0"]);
+        let host = yard.spawn(command).booted();
         let address = host.rpc("call", json!({"feature": "http", "method": "address"}));
         Self { address: address.as_str().unwrap().to_owned(), host }
     }
 
     fn request(&self, head: &str, body: &str) -> String {
-        let (mut stream, mut response) =
-            (TcpStream::connect(&self.address).unwrap(), String::new());
-        write!(stream, "{head} HTTP/1.0\r\ncontent-length: {}\r\n\r\n{body}", body.len()).unwrap();
-        stream.read_to_string(&mut response).unwrap();
-        response
+        http(&self.address, &format!("{head} HTTP/1.0"), body)
     }
 }
 
@@ -201,4 +200,30 @@ fn requests_for_qr_codes_that_come_at_once_are_all_drawn_by_the_forked_pool() {
     });
     assert_has(app.request("GET /qr/b", ""), ["404"]);
     assert_eq!(app.host.environment("painters/2")["mode"], "forked");
+}
+
+#[test]
+fn the_chart_moves_after_a_visit() {
+    let yard = yard();
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    let input =
+        json!({"link": app.host.link("`chart`"), "visit": format!("http://{}/a", app.address)});
+    yard.browse("chart", &app.host, input);
+}
+
+#[test]
+fn a_bundle_that_has_been_moved_serves_the_application_without_cargo() {
+    let yard = yard();
+    yard.write("qr.so", built("qr"));
+    yard.cli("build plugins --out dist").exited(0);
+    std::fs::remove_dir_all(yard.folder()).unwrap();
+    std::fs::rename(yard.path("dist"), yard.path("elsewhere")).unwrap();
+    let mut command = yard.command("run elsewhere --strict");
+    command.env("PATH", "").env_remove("CARGO");
+    let app = Shortener::start_by(&yard, command);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    assert_has(app.request("GET /a", ""), ["302 Found"]);
+    assert_has(app.request("GET /qr/a", ""), ["<svg"]);
+    assert!(yard.path("elsewhere/browser/chart/stats-1.0.0.js").is_file());
 }

@@ -80,6 +80,27 @@ fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save()
     drop(host);
     yard.cli("run plugins --once --strict").exited(0);
     start_follows_the_sources(&yard);
+    build_compiles_for_release_or_leaves_the_bundle_as_it_was(&yard);
+}
+
+fn build_compiles_for_release_or_leaves_the_bundle_as_it_was(yard: &Yard) {
+    let build = || {
+        let mut command = yard.command("build greeter --out dist");
+        // Optimizing the SDK would take as long as the rest of the suite.
+        Output::of(
+            command.env("CARGO_TARGET_DIR", target()).env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0"),
+        )
+    };
+    assert_has(build().exited(0).stderr, ["`release` profile"]);
+    edit(&yard.path("greeter/src/lib.rs"), "+= 10;", "+= nonsense;");
+    assert_has(
+        build().exited(1).stderr,
+        ["cannot find value", "greeter did not build, so dist is as it was"],
+    );
+    assert_has(
+        yard.cli("run dist --once --strict").exited(0).stderr,
+        ["running greeter and second"],
+    );
 }
 
 fn another_profile_and_allocator_take_over_the_state(yard: &Yard, host: &Process) {
@@ -104,6 +125,7 @@ fn start_follows_the_sources(yard: &Yard) {
     edit(&source, "self.greetings += 1;", "self.greetings += nonsense;");
     host.wait_for_log("greeter did not build");
     assert_has(host.log(), ["cannot find value `nonsense`"]);
+    yard.browse("compiler", &host, json!({"link": host.link("dashboard")}));
     assert_eq!(greet(&host, "greeter"), "Hello, you! That makes 2.");
     edit(&source, "+= nonsense;", "+= 10;");
     host.wait_for_log("generation 2, built in ");

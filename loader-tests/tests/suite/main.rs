@@ -1,6 +1,8 @@
 //! Plugyard on real libraries, in this process where that shows as much, and otherwise as a command.
 
 mod application;
+mod browser;
+mod bundles;
 mod command_line;
 mod config;
 mod development;
@@ -18,3 +20,4 @@ mod slots;
 mod support;
 mod unloading;
 mod versions;
+mod web;

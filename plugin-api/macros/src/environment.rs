@@ -1,14 +1,19 @@
 //! One entry of `environments(..)`: `name(multi, candidates(a, b), default = a) = setup`.
 
 use syn::parse::{Parse, ParseStream, Parser};
-use syn::{Expr, Result, Token, parenthesized, token};
+use syn::{Expr, LitStr, Result, Token, parenthesized, token};
 
 use crate::options::{id, list};
+
+const EXPECTED: &str = "expected `multi`, `candidates(..)`, `default = ..`, or one of `window`, \
+                        `iframe` and `worker` with `= \"module.js\"`";
 
 #[derive(Default)]
 pub(crate) struct Environment {
     pub(crate) name: String,
     pub(crate) setup: Option<Expr>,
+    /// Its kind in a browser, and the file of the module that runs there.
+    pub(crate) module: Option<(String, LitStr)>,
     is_multi: bool,
     candidates: Vec<String>,
     default: Option<String>,
@@ -31,11 +36,13 @@ impl Parse for Environment {
                         environment.candidates = list(&option, |input| Ok(id(input)?.value()))?
                     }
                     "default" => environment.default = Some(id(option.value()?)?.value()),
-                    _ => {
-                        return Err(
-                            option.error("expected `multi`, `candidates(..)` or `default = ..`")
-                        );
+                    "window" | "iframe" | "worker" if environment.module.is_some() => {
+                        return Err(option.error("an environment is of one kind"));
                     }
+                    kind @ ("window" | "iframe" | "worker") => {
+                        environment.module = Some((kind.to_owned(), option.value()?.parse()?))
+                    }
+                    _ => return Err(option.error(EXPECTED)),
                 }
                 Ok(())
             });
@@ -55,12 +62,13 @@ impl Environment {
 
     /// Its entry in the manifest.
     pub(crate) fn to_json(&self) -> String {
-        let Self { name, is_multi, candidates, default, .. } = self;
+        let Self { name, is_multi, candidates, default, module, .. } = self;
+        let browser = module.as_ref().map_or("null".to_owned(), |(kind, _)| format!(r#""{kind}""#));
         let candidates =
             candidates.iter().map(|name| format!(r#""{name}""#)).collect::<Vec<_>>().join(",");
         let default = default.as_ref().map_or("null".to_owned(), |name| format!(r#""{name}""#));
         format!(
-            r#"{{"name":"{name}","multi":{is_multi},"candidates":[{candidates}],"default":{default}}}"#
+            r#"{{"name":"{name}","multi":{is_multi},"candidates":[{candidates}],"default":{default},"browser":{browser}}}"#
         )
     }
 }

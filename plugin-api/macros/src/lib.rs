@@ -29,6 +29,7 @@ use proc_macro::TokenStream;
 /// | `tier = service` | A reusable service: set up first, and may not require a feature |
 /// | `environments(main, pool(multi) = Self::set_up_pool)` | Where it lives, each with a further setup if it needs one |
 /// | `provides(Draw in pool)` | Any contract, for one of those environments only |
+/// | `environments(page(window = "page.js"))` | A browser environment, also `iframe` or `worker`, and the module that runs there. The path is as for `include_str!` |
 /// | `environments(disk(candidates(real, fake), default = real))` | A contextual environment |
 /// | `chooses(disk = fake)`, `context_of(disk = fake)` | Picks a candidate; is the context of one |
 /// | `id = "name"`, `version = "1.0.0"` | In place of the package's |

@@ -43,6 +43,11 @@ impl Options {
     pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
         let mut options = Self::default();
         syn::meta::parser(|option| options.add(&option)).parse2(tokens)?;
+        if let Some((name, _)) = &options.context_of
+            && !options.environments.iter().any(|listed| listed.name == *name)
+        {
+            options.environments.push(Environment::named(name.clone()));
+        }
         let lives_in = |name: String| match &options.environments[..] {
             [] => name == "main",
             listed => listed.iter().any(|environment| environment.name == name),
@@ -81,7 +86,6 @@ impl Options {
                 else {
                     return Err(option.error("a plugin is the context of one candidate"));
                 };
-                self.environments.push(Environment::named(environment.clone()));
                 (self.context_of, self.is_service) = (Some((environment, candidate)), true);
             }
             "config" => self.config = Some(option.value()?.parse()?),

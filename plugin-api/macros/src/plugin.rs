@@ -42,6 +42,10 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
         let setup = setup.as_ref()?;
         Some(quote!(#name => #setup,))
     });
+    let modules = options.environments.iter().filter_map(|Environment { name, module, .. }| {
+        let (_, file) = module.as_ref()?;
+        Some(quote_spanned!(file.span()=> #name => ::core::include_str!(#file),))
+    });
     Ok(quote! {
         #error
         #item
@@ -69,7 +73,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             #state
         }
 
-        ::plugyard_api::__export!(#feature);
+        ::plugyard_api::__export!(#feature, #(#modules)*);
     })
 }
 

@@ -38,18 +38,23 @@ extern "C" fn table(name: Bytes<'_>) -> Table {
     }
 }
 
-/// Puts a feature's manifest and its table where the host looks for them.
+/// Puts a feature's manifest, its browser modules and its table where the host looks for them.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {
-    ($feature:ty) => {
+    (@text $section:literal, $text:expr) => {
         const _: () = {
-            const MANIFEST: &str = <$feature as $crate::internal::Plugin>::MANIFEST;
+            const TEXT: &str = $text;
 
             #[used]
-            #[unsafe(link_section = ".plugyard")]
-            static MANIFEST_BYTES: [u8; MANIFEST.len()] =
-                *MANIFEST.as_bytes().first_chunk().unwrap();
+            #[unsafe(link_section = $section)]
+            static BYTES: [u8; TEXT.len()] = *TEXT.as_bytes().first_chunk().unwrap();
+        };
+    };
+    ($feature:ty, $($environment:literal => $module:expr,)*) => {
+        const _: () = {
+            $crate::__export!(@text ".plugyard", <$feature as $crate::internal::Plugin>::MANIFEST);
+            $($crate::__export!(@text ".plugyard_modules", ::core::concat!($environment, "\0", $module, "\0"));)*
 
             #[used]
             #[unsafe(link_section = "plugyard_features")]

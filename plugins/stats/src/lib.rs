@@ -10,9 +10,11 @@ use plugyard_api::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-#[service]
+/// Remote, so that the page can call it.
+#[service(remote)]
 trait Visits {
     fn visits(&self, slug: &str) -> u64;
+    fn counts(&self) -> HashMap<String, u64>;
 }
 
 /// The counts survive reloads, but not the host.
@@ -21,7 +23,13 @@ struct Stats {
     visits: HashMap<String, u64>,
 }
 
-#[plugin(requires(http = "^1"), listens(LinkEvents), provides(Visits), keep_state)]
+#[plugin(
+    requires(http = "^1"),
+    listens(LinkEvents),
+    provides(Visits),
+    environments(main, chart(window = "chart.js")),
+    keep_state
+)]
 impl Feature for Stats {
     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
         route(cx, "GET", "/stats/{slug}", |this: &mut Self, _, request: Request| {
@@ -41,6 +49,10 @@ impl LinkEvents for Stats {
 impl Visits for Stats {
     fn visits(&self, slug: &str) -> u64 {
         self.visits.get(slug).copied().unwrap_or(0)
+    }
+
+    fn counts(&self) -> HashMap<String, u64> {
+        self.visits.clone()
     }
 }
 

@@ -3,6 +3,7 @@
 mod nats;
 mod plugin;
 mod process;
+mod web;
 mod yard;
 
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ pub(crate) use plugin::{Plugin, built, heavy, probe, shifted};
 pub(crate) use plugyard::{ErrorKind, Host, State};
 pub(crate) use process::{Output, Process};
 pub(crate) use serde_json::{Value, json};
+pub(crate) use web::http;
 pub(crate) use yard::{Driven, Yard};
 
 /// Generous, since it only ever runs out in a test that fails.

@@ -15,11 +15,12 @@ pub(crate) struct Plugin {
     library: &'static str,
     pub(crate) manifest: Value,
     script: Script,
+    modules: String,
 }
 
 pub(crate) fn probe(id: &str) -> Plugin {
     let manifest = json!({"format": 1, "id": id, "version": "1.0.0", "requires": []});
-    Plugin { library: "probe", manifest, script: Script::default() }
+    Plugin { library: "probe", manifest, script: Script::default(), modules: String::new() }
 }
 
 pub(crate) fn shifted(id: &str) -> Plugin {
@@ -59,6 +60,18 @@ impl Plugin {
         )
     }
 
+    /// Adds a browser environment to those that it lives in.
+    pub(crate) fn module(mut self, name: &str, kind: &str, source: &str) -> Self {
+        let mut environments =
+            self.manifest["environments"].as_array().cloned().unwrap_or_default();
+        match environments.iter_mut().find(|own| own["name"] == name) {
+            Some(listed) => listed["browser"] = kind.into(),
+            None => environments.push(json!({"name": name, "browser": kind})),
+        }
+        self.modules += &format!("{name}\0{source}\0");
+        self.with("environments", environments)
+    }
+
     /// Takes `id` or `id requirement`, led by `?` if it is optional.
     pub(crate) fn requires(mut self, dependency: &str) -> Self {
         let (id, version) = dependency.split_once(' ').unwrap_or((dependency, "*"));
@@ -87,18 +100,21 @@ impl Plugin {
     }
 
     pub(super) fn bytes(&self, journal: &Path) -> Vec<u8> {
-        let Library { bytes, manifest_header, script } = library(self.library);
+        let Library { bytes, headers, script } = library(self.library);
         let (mut bytes, script) = (bytes.to_vec(), script.unwrap());
         let text = json!(Script { journal: journal.to_owned(), ..self.script.clone() }).to_string();
         bytes[script..script + SCRIPT_SIZE]
             .copy_from_slice(format!("{text:SCRIPT_SIZE$}").as_bytes());
-        // The new manifest goes at the end, and the section's offset and size are pointed at it.
+        // The new content goes at the end, and the section's offset and size are pointed at it.
         let manifest = format!("{}  \0\0", self.manifest);
-        let place = [bytes.len(), manifest.len()].map(usize::to_le_bytes).concat();
-        let offset =
-            manifest_header + std::mem::offset_of!(elf::SectionHeader64<LittleEndian>, sh_offset);
-        bytes[offset..offset + place.len()].copy_from_slice(&place);
-        bytes.extend_from_slice(manifest.as_bytes());
+        for (header, content) in headers.into_iter().zip([&manifest, &self.modules]) {
+            let Some(header) = header else { continue };
+            let place = [bytes.len(), content.len()].map(usize::to_le_bytes).concat();
+            let offset =
+                header + std::mem::offset_of!(elf::SectionHeader64<LittleEndian>, sh_offset);
+            bytes[offset..offset + place.len()].copy_from_slice(&place);
+            bytes.extend_from_slice(content.as_bytes());
+        }
         bytes
     }
 }
@@ -106,7 +122,8 @@ impl Plugin {
 #[derive(Clone, Copy)]
 struct Library {
     bytes: &'static [u8],
-    manifest_header: usize,
+    /// Where the sections of the manifest and of the modules are described.
+    headers: [Option<usize>; 2],
     script: Option<usize>,
 }
 
@@ -118,14 +135,14 @@ fn library(name: &str) -> Library {
             &*fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())).leak();
         let header = elf::FileHeader64::<LittleEndian>::parse(bytes).unwrap();
         let sections = header.sections(LittleEndian, bytes).unwrap();
-        let section = |name: &[u8]| sections.section_by_name(LittleEndian, name).unwrap().1;
-        let (start, len) = section(b".rodata").file_range(LittleEndian).unwrap();
+        let section = |name: &str| Some(sections.section_by_name(LittleEndian, name.as_bytes())?.1);
+        let (start, len) = section(".rodata").unwrap().file_range(LittleEndian).unwrap();
         let blank = [&fixture_contract::MARK[..], &[b' '; 64]].concat();
         let script = bytes[start as usize..][..len as usize]
             .windows(blank.len())
             .position(|window| window == blank);
-        let manifest_header =
-            std::ptr::from_ref(section(b".plugyard")).addr() - bytes.as_ptr().addr();
-        Library { bytes, manifest_header, script: script.map(|at| at + start as usize) }
+        let headers = [".plugyard", ".plugyard_modules"]
+            .map(|name| Some(std::ptr::from_ref(section(name)?).addr() - bytes.as_ptr().addr()));
+        Library { bytes, headers, script: script.map(|at| at + start as usize) }
     })
 }

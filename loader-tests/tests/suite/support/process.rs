@@ -103,6 +103,14 @@ impl Process {
         wait_until(condition, || self.log());
     }
 
+    /// The link that follows `words` in the log.
+    #[track_caller]
+    pub(crate) fn link(&self, words: &str) -> String {
+        let words = format!("{words} is at ");
+        self.wait_for_log(&words);
+        self.log().split(&words).nth(1).unwrap().lines().next().unwrap().to_owned()
+    }
+
     /// Sends one line to the control socket, and returns the line that comes back.
     #[track_caller]
     pub(crate) fn exchange(&self, line: &str) -> Value {

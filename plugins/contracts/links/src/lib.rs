@@ -2,8 +2,8 @@
 
 use plugyard_api::prelude::*;
 
-/// What happens to links.
-#[events]
+/// What happens to links. Pages and other environments hear of it too.
+#[events(remote)]
 pub trait LinkEvents {
     /// A link has been created.
     fn on_created(&mut self, cx: &Cx, slug: &str, url: &str) {}

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use crate::catalog::Fingerprint;
 
 #[derive(Debug, Default)]
-pub(super) struct Snapshot {
+pub(crate) struct Snapshot {
     pub(super) files: BTreeMap<PathBuf, Fingerprint>,
     /// What to watch for a change to those, or for a new one.
-    pub(super) folders: Vec<PathBuf>,
+    pub(crate) folders: Vec<PathBuf>,
 }
 
 impl Snapshot {

@@ -6,13 +6,17 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
-use cargo_metadata::{Message, MetadataCommand, Package, PackageId, Target};
+use cargo_metadata::{
+    Artifact, CompilerMessage, Message, MetadataCommand, Package, PackageId, Target,
+};
 use semver::Version;
 
 use crate::catalog::read_manifest;
+use crate::cli::output;
 
 pub(super) struct Workspace {
     pub(super) manifest: PathBuf,
+    profile: Profile,
     members: Vec<PathBuf>,
     pub(super) plugins: Vec<PluginCrate>,
     /// Of the plugins and their path dependencies.
@@ -30,20 +34,32 @@ pub(super) struct PluginCrate {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Progress {
+pub(crate) enum Progress {
     Shown,
     Hidden,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Profile {
+    Dev,
+    Release,
+}
+
 impl Workspace {
     /// The workspace of `manifest`, with those of its plugin crates that lie in `within`.
-    pub(super) fn read(manifest: &Path, within: &Path) -> Option<Self> {
+    pub(super) fn read(manifest: &Path, within: &Path, profile: Profile) -> Result<Self, String> {
         let metadata = MetadataCommand::new().manifest_path(manifest).no_deps().exec();
-        let metadata = metadata.inspect_err(|error| match error {
-            cargo_metadata::Error::CargoMetadata { stderr } => log::error!(target: "cargo", "{}", stderr.trim_end()),
-            other => log::error!(target: "plugyard", "{other}\nhelp: `start` needs Cargo; `plugyard run` does not"),
+        let metadata = metadata.map_err(|error| match error {
+            cargo_metadata::Error::CargoMetadata { stderr } => stderr.trim_end().to_owned(),
+            other => {
+                format!("{other}\nhelp: `start` and `build` need Cargo; `plugyard run` does not")
+            }
+        })?;
+        let output = metadata.target_directory.join(if profile == Profile::Dev {
+            "debug"
+        } else {
+            "release"
         });
-        let metadata = metadata.ok()?;
         let folder = |package: &Package| {
             PathBuf::from(package.manifest_path.parent().unwrap_or(&package.manifest_path))
         };
@@ -59,10 +75,7 @@ impl Workspace {
                     name: package.name.to_string(),
                     folder: folder(package),
                     version: package.version.clone(),
-                    library: metadata
-                        .target_directory
-                        .join(format!("debug/deps/lib{}.so", cdylib(package)?.name))
-                        .into(),
+                    library: output.join(format!("deps/lib{}.so", cdylib(package)?.name)).into(),
                     is_fixture,
                 })
             });
@@ -81,7 +94,8 @@ impl Workspace {
         }
         let members =
             metadata.packages.iter().map(|package| package.manifest_path.clone().into()).collect();
-        Some(Self {
+        Ok(Self {
+            profile,
             manifest: metadata.workspace_root.join("Cargo.toml").into(),
             members,
             plugins,
@@ -101,14 +115,15 @@ impl Workspace {
                 && built.version != plugin.version
             {
                 // If Cargo cannot be run, the build that follows says so.
-                drop(self.cargo().args(["clean", "--quiet", "--package", &plugin.name]).status());
+                drop(self.cargo("clean").args(["--quiet", "--package", &plugin.name]).status());
             }
         }
     }
 
-    fn cargo(&self) -> Command {
+    fn cargo(&self, subcommand: &str) -> Command {
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
         cargo.current_dir(self.manifest.parent().unwrap_or(&self.manifest)).stdin(Stdio::null());
+        cargo.arg(subcommand).args((self.profile == Profile::Release).then_some("--release"));
         cargo
     }
 
@@ -117,15 +132,16 @@ impl Workspace {
         &self,
         plugins: &[&PluginCrate],
         progress: Progress,
+        diagnostics: &mut String,
     ) -> HashMap<PackageId, PathBuf> {
         if plugins.is_empty() {
             return HashMap::new();
         }
-        let mut cargo = self.cargo();
-        cargo.args(["build", "--lib", "--keep-going", "--message-format=json-render-diagnostics"]);
+        let mut cargo = self.cargo("build");
+        cargo.args(["--lib", "--keep-going", "--message-format=json-diagnostic-rendered-ansi"]);
         cargo.args((progress == Progress::Hidden).then_some("--quiet"));
         cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.id.repr]));
-        let libraries = collect_libraries(cargo.stdout(Stdio::piped()));
+        let libraries = collect_libraries(cargo.stdout(Stdio::piped()), diagnostics);
         libraries
             .inspect_err(|error| log::error!(target: "plugyard", "Cargo cannot be run: {error}"))
             .unwrap_or_default()
@@ -141,19 +157,30 @@ fn is_plugin(package: &Package) -> bool {
         && package.dependencies.iter().any(|dependency| dependency.name == "plugyard-api")
 }
 
-fn collect_libraries(cargo: &mut Command) -> io::Result<HashMap<PackageId, PathBuf>> {
-    let mut child = cargo.spawn()?;
+fn collect_libraries(
+    cargo: &mut Command,
+    diagnostics: &mut String,
+) -> io::Result<HashMap<PackageId, PathBuf>> {
+    let (mut child, mut libraries) = (cargo.spawn()?, HashMap::new());
     let messages = child
         .stdout
         .take()
         .into_iter()
         .flat_map(|output| Message::parse_stream(BufReader::new(output)));
-    let libraries = messages.map_while(Result::ok).filter_map(|message| {
-        let Message::CompilerArtifact(artifact) = message else { return None };
-        let library = artifact.filenames.into_iter().find(|file| file.extension() == Some("so"))?;
-        Some((artifact.package_id, library.into()))
-    });
-    let libraries = libraries.collect();
+    for message in messages.map_while(Result::ok) {
+        match message {
+            Message::CompilerArtifact(Artifact { package_id, filenames, .. }) => {
+                let library = filenames.into_iter().find(|file| file.extension() == Some("so"));
+                libraries.extend(library.map(|library| (package_id, library.into())));
+            }
+            Message::CompilerMessage(CompilerMessage { message, .. }) => {
+                let rendered = message.rendered.unwrap_or(message.message);
+                output::err(rendered.strip_suffix('\n').unwrap_or(&rendered));
+                diagnostics.extend(anstream::adapter::strip_str(&rendered));
+            }
+            _ => {}
+        }
+    }
     child.wait()?;
     Ok(libraries)
 }

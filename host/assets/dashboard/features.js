@@ -1,0 +1,40 @@
+// Every feature that has been found, as a table.
+
+import { featureLink } from "./details.js";
+import { badge, element, empty, faint, show, table } from "./dom.js";
+import { generationOf, placesOf } from "./model.js";
+import { matches, state } from "./store.js";
+
+const HEADINGS = ["Feature", "Version", "State", "Generation", "Environments", "Contracts", "Last error"];
+
+/** @type {import("./store.js").View} */
+export const features = {
+  title: "Features",
+  render(pane) {
+    const shown = state.features.filter(({ id, state, build }) =>
+      matches(id, state, placesOf(build), contractsOf(build)),
+    );
+    show(pane, shown, () =>
+      shown.length > 0 ? table(HEADINGS, shown.map(row)) : empty("No feature matches."),
+    );
+  },
+};
+
+/** @param {import("./model.js").Feature} feature */
+function row(feature) {
+  const { id, build, problem } = feature;
+  return [
+    [featureLink(id), build?.is_fixture && faint(" fixture"), build?.tier === "service" && faint(" service")],
+    build?.version,
+    badge(feature.state),
+    generationOf(feature) || "",
+    placesOf(build).join(", "),
+    contractsOf(build).join(", "),
+    problem && element("span", { class: "problem", title: problem }, problem.split("\n")[0]),
+  ];
+}
+
+/** @param {import("./model.js").Build | undefined} build */
+function contractsOf(build) {
+  return [...new Set(Object.values(build?.contracts ?? {}).flat())];
+}

@@ -1,0 +1,84 @@
+//! The dashboard and the application's pages.
+//!
+//! Each has a port and a token of its own. So they are different origins, and no script of a plugin
+//! can get at what the dashboard may do.
+
+mod dashboard;
+mod guard;
+mod pages;
+mod server;
+mod socket;
+
+use std::cell::RefCell;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use plugyard_api::Error;
+use server::Server;
+
+use crate::Builder;
+use crate::fleet::Fleet;
+use crate::resolve::Layout;
+
+/// Loopback, on any free port.
+pub(crate) const ANYWHERE_LOCAL: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+/// Serves the dashboard until the process ends, and returns its link.
+pub(crate) fn serve_dashboard(fleet: &Arc<Fleet>, address: SocketAddr) -> Result<String, Error> {
+    Ok(Server::start("dashboard", address, dashboard::routes(), fleet)?.link("/"))
+}
+
+/// Unless it is given an address, it listens only once a plan has a browser environment.
+pub(crate) struct Pages {
+    fleet: Arc<Fleet>,
+    server: RefCell<Option<Server>>,
+    layout: RefCell<Layout>,
+}
+
+impl Pages {
+    pub(crate) fn serve(
+        fleet: &Arc<Fleet>,
+        address: Option<SocketAddr>,
+        builder: &mut Builder,
+    ) -> Result<Rc<Self>, Error> {
+        let server = address.map(|address| Server::start("pages", address, pages::routes(), fleet));
+        let (server, layout) = (server.transpose()?.into(), RefCell::default());
+        let pages = Rc::new(Self { fleet: fleet.clone(), server, layout });
+        let own = pages.clone();
+        builder.wishes.on_layout.push(Box::new(move |layout| own.follow(layout)));
+        Ok(pages)
+    }
+
+    /// The page of `feature`: a window, if it lives in one.
+    pub(crate) fn link_for(&self, feature: &str) -> Option<String> {
+        let layout = self.layout.borrow();
+        let homes = layout.iter().filter(|(_, site)| site.features.iter().any(|id| id == feature));
+        let (_, name) = homes.filter_map(|(name, site)| Some((site.browser?, name))).min()?;
+        Some(format!("{}&feature={feature}", self.link(name)?))
+    }
+
+    fn link(&self, name: &str) -> Option<String> {
+        Some(self.server.borrow().as_ref()?.link(&format!("/env/{name}")))
+    }
+
+    fn follow(&self, layout: &Layout) {
+        let earlier = self.layout.replace(layout.clone());
+        let in_browser = || layout.iter().filter_map(|(name, site)| Some((name, site.browser?)));
+        if earlier != *layout && self.server.borrow().is_none() && in_browser().next().is_some() {
+            let server = Server::start("pages", ANYWHERE_LOCAL, pages::routes(), &self.fleet);
+            self.server.replace(
+                server.inspect_err(|error| log::error!(target: "plugyard", "{error}")).ok(),
+            );
+        }
+        let links = in_browser().filter_map(|(name, kind)| {
+            let link = self.link(name)?;
+            if earlier.get(name).is_none_or(|site| site.browser.is_none()) {
+                log::info!(target: "plugyard", "the {kind} `{name}` is at {link}");
+            }
+            Some((name.clone(), link))
+        });
+        self.fleet.set_pages(links.collect());
+    }
+}

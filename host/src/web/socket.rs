@@ -1,0 +1,83 @@
+//! A WebSocket that answers the control socket's JSON-RPC, and adds news as notifications.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use futures_util::stream::{self, Stream, StreamExt};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+
+use super::server::Site;
+use crate::control::{self, MAX_MESSAGE};
+use crate::fleet::{Fleet, Subscription, Topic};
+use crate::runtime::Reach;
+
+/// How many requests of one socket are worked on at once. Further ones wait.
+const MAX_REQUESTS: usize = 16;
+
+/// A browser that reads nothing for this long is dropped.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) fn accept(
+    site: Site,
+    upgrade: WebSocketUpgrade,
+    reach: Reach,
+    topics: &[Topic],
+) -> Response {
+    let Ok(permit) = site.sockets.try_acquire_owned() else {
+        return (StatusCode::SERVICE_UNAVAILABLE, "Too many pages are open.\n").into_response();
+    };
+    // Before the browser hears that it is connected, so that it misses nothing from then on.
+    let news = topics.iter().map(|&topic| Box::pin(notifications(site.fleet.subscribe(topic))));
+    let news = stream::select_all(news);
+    upgrade.max_message_size(MAX_MESSAGE as usize).on_upgrade(move |socket| async move {
+        converse(socket, reach, site.fleet, news).await;
+        drop(permit);
+    })
+}
+
+fn notifications(subscription: Subscription) -> impl Stream<Item = Value> {
+    stream::unfold(subscription, |mut subscription| async move {
+        let (method, params) = match subscription.next().await {
+            Ok(bulletin) => ("news", json!(*bulletin)),
+            Err(count) => ("missed", json!({"count": count})),
+        };
+        Some((json!({"jsonrpc": "2.0", "method": method, "params": params}), subscription))
+    })
+}
+
+async fn converse(
+    mut socket: WebSocket,
+    reach: Reach,
+    fleet: Arc<Fleet>,
+    mut news: impl Stream<Item = Value> + Unpin,
+) {
+    let mut requests = JoinSet::new();
+    loop {
+        let outgoing = tokio::select! {
+            notification = news.next() => notification,
+            Some(response) = requests.join_next() => response.ok().flatten(),
+            incoming = socket.recv(), if requests.len() < MAX_REQUESTS => match incoming {
+                Some(Ok(Message::Text(request))) => {
+                    let fleet = fleet.clone();
+                    requests.spawn_blocking(move || control::respond(request.as_bytes(), reach, &*fleet));
+                    None
+                }
+                Some(Ok(_)) => None,
+                Some(Err(error)) => return log::debug!(target: "plugyard", "a page is dropped: {error}"),
+                None => return,
+            },
+        };
+        let Some(outgoing) = outgoing else { continue };
+        match tokio::time::timeout(PATIENCE, socket.send(outgoing.to_string().into())).await {
+            Ok(Ok(())) => {}
+            Ok(Err(_)) => return,
+            Err(_) => {
+                return log::warn!(target: "plugyard", "a page is dropped: it read nothing for {PATIENCE:?}");
+            }
+        }
+    }
+}
