@@ -121,7 +121,7 @@ impl Cx {
             ))
         };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
-        line.events.declared.get_or_init(|| numbers);
+        line.events.add(numbers);
         Ok(())
     }
 

@@ -113,7 +113,7 @@ pub fn check(status: Status, reply: &[u8]) -> Result<(), Error> {
 }
 
 /// Answers a call across the boundary with what `body` writes, or with its error.
-#[inline]
+#[inline(always)]
 pub fn answer(
     reply: &mut Sink<'_>,
     body: impl FnOnce(&mut Sink<'_>) -> Result<(), Error>,
@@ -123,5 +123,8 @@ pub fn answer(
         reply.fail(&error.0.1);
         STATUSES.iter().find(|(kind, _)| *kind == error.kind()).map_or(Status::FAILED, |row| row.1)
     }
-    body(reply).map_or_else(|error| failure(error, reply), |()| Status::OK)
+    match body(reply) {
+        Ok(()) => Status::OK,
+        Err(error) => failure(error, reply),
+    }
 }

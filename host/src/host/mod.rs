@@ -161,10 +161,10 @@ impl Host {
     ) -> Result<(), Error> {
         let outcome = Rc::new(Cell::new(None));
         let done = outcome.clone();
-        self.runtime.emit_json(reach, event, arguments, move |errors| done.set(Some(errors)));
+        self.runtime.emit_json(reach, event, arguments, move |error| done.set(Some(error)));
         loop {
             match outcome.take() {
-                Some(errors) => return errors.into_iter().next().map_or(Ok(()), Err),
+                Some(error) => return error.map_or(Ok(()), Err),
                 None => self.runtime.turn(SLICE),
             }
         }

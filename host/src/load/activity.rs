@@ -37,6 +37,7 @@ impl Display for Label {
     }
 }
 
+#[inline]
 pub(crate) fn current() -> Option<&'static Label> {
     CURRENT.get()
 }

@@ -5,42 +5,35 @@ use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
 
 use super::Runtime;
-use super::table::{ItemId, Kind, Role, Row};
-use crate::load::activity::{self, Label};
+use super::stack::MAX_NESTING;
+use super::table::{Function, ItemId, Row};
+use crate::load::activity::Label;
 use crate::text::error;
 
-/// Calls nest this deep at most, so that features that call each other for ever get an error.
-const MAX_NESTING: usize = 128;
-
 impl Runtime {
-    /// Runs `code`, which is a plugin's, where the watchdog and the crash report can see it.
-    #[inline]
+    /// Runs `code`, which is a plugin's.
+    #[inline(always)]
     pub(crate) fn enter<T>(&self, label: &'static Label, code: impl FnOnce() -> T) -> T {
-        self.stack.borrow_mut().push(label);
-        let outer = self.watchdog.enter(Some(label));
-        let entered = activity::enter(label);
-        let outcome = code();
-        drop(entered);
-        self.watchdog.enter(outer);
-        self.stack.borrow_mut().pop();
-        outcome
+        let frame = self.stack.push();
+        frame.enter(label);
+        code()
     }
 
     /// Calls the row's function. After a failure, `reply` holds its message.
-    #[inline]
+    #[inline(always)]
     pub(super) fn invoke(
         &self,
         row: &Row,
         input: &[u8],
         reply: &mut Sink<'_>,
     ) -> Result<(), Error> {
-        let Some(function) = &row.entry.function else { return Ok(()) };
-        if self.stack.borrow().len() >= MAX_NESTING {
-            return Err(self.too_deep(function.label));
+        let Some(Function { callback, label, .. }) = &row.entry.function else { return Ok(()) };
+        if self.stack.is_full() {
+            return Err(self.too_deep(label));
         }
-        match self.enter(function.label, || function.callback.call(input, reply)) {
+        match self.enter(label, || callback.call(input, reply)) {
             Status::OK => Ok(()),
-            status => self.failed(row, function.label, status, reply.written()),
+            status => self.failed(row, status, reply.written()),
         }
     }
 
@@ -75,24 +68,25 @@ impl Runtime {
     }
 
     /// A feature calls a method or a handler.
-    #[inline]
+    #[inline(always)]
     pub(super) fn call(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
-        let row = {
-            let table = self.table.borrow();
-            let item = table
-                .get(item)
-                .filter(|item| matches!(item.key.kind, Kind::Method | Kind::Handler));
-            item.and_then(|item| item.rows(Role::Answers).first().cloned())
-        };
+        let row = self.table.borrow().get(item).and_then(|item| item.callee.clone());
         match row {
-            Some(row) => answer(reply, |reply| self.invoke(&row, arguments, reply)),
-            None => self
-                .call_elsewhere(item, arguments, reply)
-                .unwrap_or_else(|| answer(reply, |_| Err(self.unanswered(item)))),
+            Some(row) => answer(
+                reply,
+                #[inline(always)]
+                |reply| self.invoke(&row, arguments, reply),
+            ),
+            None => self.call_absent(item, arguments, reply),
         }
     }
 
     #[cold]
+    fn call_absent(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
+        self.call_elsewhere(item, arguments, reply)
+            .unwrap_or_else(|| answer(reply, |_| Err(self.unanswered(item))))
+    }
+
     fn unanswered(&self, item: ItemId) -> Error {
         let table = self.table.borrow();
         let Some((key, scope)) =
@@ -107,13 +101,8 @@ impl Runtime {
     }
 
     #[cold]
-    fn failed(
-        &self,
-        row: &Row,
-        label: &'static Label,
-        status: Status,
-        reply: &[u8],
-    ) -> Result<(), Error> {
+    pub(super) fn failed(&self, row: &Row, status: Status, reply: &[u8]) -> Result<(), Error> {
+        let Some(Function { label, .. }) = row.entry.function else { return Ok(()) };
         let Label { feature, action } = label;
         check(status, reply).map_err(|error| match error.kind() {
             ErrorKind::Busy => error!(
@@ -143,7 +132,7 @@ impl Runtime {
     }
 
     fn chain_to(&self, label: &'static Label) -> String {
-        let stack = self.stack.borrow();
+        let stack = Vec::from_iter(self.stack.labels());
         let shown = stack.iter().skip(stack.len().saturating_sub(8)).chain([&label]);
         shown.map(ToString::to_string).collect::<Vec<_>>().join(" -> ")
     }

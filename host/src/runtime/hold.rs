@@ -38,7 +38,7 @@ impl Runtime {
     /// on the stack take their turn afterwards, rather than find them busy.
     pub(super) fn holding_callers(&self, until: Option<Instant>, wait: impl FnOnce()) {
         let waiting: Vec<_> =
-            self.stack.borrow().iter().filter_map(|label| self.instance(label.feature)).collect();
+            self.stack.labels().filter_map(|label| self.instance(label.feature)).collect();
         self.under(Hold { members: None, guarded: self.callers_of(&waiting), until }, wait);
     }
 
@@ -97,10 +97,10 @@ impl Runtime {
     /// While this environment waits for another, that one may be waiting for this. So a feature
     /// that is set up answers it, although its start is not yet committed.
     fn may_unblock_caller(&self, target: &str) -> bool {
-        let is_its_setup = |label: &&Label| label.feature == target && label.action == "setup";
+        let is_its_setup = |label: &Label| label.feature == target && label.action == "setup";
         self.holds.borrow().last().is_some_and(|hold| hold.members.is_none())
             && self.instance(target).is_some()
-            && !self.stack.borrow().iter().any(is_its_setup)
+            && !self.stack.labels().any(is_its_setup)
     }
 
     /// The ids of `features`, of their clients, of the owners of the hooks that they handle and the

@@ -286,8 +286,12 @@ impl Inbox {
         Some(event)
     }
 
-    pub(super) fn wake(&self) {
-        self.senders.waker.wake();
+    /// Asks `is_due` only if there is somebody to wake.
+    #[inline]
+    pub(super) fn wake_if(&self, is_due: impl FnOnce() -> bool) {
+        if let Some(wake) = self.senders.waker.0.get().filter(|_| is_due()) {
+            wake();
+        }
     }
 
     fn select(&self) -> Select<'_> {

@@ -79,6 +79,7 @@ impl Instance {
         self.phase.get() == Phase::Starting
     }
 
+    #[inline]
     pub(super) fn is_retired(&self) -> bool {
         self.phase.get() == Phase::Retired
     }

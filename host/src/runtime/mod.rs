@@ -17,9 +17,11 @@ mod inbox;
 mod instance;
 mod observe;
 mod port;
+mod queue;
 mod remote;
 mod requests;
 mod slots;
+mod stack;
 mod table;
 mod tasks;
 mod timers;
@@ -32,7 +34,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub(crate) use board::Board;
 pub use board::{EnvironmentStatus, FeatureStatus, State, Status};
@@ -51,7 +53,6 @@ pub(crate) use trace::{Action, Tracer};
 pub(crate) use untyped::{Member, Reach};
 
 use crate::config::Settings;
-use crate::load::activity::Label;
 use crate::resolve::Here;
 
 pub(crate) struct Options {
@@ -95,15 +96,14 @@ pub(crate) enum Chore {
 pub(crate) struct Runtime {
     this: Weak<Self>,
     table: RefCell<table::Table>,
-    queue: RefCell<events::Queue>,
+    queue: RefCell<queue::Queue>,
     timers: RefCell<timers::Timers>,
     tasks: RefCell<tasks::Tasks>,
     trees: RefCell<trees::Trees>,
     trace: RefCell<trace::Trace>,
     /// The one live instance of each feature.
     instances: RefCell<BTreeMap<String, Rc<Instance>>>,
-    /// The calls into plugins that are in progress, outermost first.
-    stack: RefCell<Vec<&'static Label>>,
+    stack: Arc<stack::Stack>,
     /// While features start or stop, no event is delivered unless that work asks for it.
     in_transition: Cell<bool>,
     next_rank: Cell<u64>,
@@ -113,7 +113,6 @@ pub(crate) struct Runtime {
     routes: Arc<remote::Routes>,
     arrivals: remote::Arrivals,
     pub(crate) here: Here,
-    watchdog: watchdog::Watchdog,
     observer: Option<Observer>,
     interest: Cell<Interest>,
     stop_timeout: Duration,
@@ -144,7 +143,7 @@ impl Runtime {
             trees: trees::Trees::new(context).into(),
             trace: trace::Trace::new(tracer).into(),
             instances: <_>::default(),
-            stack: <_>::default(),
+            stack: watchdog::watched_stack(watchdog, board.clone()),
             in_transition: Cell::new(false),
             next_rank: Cell::new(0),
             chores: <_>::default(),
@@ -153,7 +152,6 @@ impl Runtime {
             routes,
             here,
             holds: <_>::default(),
-            watchdog: watchdog::Watchdog::start(watchdog, board.clone()),
             observer,
             interest: interest.into(),
             stop_timeout,
@@ -166,7 +164,7 @@ impl Runtime {
         self.serve_inbox();
         self.fire_timers();
         self.admit_thread_events();
-        self.deliver_batch(budget);
+        self.deliver_batch(Instant::now().checked_add(budget));
     }
 
     /// Whether another turn would find something to do at once.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Runtime;
-use super::table::{Item, ItemId, Kind};
+use super::table::Item;
 use crate::json::Json;
 
 /// Sees events as they are delivered.
@@ -48,16 +48,13 @@ impl Runtime {
         self.interest.set(interest);
     }
 
-    #[cold]
-    pub(super) fn observe(&self, sender: &str, item: ItemId, payload: &[u8]) {
-        let table = self.table.borrow();
-        let is_wanted = |item: &&Item| {
-            item.key.kind == Kind::Event
-                && (item.remote.is_some() || self.interest.get() == Interest::All)
+    pub(super) fn observe(&self, sender: &str, item: &Item, payload: &[u8]) {
+        let is_wanted = match self.interest.get() {
+            Interest::None => false,
+            Interest::Remote => item.remote.is_some(),
+            Interest::All => true,
         };
-        if let Some((item, observer)) =
-            table.get(item).filter(is_wanted).zip(self.observer.as_ref())
-        {
+        if let Some(observer) = self.observer.as_ref().filter(|_| is_wanted) {
             observer(&Sighting { sender, payload, item });
         }
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
-use plugyard_abi::{Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
+use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
 use plugyard_api::internal::{Encoder, answer, decode};
 
 use super::events::write_arguments;
@@ -36,14 +36,14 @@ struct MainPort {
 }
 
 impl MainPort {
-    #[inline]
+    #[inline(always)]
     fn with_runtime(
         &self,
         reply: &mut Sink<'_>,
         body: impl FnOnce(&Runtime, &mut Sink<'_>) -> Status,
     ) -> Status {
         let Some(runtime) = self.runtime.upgrade().filter(|_| !self.instance.is_retired()) else {
-            return answer(reply, |_| Err(self.instance.link.stopped()));
+            return self.refuse(reply);
         };
         let status = body(&runtime, reply);
         if self.instance.is_embedder {
@@ -51,22 +51,26 @@ impl MainPort {
         }
         status
     }
+
+    #[cold]
+    fn refuse(&self, reply: &mut Sink<'_>) -> Status {
+        answer(reply, |_| Err(self.instance.link.stopped()))
+    }
 }
 
 impl Runtime {
     /// What the embedder does to an idle host takes effect before its call returns.
+    #[inline(never)]
     fn finish_for_embedder(&self) {
-        if self.stack.borrow().is_empty() && !self.in_transition.get() {
-            self.deliver_batch(std::time::Duration::MAX);
-            if self.has_work() || self.next_timer().is_some() {
-                self.inbox.wake();
-            }
+        if self.stack.is_empty() && !self.in_transition.get() {
+            self.deliver_batch(None);
+            self.inbox.wake_if(|| self.has_work() || self.next_timer().is_some());
         }
     }
 }
 
 impl Endpoint for MainPort {
-    #[inline]
+    #[inline(always)]
     fn dispatch(
         &self,
         item: u32,
@@ -74,14 +78,26 @@ impl Endpoint for MainPort {
         done: Option<Callback>,
         reply: &mut Sink<'_>,
     ) -> Status {
-        self.with_runtime(reply, |runtime, reply| {
-            answer(reply, |_| runtime.dispatch(&self.instance, item, arguments, done))
-        })
+        self.with_runtime(
+            reply,
+            #[inline(always)]
+            |runtime, reply| {
+                answer(
+                    reply,
+                    #[inline(always)]
+                    |_| runtime.dispatch(&self.instance, item, arguments, done),
+                )
+            },
+        )
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&self, item: u32, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
-        self.with_runtime(reply, |runtime, reply| runtime.call(item, arguments, reply))
+        self.with_runtime(
+            reply,
+            #[inline(always)]
+            |runtime, reply| runtime.call(item, arguments, reply),
+        )
     }
 
     fn request(&self, message: &[u8], callback: Option<Callback>, reply: &mut Sink<'_>) -> Status {
@@ -128,7 +144,11 @@ impl Endpoint for ThreadPort {
     ) -> Status {
         match self.main_port() {
             Some(main) => main.dispatch(item, arguments, None, reply),
-            None => answer(reply, |_| self.0.send_event(item, write_arguments(arguments)?)),
+            None => answer(reply, |_| {
+                let mut written = Buffer::default();
+                write_arguments(arguments, &mut written)?;
+                self.0.send_event(item, written)
+            }),
         }
     }
 

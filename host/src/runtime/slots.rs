@@ -19,13 +19,14 @@ impl Runtime {
     #[inline]
     pub(super) fn settle_slots(&self) {
         if self.table.borrow().has_changed_slots()
-            && self.stack.borrow().is_empty()
+            && self.stack.is_empty()
             && !self.in_transition.get()
         {
             self.tell_watchers();
         }
     }
 
+    #[cold]
     pub(super) fn tell_watchers(&self) {
         let changed = self.table.borrow_mut().take_changed_slots();
         for slot in changed {

@@ -76,6 +76,8 @@ pub(super) struct Item {
     pub(super) remote: Option<u64>,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
+    /// For a method or a handler, the row that answers it. A call has no time to search.
+    pub(super) callee: Option<Rc<Row>>,
 }
 
 impl Item {
@@ -154,7 +156,12 @@ impl Table {
     pub(super) fn intern(&mut self, key: Key) -> ItemId {
         *self.by_key.entry(key).or_insert_with_key(|key| {
             let id = self.items.len() as ItemId;
-            self.items.push(Item { key: key.clone(), remote: None, rows: <_>::default() });
+            self.items.push(Item {
+                key: key.clone(),
+                remote: None,
+                rows: <_>::default(),
+                callee: None,
+            });
             if let Some(scope) = &key.scope {
                 self.by_scope.entry(scope.clone()).or_default().push(id);
             }
@@ -204,8 +211,9 @@ impl Table {
             if let Some(signature) = &row.entry.signature {
                 self.items[item as usize].remote = super::remote::digest(signature);
             }
-            let rows = self.rows_mut(item, role);
-            rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());
+            self.change_rows(item, role, |rows| {
+                rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());
+            });
         }
         row
     }
@@ -215,13 +223,15 @@ impl Table {
         row.is_live.set(false);
         row.owner.rows.borrow_mut().remove(&row.id);
         if let Some((item, role)) = row.item {
-            let rows = self.rows_mut(item, role);
-            if let Ok(index) = rows.binary_search_by_key(&row.place(), |other| other.place()) {
-                rows.remove(index);
-            }
+            self.change_rows(item, role, |rows| {
+                if let Ok(index) = rows.binary_search_by_key(&row.place(), |other| other.place()) {
+                    rows.remove(index);
+                }
+            });
         }
     }
 
+    #[inline]
     pub(super) fn has_changed_slots(&self) -> bool {
         !self.changed_slots.is_empty()
     }
@@ -230,12 +240,15 @@ impl Table {
         std::mem::take(&mut self.changed_slots)
     }
 
-    fn rows_mut(&mut self, id: ItemId, role: Role) -> &mut Vec<Rc<Row>> {
+    fn change_rows(&mut self, id: ItemId, role: Role, change: impl FnOnce(&mut Vec<Rc<Row>>)) {
         let item = &mut self.items[id as usize];
         if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
             self.changed_slots.push(id);
         }
-        Rc::make_mut(&mut item.rows[role as usize])
+        change(Rc::make_mut(&mut item.rows[role as usize]));
+        if matches!(item.key.kind, Kind::Method | Kind::Handler) {
+            item.callee = item.rows(Role::Answers).first().cloned();
+        }
     }
 }
 

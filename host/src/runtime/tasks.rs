@@ -10,9 +10,9 @@ use plugyard_abi::{Buffer, Job, Status};
 use plugyard_api::internal::{MAX_PAYLOAD, check};
 use plugyard_api::{Error, ErrorKind};
 
-use super::events::Done;
 use super::inbox::FinishNotice;
 use super::instance::{Instance, Phase};
+use super::queue::Done;
 use super::table::{ItemId, Row};
 use super::{Chore, Runtime};
 use crate::load::Pin;
@@ -58,7 +58,7 @@ pub(super) struct Tasks {
 
 impl Runtime {
     pub(super) fn spawn(&self, owner: &Rc<Instance>, job: Job) -> Result<u64, Error> {
-        let cause = self.stack.borrow().last().map_or("the embedder", |label| label.action);
+        let cause = self.stack.labels().next_back().map_or("the embedder", |label| label.action);
         let label = owner.label(&format!("a task of {cause}"));
         let mut tasks = self.tasks.borrow_mut();
         tasks.last += 1;
@@ -97,15 +97,15 @@ impl Runtime {
             |task: &Task| (task.label, task.owner.process.as_ref().and_then(Weak::upgrade));
         let (label, process) = self.tasks.borrow().running.get(&id).map(describe).unzip();
         let has_returned = || !self.tasks.borrow().running.contains_key(&id);
-        let outer = self.watchdog.enter(label);
-        if let Some(process) = process.flatten() {
-            self.serve_until(Instant::now().checked_add(process.patience()), has_returned);
-            if !has_returned() {
-                process.give_up();
+        self.stack.awaiting(label, || {
+            if let Some(process) = process.flatten() {
+                self.serve_until(Instant::now().checked_add(process.patience()), has_returned);
+                if !has_returned() {
+                    process.give_up();
+                }
             }
-        }
-        self.serve_until(None, has_returned);
-        self.watchdog.enter(outer);
+            self.serve_until(None, has_returned);
+        });
         let result = self.tasks.borrow_mut().results.remove(&id);
         result.unwrap_or_else(|| Err(error!(NotFound, "there is no task number {id}")))
     }
@@ -117,9 +117,8 @@ impl Runtime {
         else {
             return;
         };
-        let outer = self.watchdog.enter(Some(label));
-        let (status, reply) = thread.join().unwrap_or((Status::PANICKED, Buffer::default()));
-        self.watchdog.enter(outer);
+        let joined = self.stack.awaiting(Some(label), || thread.join());
+        let (status, reply) = joined.unwrap_or((Status::PANICKED, Buffer::default()));
         let result = check(status, &reply).map(|()| reply).map_err(|error| {
             self.failure(
                 owner.id(),

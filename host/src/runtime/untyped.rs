@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Runtime;
-use super::events::Done;
+use super::queue::Done;
 use super::table::{Item, ItemId, Kind, Role};
 use crate::json;
 use crate::text::{error, list, suggest};
@@ -52,23 +52,23 @@ impl Reach {
 }
 
 impl Runtime {
-    /// Queues an event. `done` gets the errors of its listeners, or why it was refused.
+    /// Queues an event. `done` gets the first error of a listener, or why it was refused.
     pub(crate) fn emit_json(
         &self,
         reach: Reach,
         name: &str,
         arguments: &Value,
-        done: impl FnOnce(Vec<Error>) + 'static,
+        done: impl FnOnce(Option<Error>) + 'static,
     ) {
         let prepared = self.prepare(reach, Kind::Event, None, name, arguments);
-        match prepared
-            .and_then(|(item, arguments)| self.check_room(&arguments).map(|()| (item, arguments)))
-        {
+        match prepared.and_then(|(item, arguments)| {
+            self.queue.borrow().check_room(arguments.len()).map(|()| (item, arguments))
+        }) {
             Ok((item, arguments)) => {
                 let sender = if reach == Reach::All { "the operator" } else { "a page" };
-                self.enqueue(sender, item, arguments, Done::Host(Box::new(done)))
+                self.enqueue(sender, item, arguments, Done::Host(Box::new(done), None))
             }
-            Err(error) => done(vec![error]),
+            Err(error) => done(Some(error)),
         }
     }
 

@@ -1,72 +1,77 @@
 //! Names a feature that keeps the main thread for too long. Asleep while the host is idle.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use crossbeam_utils::atomic::AtomicCell;
 
 use super::Board;
+use super::stack::Stack;
 use crate::load::activity::Label;
 
 /// How many looks in a row must find the same call.
 const LOOKS: u32 = 4;
 
-pub(super) struct Watchdog {
-    pulse: Arc<Pulse>,
+/// The watchdog sleeps until the next call.
+const ASLEEP: u8 = 0;
+/// A call has begun since it last looked. Further ones need not say so, and only read the state.
+const FRESH: u8 = 1;
+const SEEN: u8 = 2;
+
+/// Tells the watchdog that the main thread moves. Dropping it ends the watch.
+pub(super) struct Pulse {
+    state: AtomicU8,
     alarm: Sender<()>,
 }
 
-/// Written by the main thread alone, with plain stores.
-#[derive(Default)]
-struct Pulse {
-    label: AtomicCell<Option<&'static Label>>,
-    beats: AtomicU64,
-    is_watched: AtomicBool,
-}
-
-impl Watchdog {
-    pub(super) fn start(patience: Duration, board: Arc<Board>) -> Self {
-        let (pulse, (alarm, woken)) = (Arc::<Pulse>::default(), bounded(1));
-        let watched = pulse.clone();
-        let spawned = thread::Builder::new()
-            .name("watchdog".to_owned())
-            .spawn(move || watch(&watched, &woken, patience, &board));
-        if let Err(error) = spawned {
-            log::warn!(target: "plugyard", "there is no watchdog: {error}");
+impl Pulse {
+    #[inline(always)]
+    pub(super) fn beat(&self) {
+        if self.state.load(Ordering::Relaxed) != FRESH {
+            self.refresh();
         }
-        Self { pulse, alarm }
-    }
-
-    /// Notes whose code the main thread is in from now on, and returns whose it was.
-    #[inline]
-    pub(super) fn enter(&self, label: Option<&'static Label>) -> Option<&'static Label> {
-        let Pulse { label: current, beats, is_watched } = &*self.pulse;
-        let outer = current.load();
-        current.store(label);
-        beats.store(beats.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
-        if !is_watched.load(Ordering::Relaxed) {
-            self.rouse();
-        }
-        outer
     }
 
     #[cold]
-    fn rouse(&self) {
-        self.pulse.is_watched.store(true, Ordering::Relaxed);
-        let _ = self.alarm.try_send(());
+    fn refresh(&self) {
+        if self.state.swap(FRESH, Ordering::AcqRel) == ASLEEP {
+            let _ = self.alarm.try_send(());
+        }
+    }
+
+    /// Fails if a call has begun since the last look.
+    fn try_to_sleep(&self) -> bool {
+        self.state.compare_exchange(SEEN, ASLEEP, Ordering::AcqRel, Ordering::Relaxed).is_ok()
     }
 }
 
-fn watch(pulse: &Pulse, woken: &Receiver<()>, patience: Duration, board: &Board) {
+/// An empty stack, with a watchdog on it.
+pub(super) fn watched_stack(patience: Duration, board: Arc<Board>) -> Arc<Stack> {
+    let (alarm, woken) = bounded(1);
+    let stack = Stack::new(Pulse { state: ASLEEP.into(), alarm });
+    let watched = Arc::downgrade(&stack);
+    let spawned = thread::Builder::new()
+        .name("watchdog".to_owned())
+        .spawn(move || watch(&watched, &woken, patience, &board));
+    if let Err(error) = spawned {
+        log::warn!(target: "plugyard", "there is no watchdog: {error}");
+    }
+    stack
+}
+
+fn watch(stack: &Weak<Stack>, woken: &Receiver<()>, patience: Duration, board: &Board) {
     let interval = (patience / LOOKS).max(Duration::from_millis(1));
     while woken.recv().is_ok() {
-        let (mut beats, mut unchanged) = (0, 0u32);
-        while woken.recv_timeout(interval) != Err(RecvTimeoutError::Disconnected) {
-            let (label, now) = (pulse.label.load(), pulse.beats.load(Ordering::Relaxed));
-            if std::mem::replace(&mut beats, now) != now {
+        let (mut earlier, mut unchanged) = (None, 0u32);
+        while woken.recv_timeout(interval) != Err(RecvTimeoutError::Disconnected)
+            && let Some(stack) = stack.upgrade()
+        {
+            let is_fresh = stack.pulse.state.swap(SEEN, Ordering::AcqRel) == FRESH;
+            let label = stack.occupant();
+            let now = label.map(std::ptr::from_ref);
+            if std::mem::replace(&mut earlier, now) != now || is_fresh {
                 unchanged = 0;
                 let was_stuck = board.lock().stuck.take();
                 was_stuck.inspect(|_| board.readers.wake());
@@ -74,9 +79,7 @@ fn watch(pulse: &Pulse, woken: &Receiver<()>, patience: Duration, board: &Board)
             }
             unchanged = unchanged.saturating_add(1);
             match label {
-                // One more look after giving up the watch catches a call that began meanwhile.
-                None if pulse.is_watched.swap(false, Ordering::Relaxed) => unchanged = 0,
-                None => break,
+                None if stack.is_empty() && stack.pulse.try_to_sleep() => break,
                 Some(Label { feature, action }) if unchanged == LOOKS => {
                     let message = format!(
                         "{feature} has kept the main thread in {action} for over {patience:?}"
@@ -85,7 +88,7 @@ fn watch(pulse: &Pulse, woken: &Receiver<()>, patience: Duration, board: &Board)
                     board.lock().stuck = Some(message);
                     board.readers.wake();
                 }
-                Some(_) => {}
+                _ => {}
             }
         }
     }

@@ -2,11 +2,11 @@
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 use std::ops::Deref;
-use std::{ptr, slice};
+use std::{fmt, ptr, slice};
 
 use abi_stable::StableAbi;
-use smallvec::SmallVec;
 
 /// A `&[u8]` with a fixed layout. Valid until the function that was given it returns.
 #[repr(C)]
@@ -49,19 +49,25 @@ pub struct Sink<'a> {
 }
 
 impl Sink<'_> {
-    /// Appends `bytes`, or nothing if they would pass the limit. Returns whether it did.
-    #[inline]
+    /// Appends all of `parts`, or nothing if they would pass the limit. Returns whether it did.
+    #[inline(always)]
     #[must_use]
-    pub fn push(&mut self, bytes: &[u8]) -> bool {
-        if bytes.len() > self.capacity - self.len {
+    pub fn push<const N: usize>(&mut self, parts: [&[u8]; N]) -> bool {
+        let additional = parts.iter().fold(0usize, |sum, part| sum.saturating_add(part.len()));
+        if additional > self.capacity - self.len {
+            std::hint::cold_path();
             // SAFETY: `grow` was made for this sink, by the owner of its memory.
-            if !unsafe { (self.grow)(ptr::from_mut(self).cast(), bytes.len()) } {
+            if !unsafe { (self.grow)(ptr::from_mut(self).cast(), additional) } {
                 return false;
             }
         }
-        // SAFETY: there is room, and the buffer is borrowed mutably, so `bytes` lie elsewhere.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.data.add(self.len), bytes.len()) };
-        self.len += bytes.len();
+        let (data, mut len) = (self.data, self.len);
+        for part in parts {
+            // SAFETY: there is room, and the buffer is borrowed mutably, so `part` lies elsewhere.
+            unsafe { ptr::copy_nonoverlapping(part.as_ptr(), data.add(len), part.len()) };
+            len += part.len();
+        }
+        self.len = len;
         true
     }
 
@@ -79,6 +85,7 @@ impl Sink<'_> {
     }
 
     /// The most bytes that this sink takes.
+    #[inline]
     pub fn limit(&self) -> usize {
         self.limit
     }
@@ -88,31 +95,38 @@ impl Sink<'_> {
     pub fn fail(&mut self, message: &str) {
         self.len = 0;
         // A message cut short is better than none, and a refusal leaves the reply empty.
-        let _ = self.push(&message.as_bytes()[..message.floor_char_boundary(self.limit)]);
+        let _ = self.push([&message.as_bytes()[..message.floor_char_boundary(self.limit)]]);
     }
 }
 
-type Storage = SmallVec<[u8; 64]>;
+const INLINE: usize = 64;
 
 /// Owned bytes, which the other side can fill. A short payload needs no allocation.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Buffer(Storage);
+///
+/// Not a `SmallVec`, whose length moves with its storage: that costs each call several nanoseconds.
+pub struct Buffer {
+    len: usize,
+    /// Used as bare storage, in place of `inline`, once it has any capacity.
+    heap: Vec<u8>,
+    inline: [MaybeUninit<u8>; INLINE],
+}
 
 impl Buffer {
     /// Replaces the contents with what `write` puts into the sink, up to `limit` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn fill<T>(&mut self, limit: usize, write: impl FnOnce(&mut Sink<'_>) -> T) -> T {
-        self.0.clear();
-        let capacity = self.0.capacity().min(limit);
-        let owner = &raw mut self.0;
-        // SAFETY: `owner` points at `self.0`, which only the sink touches until `write` returns.
-        let data = unsafe { (*owner).as_mut_ptr() };
-        let mut sink =
-            Sink { data, len: 0, capacity, limit, owner: owner.cast(), grow, borrow: PhantomData };
+        let Self { len, heap, inline } = self;
+        let (data, capacity) = match heap.capacity() {
+            0 => (inline.as_mut_ptr().cast(), INLINE),
+            capacity => (heap.as_mut_ptr(), capacity),
+        };
+        let (capacity, owner) = (capacity.min(limit), ptr::from_mut(heap).cast());
+        let mut sink = Sink { data, len: 0, capacity, limit, owner, grow, borrow: PhantomData };
+        *len = 0;
         let outcome = write(&mut sink);
-        // SAFETY: the sink has written that many bytes. It is still this buffer's sink: `write`
-        // must accept any lifetime, so it has no other to swap it with.
-        unsafe { (*owner).set_len(sink.len) };
+        // It is still this buffer's sink: `write` must accept any lifetime, so it has no other to
+        // swap it with.
+        *len = sink.len;
         outcome
     }
 }
@@ -127,14 +141,26 @@ unsafe extern "C" fn grow(sink: *mut c_void, additional: usize) -> bool {
     if additional > sink.limit - sink.len {
         return false;
     }
-    // SAFETY: `fill` lent its storage to the sink.
-    let storage = unsafe { &mut *sink.owner.cast::<Storage>() };
-    // SAFETY: the sink has written that many bytes.
-    unsafe { storage.set_len(sink.len) };
-    let grown = storage.try_reserve(additional).is_ok();
-    sink.capacity = storage.capacity().min(sink.limit);
-    sink.data = storage.as_mut_ptr();
-    grown
+    let mut larger = Vec::new();
+    // With room to spare, so that a number after a large argument does not have it copied again.
+    let needed = (sink.len + additional).saturating_add(INLINE);
+    let capacity = needed.max(sink.capacity.saturating_mul(2)).min(sink.limit);
+    if larger.try_reserve_exact(capacity).is_err() {
+        return false;
+    }
+    larger.extend_from_slice(sink.written());
+    // SAFETY: `fill` lent its vector to the sink.
+    let heap = unsafe { &mut *sink.owner.cast::<Vec<u8>>() };
+    *heap = larger;
+    (sink.data, sink.capacity) = (heap.as_mut_ptr(), capacity);
+    true
+}
+
+impl Default for Buffer {
+    #[inline]
+    fn default() -> Self {
+        Self { len: 0, heap: Vec::new(), inline: [MaybeUninit::uninit(); INLINE] }
+    }
 }
 
 impl Deref for Buffer {
@@ -142,13 +168,33 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.0
+        let data = if self.heap.capacity() == 0 {
+            self.inline.as_ptr().cast()
+        } else {
+            self.heap.as_ptr()
+        };
+        // SAFETY: a sink has written `len` bytes there.
+        unsafe { slice::from_raw_parts(data, self.len) }
     }
 }
 
 impl From<&[u8]> for Buffer {
     fn from(bytes: &[u8]) -> Self {
-        Self(Storage::from_slice(bytes))
+        let mut buffer = Self::default();
+        assert!(buffer.fill(usize::MAX, |sink| sink.push([bytes])), "out of memory");
+        buffer
+    }
+}
+
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        Self::from(&**self)
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (**self).fmt(f)
     }
 }
 
@@ -160,9 +206,9 @@ mod tests {
     fn a_sink_grows_up_to_its_limit_and_keeps_what_it_has() {
         let mut buffer = Buffer::default();
         buffer.fill(200, |sink| {
-            assert!(sink.push(&[1; 50]));
-            assert!(sink.push(&[2; 150]));
-            assert!(!sink.push(&[3]));
+            assert!(sink.push([&[1; 50]]));
+            assert!(sink.push([&[2; 100], &[2; 50]]));
+            assert!(!sink.push([&[3]]));
         });
         assert_eq!(*buffer, [[1; 50].as_slice(), &[2; 150]].concat());
     }

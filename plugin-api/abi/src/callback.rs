@@ -112,7 +112,8 @@ impl<'a> Writer<'a> {
             sink: &mut Sink<'_>,
         ) -> Status {
             // SAFETY: `data` is the `&'a F` below, and the writer does not outlive `'a`.
-            guard(sink, unsafe { &*data.cast::<F>() })
+            let closure = unsafe { &*data.cast::<F>() };
+            guard(sink, |sink| closure(sink))
         }
 
         Self { data: ptr::from_ref(closure).cast(), write: write::<F>, borrow: PhantomData }

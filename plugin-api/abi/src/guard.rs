@@ -12,15 +12,18 @@ thread_local! {
 }
 
 /// Runs `call`, and turns a panic into [`Status::PANICKED`] with a message in `reply`.
-#[inline]
+#[inline(always)]
 pub fn guard(reply: &mut Sink<'_>, call: impl FnOnce(&mut Sink<'_>) -> Status) -> Status {
     match panic::catch_unwind(AssertUnwindSafe(|| call(reply))) {
         Ok(status) => status,
-        Err(payload) => {
-            reply.fail(&describe(payload));
-            Status::PANICKED
-        }
+        Err(payload) => panicked(payload, reply),
     }
+}
+
+#[cold]
+fn panicked(payload: Box<dyn Any + Send>, reply: &mut Sink<'_>) -> Status {
+    reply.fail(&describe(payload));
+    Status::PANICKED
 }
 
 /// For a panic hook: tells the guard where the panic that it is about to catch began.

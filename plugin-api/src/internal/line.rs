@@ -1,6 +1,6 @@
 //! Typed use of a port: requests, calls and dispatches.
 
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 
 use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
 use serde::Serialize;
@@ -47,61 +47,73 @@ impl Line<'_> {
         Ok(values.collect::<Result<_, _>>()?)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn call<R: DeserializeOwned>(
         self,
         item: u32,
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
     ) -> Result<R, Error> {
-        let mut arguments = Buffer::default();
-        arguments.fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink)))?;
-        let mut reply = Buffer::default();
-        check(reply.fill(MAX_PAYLOAD, |reply| self.port.call(item, &arguments, reply)), &reply)?;
-        Ok(decode(&reply)?)
+        Buffer::default().fill(MAX_PAYLOAD, |arguments| {
+            write(&mut Encoder::new(arguments))?;
+            Buffer::default().fill(MAX_PAYLOAD, |reply| {
+                check(self.port.call(item, arguments.written(), reply), reply.written())?;
+                Ok(decode(reply.written())?)
+            })
+        })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn dispatch(
         self,
         event: &'static Member,
         write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
         done: Option<Callback>,
     ) -> Result<(), Error> {
-        let item = match self.events.declared.get().and_then(|known| number_of(known, event)) {
+        let item = match self.events.get(event) {
             Some(item) => item,
             None => self.bind_late(event)?,
         };
         let write = |sink: &mut Sink<'_>| answer(sink, |sink| Ok(write(&mut Encoder::new(sink))?));
-        let mut reply = Buffer::default();
-        let status = reply
-            .fill(MAX_PAYLOAD, |reply| self.port.dispatch(item, Writer::new(&write), done, reply));
-        check(status, &reply)
+        Buffer::default().fill(MAX_PAYLOAD, |reply| {
+            check(self.port.dispatch(item, Writer::new(&write), done, reply), reply.written())
+        })
     }
 
     /// The host allows this to its embedder. It tells a plugin to declare the event.
     #[cold]
     fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
-        let late = || self.events.late.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(item) = number_of(&late(), event) {
-            return Ok(item);
-        }
         let item =
             self.register(&Request::Emit { item: event.item(), declared: false }, None)?.item;
-        late().push((event, item));
+        self.events.add([(event, item)].into());
         Ok(item)
     }
 }
 
-/// The host's number for each event that a feature dispatches.
-#[derive(Debug, Default)]
-pub(crate) struct EventNumbers {
-    pub(crate) declared: OnceLock<Box<[(&'static Member, u32)]>>,
-    late: Mutex<Vec<(&'static Member, u32)>>,
-}
+type Numbers = Box<[(&'static Member, u32)]>;
 
-#[inline]
-fn number_of(known: &[(&'static Member, u32)], event: &'static Member) -> Option<u32> {
-    known.iter().find(|(member, _)| std::ptr::eq(*member, event)).map(|&(_, item)| item)
+/// The host's number for each event that a feature dispatches. It only grows, so it needs no lock.
+#[derive(Debug, Default)]
+pub(crate) struct EventNumbers(OnceLock<(Numbers, Box<Self>)>);
+
+impl EventNumbers {
+    #[inline]
+    fn get(mut self: &Self, event: &'static Member) -> Option<u32> {
+        loop {
+            let (numbers, later) = self.0.get()?;
+            match numbers.iter().find(|(known, _)| std::ptr::eq(*known, event)) {
+                Some(&(_, item)) => return Some(item),
+                None => self = later,
+            }
+        }
+    }
+
+    pub(crate) fn add(&self, numbers: Numbers) {
+        if let Err((numbers, _)) = self.0.set((numbers, Box::default()))
+            && let Some((_, later)) = self.0.get()
+        {
+            later.add(numbers);
+        }
+    }
 }
 
 pub(crate) fn send(

@@ -9,7 +9,7 @@ use super::{MAX_DEPTH, WireError, tag};
 type Result<T> = std::result::Result<T, WireError>;
 
 /// Reads values from bytes, one after another.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Decoder<'de> {
     input: &'de [u8],
     depth: usize,
@@ -81,6 +81,17 @@ impl<'de> Decoder<'de> {
         str::from_utf8(self.sized()?).map_err(WireError::other)
     }
 
+    /// Reads a value that is not of the kind that was asked for. It works on a copy, so that the
+    /// usual way never has to put the decoder in memory.
+    #[inline(always)]
+    fn unexpected<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
+        std::hint::cold_path();
+        let mut copy = self.clone();
+        let value = de::Deserializer::deserialize_any(&mut copy, visitor);
+        *self = copy;
+        value
+    }
+
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth >= MAX_DEPTH {
             return Err(WireError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
@@ -114,12 +125,14 @@ fn cut_short() -> WireError {
 macro_rules! numbers {
     ($($method:ident: $tag:ident => $visit:ident($type:ty),)*) => {
         $(
-            #[inline]
+            #[inline(always)]
             fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-                if self.eat(tag::$tag) {
-                    visitor.$visit(<$type>::from_le_bytes(self.array()?))
-                } else {
-                    self.deserialize_any(visitor)
+                match self.input.split_first_chunk::<{ 1 + size_of::<$type>() }>() {
+                    Some((&[tag::$tag, ref bytes @ ..], rest)) => {
+                        self.input = rest;
+                        visitor.$visit(<$type>::from_le_bytes(*bytes))
+                    }
+                    _ => self.unexpected(visitor),
                 }
             }
         )*
@@ -169,7 +182,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         if self.eat(tag::TEXT) {
             visitor.visit_borrowed_str(self.text()?)
         } else {
-            self.deserialize_any(visitor)
+            self.unexpected(visitor)
         }
     }
 

@@ -3,7 +3,7 @@
 use plugyard_abi::Sink;
 use serde::ser::{self, Serialize};
 
-use super::{MAX_DEPTH, Problem, WireError, tag};
+use super::{MAX_DEPTH, WireError, tag};
 
 type Result<T = ()> = std::result::Result<T, WireError>;
 
@@ -30,11 +30,12 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
     /// Appends bytes that are already encoded.
     #[inline]
     pub fn put_encoded(&mut self, bytes: &[u8]) -> Result {
-        if self.sink.push(bytes) {
-            Ok(())
-        } else {
-            Err(WireError::new(Problem::TooLarge { limit: self.sink.limit() }))
-        }
+        self.push([bytes])
+    }
+
+    #[inline(always)]
+    fn push<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result {
+        if self.sink.push(parts) { Ok(()) } else { Err(WireError::too_large(self.sink.limit())) }
     }
 
     /// Appends a struct whose fields are already encoded.
@@ -48,16 +49,9 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
     }
 
     #[inline]
-    fn tagged(&mut self, tag: u8, bytes: &[u8]) -> Result {
-        self.put_encoded(&[tag])?;
-        self.put_encoded(bytes)
-    }
-
-    #[inline]
     fn sized(&mut self, tag: u8, bytes: &[u8]) -> Result {
-        // Every sink's limit is below `u32::MAX`, so longer bytes are refused on the next line.
-        self.tagged(tag, &(bytes.len() as u32).to_le_bytes())?;
-        self.put_encoded(bytes)
+        // Every sink's limit is below `u32::MAX`, so longer bytes are refused.
+        self.push([&[tag], &(bytes.len() as u32).to_le_bytes(), bytes])
     }
 
     fn open(&mut self, tag: u8) -> Result {
@@ -91,7 +85,7 @@ macro_rules! numbers {
     ($($method:ident($type:ty) => $tag:ident,)*) => {$(
         #[inline]
         fn $method(self, value: $type) -> Result {
-            self.tagged(tag::$tag, &value.to_le_bytes())
+            self.push([&[tag::$tag], &value.to_le_bytes()])
         }
     )*};
 }

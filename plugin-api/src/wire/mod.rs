@@ -114,6 +114,11 @@ impl WireError {
     }
 
     #[cold]
+    fn too_large(limit: usize) -> Self {
+        Self::new(Problem::TooLarge { limit })
+    }
+
+    #[cold]
     fn other(message: impl Display) -> Self {
         Self::new(Problem::Other(message.to_string()))
     }

@@ -1,0 +1,160 @@
+//! Where events wait: first in, first out, so what an event causes comes after all that was waiting.
+
+use std::collections::VecDeque;
+use std::rc::Weak;
+use std::time::{Duration, Instant};
+
+use plugyard_abi::Buffer;
+use plugyard_api::Error;
+
+use super::table::{ItemId, Row};
+use crate::text::error;
+
+/// How many events, and how many bytes of them, may wait before a dispatch is refused.
+const MAX_EVENTS: usize = 65_536;
+pub(super) const MAX_BYTES: usize = 256 << 20;
+
+/// How many delivered events are kept to be filled again, and how much memory each may keep.
+const MAX_SPARES: usize = 2_048;
+const MAX_SPARE_BYTES: usize = 4 << 10;
+
+/// An event that is this far down a chain of events, each caused by the one before, is suspect.
+const ENDLESS_CHAIN: u32 = 10_000;
+
+/// Boxed and used again, so a steady stream allocates nothing and its arguments are never moved.
+#[derive(Default)]
+pub(super) struct Event {
+    pub(super) item: ItemId,
+    pub(super) arguments: Buffer,
+    pub(super) sender: &'static str,
+    pub(super) done: Option<Done>,
+    /// How many events led to this one.
+    depth: u32,
+    is_from_thread: bool,
+}
+
+/// Who is told once the last listener has had an event.
+pub(super) enum Done {
+    /// Weak, so that the callback goes with its feature.
+    Feature(Weak<Row>),
+    /// Gets the first error of a listener.
+    Host(Box<dyn FnOnce(Option<Error>)>, Option<Error>),
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    events: VecDeque<Box<Event>>,
+    #[expect(clippy::vec_box, reason = "the boxes are what is kept")]
+    spares: Vec<Box<Event>>,
+    pub(super) bytes: usize,
+    pub(super) from_threads: usize,
+    /// The sender of the event that is being delivered, and the depth of those that it causes.
+    cause: &'static str,
+    next_depth: u32,
+    last_warning: Option<Instant>,
+}
+
+impl Queue {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.events.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.events.len()
+    }
+
+    pub(super) fn items(&self) -> impl Iterator<Item = ItemId> {
+        self.events.iter().map(|event| event.item)
+    }
+
+    /// An event with nobody to tell, whose arguments are yet to be written.
+    #[inline]
+    pub(super) fn draft(&mut self, sender: &'static str, item: ItemId) -> Box<Event> {
+        let mut event = self.spares.pop().unwrap_or_else(Self::allocate);
+        (event.sender, event.item) = (sender, item);
+        event
+    }
+
+    #[cold]
+    fn allocate() -> Box<Event> {
+        Box::default()
+    }
+
+    #[inline]
+    pub(super) fn check_room(&self, bytes: usize) -> Result<(), Error> {
+        #[cold]
+        fn full() -> Error {
+            let mebibytes = MAX_BYTES >> 20;
+            error!(
+                QueueFull,
+                "the event queue is at its limit of {MAX_EVENTS} events or {mebibytes} MiB"
+            )
+        }
+        let has_room = self.events.len() < MAX_EVENTS && self.bytes + bytes <= MAX_BYTES;
+        if has_room { Ok(()) } else { Err(full()) }
+    }
+
+    /// Adds an event of the main thread.
+    #[inline(always)]
+    pub(super) fn push(&mut self, mut event: Box<Event>) {
+        if self.next_depth == ENDLESS_CHAIN {
+            self.warn_of_chain(event.sender);
+        }
+        (event.depth, event.is_from_thread) = (self.next_depth, false);
+        self.bytes += event.arguments.len();
+        self.events.push_back(event);
+    }
+
+    pub(super) fn push_from_thread(
+        &mut self,
+        sender: &'static str,
+        item: ItemId,
+        arguments: Buffer,
+    ) {
+        let mut event = self.draft(sender, item);
+        self.bytes += arguments.len();
+        self.from_threads += 1;
+        (event.arguments, event.depth, event.is_from_thread) = (arguments, 0, true);
+        self.events.push_back(event);
+    }
+
+    /// The next event, which counts as the cause of new ones until it is given to `finish`.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<Box<Event>> {
+        let event = self.events.pop_front()?;
+        self.bytes -= event.arguments.len();
+        self.from_threads -= usize::from(event.is_from_thread);
+        (self.cause, self.next_depth) = (event.sender, event.depth.saturating_add(1));
+        Some(event)
+    }
+
+    /// Takes back an event that has nobody left to tell.
+    #[inline]
+    pub(super) fn finish(&mut self, event: Box<Event>) {
+        self.next_depth = 0;
+        if self.spares.len() < MAX_SPARES && event.arguments.len() <= MAX_SPARE_BYTES {
+            self.spares.push(event);
+        }
+    }
+
+    #[cold]
+    fn warn_of_chain(&mut self, sender: &str) {
+        if self.may_warn() {
+            let who = match self.cause {
+                cause if cause == sender => format!("{sender} keeps answering its own events"),
+                cause => format!("{cause} and {sender} keep answering each other's events"),
+            };
+            log::warn!(target: "plugyard", "{who}: {ENDLESS_CHAIN} in a row so far");
+        }
+    }
+
+    /// Trouble in the queue comes by the million, so it is logged now and then.
+    pub(super) fn may_warn(&mut self) -> bool {
+        let may = self.last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10));
+        if may {
+            self.last_warning = Some(Instant::now());
+        }
+        may
+    }
+}
