@@ -8,6 +8,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
+
 use super::Manifest;
 use super::modules::Modules;
 use crate::text::file_name;
@@ -22,6 +24,8 @@ pub(crate) struct PluginFile {
     pub(crate) modules: Modules,
     /// A fixture runs only when it is named or required.
     pub(crate) is_fixture: bool,
+    /// As it was just before the file was read, if any later change is sure to show in it.
+    pub(crate) fingerprint: Option<Fingerprint>,
     pub(super) digest: OnceCell<Digest>,
 }
 
@@ -34,6 +38,7 @@ impl PluginFile {
             manifest,
             modules: Modules::new(),
             is_fixture: false,
+ fingerprint: None,
             digest,
         }
     }
@@ -47,6 +52,10 @@ impl PluginFile {
         Ok(*self.digest.get_or_init(|| digest))
     }
 
+    pub(crate) fn assume_digest(&self, digest: Digest) {
+ self.digest.get_or_init(|| digest);
+ }
+
     pub(crate) fn known_digest(&self) -> Option<Digest> {
         self.digest.get().copied()
     }
@@ -59,7 +68,7 @@ impl Display for PluginFile {
 }
 
 /// What `stat` says about a file. If it is the same, the file need not be read again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
     device: u64,
     inode: u64,

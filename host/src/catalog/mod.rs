@@ -133,11 +133,14 @@ pub(crate) fn check_folder(folder: &Path) -> Result<(), Error> {
 
 /// Reads one file, wherever it lies.
 pub(crate) fn read(path: &Path, is_fixture: bool) -> Reading {
+    let fingerprint = fs::metadata(path).ok().as_ref().map(Fingerprint::of);
+    let fingerprint = fingerprint.filter(|own| !own.is_too_young_to_trust());
     let file = |(manifest, modules)| PluginFile {
         path: path.into(),
         manifest,
         modules,
         is_fixture,
+        fingerprint,
         digest: <_>::default(),
     };
     Ok(elf::read(path)?.map(file).map(Rc::new))

@@ -106,6 +106,7 @@ impl Session {
         let pages = serves_pages
             .then(|| Pages::serve(&fleet, flags.pages.or(file.pages), &mut builder))
             .transpose()?;
+        builder.wishes.home = std::path::absolute(&folder).ok();
         let named = builder.wishes.named.clone();
         let outcome = builder.prepare().and_then(|mut host| {
             flags.nats.iter().try_for_each(|url| fleet.join(url, &flags.app))?;

@@ -70,7 +70,9 @@ impl Image {
         let table_offset = sections.section(symbols.section())?.sh_offset(endian);
         for (index, symbol) in symbols.enumerate() {
             let name = symbols.symbol_name(endian, symbol)?;
-            if symbol.is_undefined(endian) {
+            // An earlier process may have redirected it, to an address of its own.
+            let is_redirected = symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
+            if symbol.is_undefined(endian) || is_redirected {
                 if let Some(address) = intercept::replacement(name) {
                     redirect(
                         &file,

@@ -12,10 +12,13 @@ mod image;
 mod intercept;
 mod ledger;
 mod native;
+mod shelf;
 mod thread_locals;
 mod writers;
 
+use std::collections::HashSet;
 use std::error::Error as _;
+use std::ffi::OsString;
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -75,6 +78,8 @@ pub(crate) struct Loader {
     stuck: Vec<MappedLibrary>,
     lingering: usize,
     copies: Copies,
+    /// The native libraries that plugins have needed.
+    natives: HashSet<OsString>,
 }
 
 #[derive(Debug)]
@@ -91,7 +96,29 @@ struct Mapping {
 impl Loader {
     /// Private copies go to `folder`, or with none to the first usual place that works.
     pub(crate) fn new(folder: Option<PathBuf>) -> Self {
-        Self { mapped: Vec::new(), stuck: Vec::new(), lingering: 0, copies: Copies::new(folder) }
+        let (mapped, stuck, natives) = Default::default();
+        Self { mapped, stuck, lingering: 0, copies: Copies::new(folder), natives }
+    }
+
+    /// For a host that ends with its process. It starts from the copies that the last one made of
+    /// the libraries in `origin`, and leaves its own to the next.
+    pub(crate) fn succeed(&mut self, origin: &Path) {
+        self.copies.inherit(origin);
+    }
+
+    /// Gives the file its digest, if an earlier process has worked that out.
+    pub(crate) fn recognise(&self, file: &PluginFile) {
+        if let Some(digest) = file.fingerprint.and_then(|own| self.copies.inherited_digest(own)) {
+            file.assume_digest(digest);
+        }
+    }
+
+    /// Unmaps what it can, unless the end of the process is about to do that sooner.
+    pub(crate) fn close(&mut self) -> Vec<MappedLibrary> {
+        if self.copies.has_shelf() {
+            self.copies.bequeath(self.mapped.drain(..).map(|mapping| mapping.copy));
+        }
+        self.sweep(&mut std::iter::empty())
     }
 
     /// Maps a private copy of the file, so that nothing done to the file can reach running code.
@@ -111,7 +138,9 @@ impl Loader {
         let handle = unsafe { unix::Library::open(Some(copy.path()), RTLD_NOW | RTLD_LOCAL) };
         let handle = handle.map_err(|error| LoadError::Refused(linker_message(&error, &copy)))?;
         let handle = std::mem::ManuallyDrop::new(handle);
-        native::keep_mapped(&image);
+        for name in image.needed.iter().filter(|&name| self.natives.insert(name.clone())) {
+            native::keep_mapped(name);
+        }
         // SAFETY: the symbol is only taken as an address.
         let entry = unsafe { handle.get::<*const Entry>(ENTRY_SYMBOL) };
         let entry = *entry.map_err(|error| LoadError::Refused(linker_message(&error, &copy)))?;
@@ -130,6 +159,11 @@ impl Loader {
 
     /// Copies the file, and validates the copy.
     fn stage(&mut self, file: &PluginFile) -> Result<(PrivateCopy, Image), LoadError> {
+        if let Some(copy) = file.fingerprint.and_then(|own| self.copies.take_inherited(own))
+            && let Ok(image) = Image::prepare(copy.path())
+        {
+            return Ok((copy, image));
+        }
         let fingerprint = || fs::metadata(&file.path).ok().as_ref().map(Fingerprint::of);
         let before = fingerprint();
         if before.is_none() || is_being_written(&file.path) {
@@ -139,7 +173,8 @@ impl Loader {
         if fingerprint() != before {
             return Err(LoadError::Unsettled);
         }
-        let copy = copy.map_err(LoadError::Refused)?;
+        let mut copy = copy.map_err(LoadError::Refused)?;
+        copy.original = before.filter(|_| before == file.fingerprint).zip(file.known_digest());
         if catalog::read_manifest(copy.path()).ok().flatten().as_ref() != Some(&file.manifest) {
             return Err(LoadError::Unsettled);
         }
@@ -150,7 +185,8 @@ impl Loader {
     /// Unmaps every library that nothing can reach any more, and lists the others that no feature
     /// uses. `in_use` are the pins of running features.
     pub(crate) fn sweep(&mut self, in_use: &mut dyn Iterator<Item = &Pin>) -> Vec<MappedLibrary> {
-        let in_use: std::collections::HashSet<_> = in_use.map(|pin| Rc::as_ptr(&pin.0)).collect();
+        let in_use: HashSet<_> = in_use.map(|pin| Rc::as_ptr(&pin.0)).collect();
+        self.copies.drop_inherited();
         let mut lingering = Vec::new();
         for mapping in std::mem::take(&mut self.mapped) {
             if !in_use.contains(&Rc::as_ptr(&mapping.pin.0)) {

@@ -65,11 +65,9 @@ fn without_dots(path: &Path) -> PathBuf {
     plain
 }
 
-/// Keeps a loaded plugin's native libraries for good: nothing watches what they leave behind.
-pub(super) fn keep_mapped(image: &Image) {
-    for name in &image.needed {
-        drop(reopen(name, libc::RTLD_NODELETE));
-    }
+/// Keeps a loaded plugin's native library for good: nothing watches what it leaves behind.
+pub(super) fn keep_mapped(name: &OsStr) {
+    drop(reopen(name, libc::RTLD_NODELETE));
 }
 
 pub(super) fn is_mapped(path: &Path) -> bool {

@@ -55,6 +55,8 @@ pub(crate) struct Wishes {
     pub(crate) is_strict: bool,
     pub(crate) isolator: Option<Box<dyn Isolator>>,
     pub(crate) copies: Option<PathBuf>,
+    /// The folder of a host that ends with its process, and so leaves its copies to the next.
+    pub(crate) home: Option<PathBuf>,
     /// A build that crashed the process as it started leaves a file of this name, with its digest
     /// as the extension.
     pub(crate) crash_markers: Option<PathBuf>,
@@ -196,9 +198,13 @@ impl Supervisor {
     }
 
     pub(crate) fn boot(&mut self) -> Result<(), Error> {
-        self.plan();
+        let first = self.plan();
         self.layout_error.as_ref().map_or(Ok(()), |problem| Err(error!(Failed, "{problem}")))?;
-        self.reconcile();
+        if let Some(home) = &self.wishes.home {
+            self.loader.succeed(home);
+            self.catalog.plugins.iter().for_each(|file| self.loader.recognise(file));
+        }
+        self.reconcile_from(Some(first));
         let verdict = self.verdict();
         self.has_booted = true;
         verdict
@@ -342,8 +348,9 @@ impl Supervisor {
             [embedder].into_iter().chain(self.in_setup_order(|_| true)).collect();
         self.runtime.transition(|| self.runtime.shut_down(&features));
         self.running.clear();
-        self.runtime.board.lock().features.clear();
-        self.sweep();
+        let mapped = self.loader.close();
+        let mut board = self.runtime.board.lock();
+        (board.features, board.mapped) = (<_>::default(), mapped);
     }
 
     /// Reads the folders afresh, and forgets why these features were refused.

@@ -52,8 +52,13 @@ pub(super) struct PlanAgain;
 
 impl Supervisor {
     pub(super) fn reconcile(&mut self) {
+        self.reconcile_from(None);
+    }
+
+    /// Begins with this plan, if one has just been made.
+    pub(super) fn reconcile_from(&mut self, first: Option<(Vec<Offer>, Plan)>) {
         let runtime = self.runtime.clone();
-        let (offers, plan) = runtime.transition(|| self.settle());
+        let (offers, plan) = runtime.transition(|| self.settle(first));
         self.publish(&offers, &plan);
         self.offers = offers;
         self.set_alarms();
@@ -63,12 +68,12 @@ impl Supervisor {
     }
 
     /// Applies plans until one holds, and nothing that was refused has a reason to be tried again.
-    fn settle(&mut self) -> (Vec<Offer>, Plan) {
+    fn settle(&mut self, mut first: Option<(Vec<Offer>, Plan)>) -> (Vec<Offer>, Plan) {
         let mut progress = Progress::default();
         let mut objections = self.refusals.objections(&self.running);
         let mut rounds = 0;
         loop {
-            let (offers, plan) = self.plan();
+            let (offers, plan) = first.take().unwrap_or_else(|| self.plan());
             if self.must_give_up(&plan) {
                 return (offers, plan);
             }

@@ -237,18 +237,7 @@ impl Runtime {
         let provider = method.scope.as_deref().unwrap_or_default();
         let found = {
             let table = self.table.borrow();
-            table.find(&key).and_then(|item| {
-                Some((
-                    item,
-                    table[item]
-                        .rows(Role::Answers)
-                        .first()?
-                        .entry
-                        .signature
-                        .as_ref()
-                        .and_then(digest),
-                ))
-            })
+            table.find(&key).and_then(|item| Some((item, table[item].callee.as_ref()?.digest)))
         };
         let refusal = match found {
             Some((item, Some(digest))) if digest == method.digest => {

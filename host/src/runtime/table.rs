@@ -101,6 +101,8 @@ pub(super) struct Row {
     pub(super) owner: Rc<Instance>,
     pub(super) item: Option<(ItemId, Role)>,
     pub(super) entry: Entry,
+    /// Of its types, if they are marked remote.
+    pub(super) digest: Option<u64>,
     pub(super) is_live: Cell<bool>,
 }
 
@@ -203,13 +205,14 @@ impl Table {
             id: self.last_row,
             owner: owner.clone(),
             item,
+            digest: entry.signature.as_ref().and_then(super::remote::digest),
             entry,
             is_live: Cell::new(true),
         });
         owner.rows.borrow_mut().insert(row.id, row.clone());
         if let Some((item, role)) = item {
-            if let Some(signature) = &row.entry.signature {
-                self.items[item as usize].remote = super::remote::digest(signature);
+            if row.entry.signature.is_some() {
+                self.items[item as usize].remote = row.digest;
             }
             self.change_rows(item, role, |rows| {
                 rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());

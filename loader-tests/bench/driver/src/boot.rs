@@ -1,5 +1,6 @@
 //! What a whole process takes to start many plugins and to end.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
@@ -87,11 +88,12 @@ fn at_scale<'a>(
         .within(10.0))
 }
 
-/// Measures a command that is to name each of `count` listeners.
+/// Measures a command that is to list `count` listeners.
 fn listing(command: &mut Command, count: u64, measure: Measure) -> Result<f64> {
     let (said, sample) = process(command, measure)?;
     let words = said.split([' ', ',', '\n']).filter(|word| word.starts_with("listener"));
-    verify(std::collections::HashSet::<_>::from_iter(words).len() as u64, count).and(Ok(sample))
+    let more = said.split_once(" more").and_then(|(list, _)| list.rsplit(' ').next()?.parse().ok());
+    verify(HashSet::<_>::from_iter(words).len() as u64 + more.unwrap_or(0), count).and(Ok(sample))
 }
 
 /// All that the command prints, and the sample.
