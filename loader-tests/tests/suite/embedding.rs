@@ -102,3 +102,47 @@ fn handles_that_outlive_the_host_fail() {
         [ErrorKind::Unavailable; 2]
     );
 }
+
+#[events]
+trait Relay {
+    fn on_hop(&mut self, cx: &Cx, left: u32, note: &str);
+}
+
+struct Relayer(u64);
+
+#[plugin(id = "relayer", version = "1.0.0", listens(Relay), provides(Ask))]
+impl Feature for Relayer {
+    fn setup(_: &mut Setup<Self>) -> Result<Self> {
+        Ok(Self(0))
+    }
+}
+
+impl Relay for Relayer {
+    fn on_hop(&mut self, cx: &Cx, left: u32, note: &str) {
+        self.0 += 1;
+        left.checked_sub(1).inspect(|&left| cx.dispatch_on_hop(left, note).unwrap());
+    }
+}
+
+impl Ask for Relayer {
+    fn ask(&mut self, _: &Cx, _: &str) -> Result<String> {
+        Ok(String::new())
+    }
+
+    fn count(&self) -> u64 {
+        self.0
+    }
+}
+
+/// The feature is linked, so that one allocator sees both sides.
+#[test]
+fn a_steady_stream_of_small_events_and_calls_allocates_nothing() {
+    let host = Host::builder().feature::<Relayer>().watchdog(Duration::MAX).start().unwrap();
+    let relayer = host.client("relayer");
+    let stream = |round: u64| {
+        host.cx().dispatch_on_hop(99, "a short note").unwrap();
+        assert_eq!(relayer.count(), Ok(100 * round));
+    };
+    stream(1);
+    assert_eq!(allocation_counter::measure(|| (2..100).for_each(stream)).count_total, 0);
+}

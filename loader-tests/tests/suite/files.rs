@@ -215,6 +215,41 @@ fn private_copies_fall_back_or_say_why_and_never_pile_up() {
 }
 
 #[test]
+fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
+    let yard = Yard::new([probe("a").tag("old"), probe("b").tag("old").on("try", "count")]);
+    let shelved = |id: &str| {
+        let inside = |folder| fs::read_dir(folder).into_iter().flatten().flatten();
+        let shelves = inside(yard.path(""))
+            .filter(|own| own.file_name().to_string_lossy().contains("-shelf-"));
+        let mut copies = shelves.flat_map(|shelf| inside(shelf.path()));
+        copies.find(|copy| copy.file_name().to_string_lossy().starts_with(id))
+    };
+    // A file that has only just been written is not trusted to stay as it is.
+    wait_until(
+        || yard.cli("run plugins --once").code == Some(0) && shelved("b-").is_some(),
+        String::new,
+    );
+    let kept = shelved("b-").unwrap().file_name();
+
+    yard.put(probe("a").tag("new"));
+    let mut host = yard.run();
+    assert_eq!([host.ask("a", ""), host.ask("b", "try")], ["new", "old"]);
+    let is_mapped =
+        || fs::read_to_string(host.proc("maps")).unwrap().contains(kept.to_str().unwrap());
+    assert!(is_mapped() && shelved("b-").is_none());
+    host.rpc("reload", json!({"id": "b"}));
+    host.wait_until(|| host.status()["mapped"] == json!([]) && !is_mapped());
+    host.signal(rustix::process::Signal::TERM);
+    assert!(host.wait().success());
+
+    fs::write(shelved("b-").unwrap().path(), "torn").unwrap();
+    yard.cli("run plugins --once --strict").exited(0);
+    fs::rename(yard.folder(), yard.path("moved")).unwrap();
+    let _other = yard.spawn(yard.command("run moved")).booted();
+    assert!(shelved("").is_none(), "a shelf goes with its folder");
+}
+
+#[test]
 fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing() {
     let yard = Yard::new([probe("a").tag("linked")]);
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();

@@ -73,8 +73,8 @@ impl<F> FeatureCell<F> {
     #[inline(always)]
     fn find(&self, allows: impl Fn(Access) -> bool) -> Result<NonNull<F>, Error> {
         match self.access.get() {
-            // SAFETY: nothing borrows it.
             Access::Free => {
+                // SAFETY: nothing borrows it.
                 unsafe { &mut *self.owned.get() }.as_mut().map(NonNull::from).ok_or_else(busy)
             }
             access => {
