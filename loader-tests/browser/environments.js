@@ -30,6 +30,12 @@ await visit(`${input.link}&feature=app&config=blue`, async (page) => {
   await noted("app:ping app:pong");
   await page.frameLocator("iframe").getByText("pingpong").waitFor();
 
+  await evaluate(`(() => {
+    const reused = {};
+    return Promise.all(["one", "two"].map((name) => cx.emit("on_signal", Object.assign(reused, { name }))));
+  })()`);
+  await noted("app:one app:two");
+
   assert.match(await evaluate("cx.emit('on_base')"), /no remote event `on_base`/);
   assert.match(await evaluate("cx.service('native', 'Ask').ask(1)"), /expected a string/);
   const control = await page.evaluate(async () => {

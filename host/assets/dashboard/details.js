@@ -1,6 +1,6 @@
 // The panel for one feature: all that is known of it, and what can be done to it.
 
-import { badge, button, element, faint, select, show, table } from "./dom.js";
+import { badge, button, element, faint, find, focus, select, show, table } from "./dom.js";
 import { placesOf } from "./model.js";
 import { act, host, state, update } from "./store.js";
 
@@ -26,11 +26,19 @@ export function presetPicker(label) {
   return select(label, [["", "No preset"], ...options], selected.config ?? "");
 }
 
+/** Gives the focus back to the feature's place in the view. */
+export function closeDetails() {
+  find("main").focus();
+  focus(find("main"), `feature ${state.chosen}`);
+  update({ chosen: "" });
+}
+
 /** @param {HTMLElement} aside */
 export function renderDetails(aside) {
   const feature = state.features.find(({ id }) => id === state.chosen);
-  const wasHidden = aside.hidden;
+  const isNew = feature?.id !== aside.dataset.shown;
   aside.hidden = !feature;
+  aside.dataset.shown = feature?.id;
   if (!feature) return;
   askForConfig(feature);
   const leaves = config.leaves.filter(({ key }) => key.startsWith(`${feature.id}.`));
@@ -41,7 +49,7 @@ export function renderDetails(aside) {
   show(aside, [feature, leaves, ids, presets, selected, pagesOf(feature)], () =>
     details(feature, leaves, ids),
   );
-  if (wasHidden) aside.focus();
+  if (isNew) aside.focus();
 }
 
 /**
@@ -71,7 +79,7 @@ function pagesOf({ build }) {
  */
 function details(feature, leaves, dependents) {
   const { id, build, others, instances, problem } = feature;
-  const close = button("Close", () => update({ chosen: "" }));
+  const close = button("Close", closeDetails);
   const places = instances.map((own) => [own.environment, badge(own.state), own.generation, own.panics]);
   const requires = build?.requires.map(({ id, version, optional }) => [
     featureLink(id),

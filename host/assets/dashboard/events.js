@@ -91,7 +91,7 @@ function controls() {
   return [
     button(stream.isPaused ? "Resume" : "Pause", toggle, { "data-key": "toggle" }),
     button("Clear", clear),
-    badge(stream.isOpen ? "live" : "paused"),
+    badge(stream.isPaused ? "paused" : stream.isOpen ? "live" : "disconnected"),
   ];
 }
 

@@ -2,8 +2,8 @@
 
 import { activity } from "./activity.js";
 import { consoleView } from "./console.js";
-import { presetPicker, renderDetails } from "./details.js";
-import { badge, button, element, find, focus, select, show } from "./dom.js";
+import { closeDetails, presetPicker, renderDetails } from "./details.js";
+import { badge, button, element, find, select, show } from "./dom.js";
 import { environments } from "./environments.js";
 import { events } from "./events.js";
 import { features } from "./features.js";
@@ -113,14 +113,14 @@ function renderAlerts() {
 /** @param {KeyboardEvent} event */
 function press(event) {
   const isTyping = event.target instanceof Element && event.target.matches("input, textarea, select");
-  if (event.key === "Escape" && state.chosen) {
-    focus(pane, `feature ${state.chosen}`);
-    return update({ chosen: "" });
-  }
+  if (event.key === "Escape" && state.chosen) return closeDetails();
   if (event.key === "Escape") return pane.focus();
   if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
   const numbered = VIEWS[Number(event.key) - 1];
-  if (numbered) location.hash = anchor(numbered);
+  if (numbered) {
+    location.hash = anchor(numbered);
+    pane.focus();
+  }
   if (event.key === "/") {
     event.preventDefault();
     filter.focus();

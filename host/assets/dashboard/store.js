@@ -100,14 +100,27 @@ function takeIn(news) {
   if (news.kind === "changed") refresh();
   if (news.kind === "building") update({ isBuilding: true });
   if (news.kind === "built") update({ isBuilding: false, built: news });
-  if (news.kind === "trace") update({ traces: [...state.traces, news].slice(-KEPT_TRACES) });
+  if (news.kind === "trace") update({ traces: withTrace(news) });
   if (news.kind === "log") {
     update({ records: [...state.records, news].slice(-KEPT_RECORDS), recordCount: state.recordCount + 1 });
   }
 }
 
+/**
+ * The first of each environment, which is its boot, stays.
+ * @param {any} trace
+ */
+function withTrace(trace) {
+  const all = [...state.traces, trace];
+  const isBoot = (/** @type {any} */ own) => all.find((each) => each.environment === own.environment) === own;
+  return all.filter((own, at) => at >= all.length - KEPT_TRACES || isBoot(own));
+}
+
 /** Apart, since `status` answers even while a feature keeps the main thread. */
 const followers = [follow("status", "status"), follow("describe", "description")];
+
+// Lost events are counted by the million, so the host does not announce them.
+setInterval(() => location.hash === "#environments" && followers[0](), 1000);
 
 function refresh() {
   for (const ask of followers) ask();

@@ -16,6 +16,24 @@ import { isTop, Neighbours, urlFor } from "./neighbours.js";
  * @typedef {{feature: Feature, module: Module, cx: Context, stop: AbortController}} Instance
  */
 
+/** How many milliseconds a `setup` or a `dispose` may hold up its environment. */
+const PATIENCE = 10_000;
+
+/**
+ * @param {string} stage
+ * @param {unknown} work
+ */
+function inTime(stage, work) {
+  const late = new Error(`its ${stage} did not end within ${PATIENCE / 1000} s`);
+  return Promise.race([work, new Promise((_, reject) => setTimeout(reject, PATIENCE, late))]);
+}
+
+/**
+ * What is sent later has the values of now.
+ * @param {object} params
+ */
+const snapshot = (params) => JSON.parse(JSON.stringify(params));
+
 const query = new URLSearchParams(location.search);
 
 /** @param {string} name */
@@ -72,8 +90,9 @@ export class Environment {
    * @param {object} [values]
    * @returns {Promise<void>}
    */
-  emit(event, values) {
-    const sent = this.#sent.then(() => this.#host.ask("emit", { event, arguments: values }));
+  async emit(event, values) {
+    const params = snapshot({ event, arguments: values });
+    const sent = this.#sent.then(() => this.#host.ask("emit", params));
     this.#sent = sent.catch(() => {});
     return sent;
   }
@@ -88,14 +107,10 @@ export class Environment {
     if (environment && this.configs.environments[environment.split("/")[0]]?.browser) {
       return this.#neighbours?.call(environment, call);
     }
-    await this.#sent;
     const { feature, service, method, values } = call;
-    return this.#host.ask("call", {
-      feature,
-      method: `${service}.${method}`,
-      arguments: values,
-      environment,
-    });
+    const params = snapshot({ feature, method: `${service}.${method}`, arguments: values, environment });
+    await this.#sent;
+    return this.#host.ask("call", params);
   }
 
   /** @param {string} name */
@@ -179,7 +194,7 @@ export class Environment {
     const stop = new AbortController();
     const cx = new Context(this, feature, state, stop.signal);
     try {
-      await module.setup?.(cx);
+      await inTime("setup", module.setup?.(cx));
     } catch (error) {
       stop.abort();
       throw error;
@@ -189,7 +204,7 @@ export class Environment {
 
   /** @param {Instance} instance */
   async #dispose({ feature, module, cx, stop }) {
-    await this.#attempt(feature.id, () => module.dispose?.(cx));
+    await this.#attempt(feature.id, () => inTime("dispose", module.dispose?.(cx)));
     stop.abort();
   }
 

@@ -38,7 +38,7 @@ impl PluginFile {
             manifest,
             modules: Modules::new(),
             is_fixture: false,
- fingerprint: None,
+            fingerprint: None,
             digest,
         }
     }
@@ -53,8 +53,8 @@ impl PluginFile {
     }
 
     pub(crate) fn assume_digest(&self, digest: Digest) {
- self.digest.get_or_init(|| digest);
- }
+        self.digest.get_or_init(|| digest);
+    }
 
     pub(crate) fn known_digest(&self) -> Option<Digest> {
         self.digest.get().copied()

@@ -253,11 +253,11 @@ pub(super) struct Hosting {
     /// The application's name on that server
     #[arg(long, value_name = "NAME", default_value = "plugyard", value_parser = name)]
     pub(super) app: String,
-    /// Serve the dashboard, as `start` does anyway [default: a free port on loopback]
+    /// Serve the dashboard, as `start` does anyway; give an address as in --dashboard=127.0.0.1:9000 [default: a free port on loopback]
     #[arg(long, value_name = "ADDRESS", require_equals = true)]
     pub(super) dashboard: Option<Option<SocketAddr>>,
     /// Do not serve the dashboard
-    #[arg(long, conflicts_with_all = ["dashboard", "open"])]
+    #[arg(long, conflicts_with = "dashboard")]
     pub(super) no_dashboard: bool,
     /// Open the dashboard in a browser, or with --feature that feature's page
     #[arg(long)]

@@ -71,6 +71,8 @@ pub(super) fn build(folder: &Path, flags: Bundling, shared: &Shared) -> Outcome 
     }
     for name in settings_in(folder) {
         let path = folder.join(&name);
+        // Any preset may be chosen later, by somebody who cannot mend it.
+        config::check_syntax(&path)?;
         let content =
             if single_feature { trimmed(&path, &whole)?.into_bytes() } else { read(&path)? };
         draft.add(&name, &content)?;

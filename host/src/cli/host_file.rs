@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::env;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, TryFromFloatSecsError};
 
 use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
@@ -29,11 +30,11 @@ pub(super) struct HostFile {
     pub(super) copies: Option<PathBuf>,
     pub(super) dashboard: Option<SocketAddr>,
     pub(super) pages: Option<SocketAddr>,
-    pub(super) stop_timeout: Option<f64>,
-    pub(super) watchdog: Option<f64>,
+    pub(super) stop_timeout: Seconds,
+    pub(super) watchdog: Seconds,
     pub(super) isolate: Vec<String>,
     pub(super) max_restarts: Option<u32>,
-    pub(super) call_timeout: Option<f64>,
+    pub(super) call_timeout: Seconds,
     pub(super) mode: Option<Mode>,
     pub(super) environments: BTreeMap<String, Environment>,
 }
@@ -43,6 +44,31 @@ pub(super) struct Environment {
     pub(super) mode: Option<Mode>,
     pub(super) instances: Option<u8>,
     candidate: Option<String>,
+}
+
+/// Five, unless the file says otherwise.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(try_from = "f64", into = "f64")]
+pub(super) struct Seconds(pub(super) Duration);
+
+impl Default for Seconds {
+    fn default() -> Self {
+        Self(Duration::from_secs(5))
+    }
+}
+
+impl TryFrom<f64> for Seconds {
+    type Error = TryFromFloatSecsError;
+
+    fn try_from(seconds: f64) -> Result<Self, Self::Error> {
+        Duration::try_from_secs_f64(seconds).map(Self)
+    }
+}
+
+impl From<Seconds> for f64 {
+    fn from(Seconds(time): Seconds) -> Self {
+        time.as_secs_f64()
+    }
 }
 
 impl HostFile {

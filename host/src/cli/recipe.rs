@@ -27,6 +27,8 @@ pub(super) struct Recipe {
     pub(super) file: HostFile,
     pub(super) dashboard: Option<SocketAddr>,
     is_bundle: bool,
+    #[serde(skip)]
+    _bundle: Option<fs::File>,
 }
 
 impl Recipe {
@@ -37,12 +39,12 @@ impl Recipe {
         dashboard: Option<SocketAddr>,
     ) -> Result<Self, Error> {
         catalog::check_folder(folder)?;
-        let (is_bundle, file) = (Bundle::verify(folder)?, HostFile::read(folder)?);
+        let (bundle, file) = (Bundle::hold(folder)?, HostFile::read(folder)?);
         let asked_for = (flags.dashboard.is_some() || flags.open).then_some(ANYWHERE_LOCAL);
         let dashboard = flags.dashboard.flatten().or(file.dashboard).or(asked_for).or(dashboard);
         let dashboard = dashboard.filter(|_| !flags.no_dashboard && !flags.once);
         let folder = std::path::absolute(folder).unwrap_or(folder.to_owned());
-        Ok(Self { folder, flags, file, dashboard, is_bundle })
+        Ok(Self { folder, flags, file, dashboard, is_bundle: bundle.is_some(), _bundle: bundle })
     }
 
     pub(super) fn watches(&self) -> bool {
@@ -68,8 +70,8 @@ impl Recipe {
         wishes.sources = file.sources(&flags.selection)?;
         wishes.is_strict = flags.strict || file.strict;
         wishes.crash_markers = crash_markers(folder);
-        options.stop_timeout = seconds("stop-timeout", file.stop_timeout)?;
-        options.watchdog = seconds("watchdog", file.watchdog)?;
+        options.stop_timeout = file.stop_timeout.0;
+        options.watchdog = file.watchdog.0;
         if let Some(detail) = flags.trace.or(file.trace) {
             options.tracer = Some(Box::new(move |actions| logger::print_trace(actions, detail)));
         }
@@ -105,8 +107,8 @@ impl Recipe {
                 .iter()
                 .filter_map(|(name, own)| Some((name.clone(), own.instances?)))
                 .collect(),
-            call_timeout: seconds("call-timeout", file.call_timeout)?,
-            stop_timeout: seconds("stop-timeout", file.stop_timeout)?,
+            call_timeout: file.call_timeout.0,
+            stop_timeout: file.stop_timeout.0,
             max_restarts: self.max_restarts(),
             is_strict: flags.strict || file.strict,
             has_dashboard: self.dashboard.is_some(),
@@ -130,12 +132,6 @@ pub(super) fn build(assignment: &Assignment) -> Result<Builder, Error> {
     // Its leader counts restarts. A marker would keep the build out of every environment.
     builder.wishes.crash_markers = None;
     Ok(builder)
-}
-
-/// Each of the host's times is 5 seconds unless the file says otherwise.
-fn seconds(key: &str, given: Option<f64>) -> Result<Duration, Error> {
-    Duration::try_from_secs_f64(given.unwrap_or(5.0))
-        .map_err(|error| error!(Failed, "plugyard.toml: `{key}`: {error}"))
 }
 
 /// Crashes are remembered for each folder, since the same build may be fine in another.

@@ -111,9 +111,7 @@ impl Session {
         let outcome = builder.prepare().and_then(|mut host| {
             flags.nats.iter().try_for_each(|url| fleet.join(url, &flags.app))?;
             host.supervisor.boot()?;
-            dashboard
-                .iter()
-                .for_each(|link| log::info!(target: "plugyard", "the dashboard is at {link}"));
+            dashboard.iter().for_each(|link| web::announce("the dashboard", link));
             log_what_runs(&host);
             if flags.open {
                 let page = named.iter().find_map(|id| pages.as_ref()?.link_for(id));

@@ -35,6 +35,10 @@ pub(crate) fn read_text(path: &Path) -> Result<Option<String>, Error> {
     })
 }
 
+pub(crate) fn check_syntax(path: &Path) -> Result<(), Error> {
+    read(path).map(drop)
+}
+
 /// The assignments in a file, or `None` if there is no such file.
 pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
     let (shown, Some(text)) = (path.display(), read_text(path)?) else { return Ok(None) };

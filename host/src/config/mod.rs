@@ -12,7 +12,7 @@ use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-pub(crate) use file::{read_text, read_typed};
+pub(crate) use file::{check_syntax, read_text, read_typed};
 pub(crate) use path::{get, set, split};
 use plugyard_abi::Buffer;
 use plugyard_api::Error;

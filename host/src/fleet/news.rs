@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::Builder;
 use crate::runtime::{Action, ELSEWHERE, Sighting};
@@ -47,8 +47,25 @@ pub(crate) enum News {
         sender: String,
         name: String,
         is_remote: bool,
-        arguments: Option<Vec<(String, Value)>>,
+        arguments: Option<Arguments>,
     },
+}
+
+/// Pairs of a name and a value. They wait as text, since a `Value` takes 32 bytes for each byte.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "Value", into = "Value")]
+pub(crate) struct Arguments(String);
+
+impl From<Value> for Arguments {
+    fn from(value: Value) -> Self {
+        Self(value.to_string())
+    }
+}
+
+impl From<Arguments> for Value {
+    fn from(Arguments(text): Arguments) -> Self {
+        serde_json::from_str(&text).unwrap_or_default()
+    }
 }
 
 /// Times are in milliseconds, from the start of the first.
@@ -91,7 +108,8 @@ impl Reporter {
                     sender: event.sender.to_owned(),
                     name: event.name().to_owned(),
                     is_remote: event.is_remote(),
-                    arguments: (event.payload.len() <= MAX_SHOWN).then(|| event.arguments()),
+                    arguments: (event.payload.len() <= MAX_SHOWN)
+                        .then(|| json!(event.arguments()).into()),
                 });
             }
         }));

@@ -58,7 +58,10 @@ impl Copies {
     pub(super) fn inherit(&mut self, origin: &Path) {
         self.shelf = Shelf::of(origin);
         let Some(shelf) = &self.shelf else { return };
-        let Some((place, own)) = self.places.iter_mut().find(|(place, _)| shelf.is_in(place)) else { return };
+        let Some((place, own)) = self.places.iter_mut().find(|(place, _)| shelf.is_in(place))
+        else {
+            return;
+        };
         let mut index = None;
         let folder = Folder::create(place, |folder| index = shelf.take(place, folder).ok());
         let Some((folder, index)) = folder.ok().zip(index) else { return };
@@ -92,7 +95,8 @@ impl Copies {
         let folder = self.places.iter().find_map(|(_, folder)| Some(folder.as_ref()?.path.path()));
         let Some((shelf, folder)) = self.shelf.as_ref().zip(folder) else { return };
         let shelve = |copy: PrivateCopy| {
-            let (original, digest) = copy.original.filter(|_| copy.path.parent() == Some(folder))?;
+            let (original, digest) =
+                copy.original.filter(|_| copy.path.parent() == Some(folder))?;
             let name = file_name(&copy.path).into_owned();
             // From here on it goes with its folder.
             std::mem::forget(copy);
@@ -186,7 +190,8 @@ pub(super) fn is_own_folder(path: &Path) -> bool {
 fn remove_abandoned(place: &Path) {
     for entry in fs::read_dir(place).into_iter().flatten().flatten() {
         let name = entry.file_name();
-        if (name.as_encoded_bytes().starts_with(PREFIX.as_bytes()) || shelf::is_stale(&name, &entry.path()))
+        if (name.as_encoded_bytes().starts_with(PREFIX.as_bytes())
+            || shelf::is_stale(&name, &entry.path()))
             && is_own_folder(&entry.path())
             && let Ok(folder) = File::open(entry.path())
             && folder.try_lock().is_ok()

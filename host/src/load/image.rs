@@ -71,7 +71,8 @@ impl Image {
         for (index, symbol) in symbols.enumerate() {
             let name = symbols.symbol_name(endian, symbol)?;
             // An earlier process may have redirected it, to an address of its own.
-            let is_redirected = symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
+            let is_redirected =
+                symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
             if symbol.is_undefined(endian) || is_redirected {
                 if let Some(address) = intercept::replacement(name) {
                     redirect(

@@ -1,6 +1,6 @@
 //! What the folders hold and what a browser would run, read off the latest plan's offers.
 
-use plugyard_api::Error;
+use plugyard_api::{Error, ErrorKind};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -92,7 +92,7 @@ impl Supervisor {
         });
         if let Some((at, reason)) = plan.skipped.first().filter(|_| !named.is_empty()) {
             return Err(error!(
-                Unavailable,
+                NotFound,
                 "{} cannot run\n{reason}", self.offers[*at].file.manifest
             ));
         }
@@ -113,7 +113,15 @@ impl Supervisor {
         };
 
         let preset = preset.or(self.wishes.sources.preset.clone());
-        let shared = self.wishes.sources.with_preset(preset).read(&self.wishes.folders, name)?;
+        let shared = self.wishes.sources.with_preset(preset).read(&self.wishes.folders, name);
+        let shared = shared.map_err(|error| match error.kind() {
+            ErrorKind::NotFound => error,
+            // It quotes the line at fault, which may be another environment's secret.
+            kind => {
+                log::warn!(target: "plugyard", "`{name}` cannot have its settings: {error}");
+                Error::new(kind, "the settings cannot be read; the host's log says why")
+            }
+        })?;
         let private = shared.private_to(name);
         let describe = |PluginFile { manifest, modules, .. }: &PluginFile| {
             // The settings that its native half shares may hold secrets.

@@ -25,9 +25,10 @@ const MIN_TOKEN: usize = 16;
 pub(super) struct Token(Arc<str>);
 
 impl Token {
-    /// A random one, unless the variable is set.
-    pub(super) fn from_variable(name: &str) -> Result<Self, Error> {
-        let Some(given) = std::env::var_os(name) else {
+    /// A random one, unless the server's variable is set.
+    pub(super) fn of(server: &str) -> Result<Self, Error> {
+        let name = format!("PLUGYARD_{}_TOKEN", server.to_uppercase());
+        let Some(given) = std::env::var_os(&name) else {
             let mut random = [0; 16];
             getrandom(&mut random, GetRandomFlags::empty())
                 .map_err(|error| error!(Failed, "there is no randomness for a token: {error}"))?;

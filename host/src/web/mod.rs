@@ -10,6 +10,8 @@ mod server;
 mod socket;
 
 use std::cell::RefCell;
+use std::fmt::Display;
+use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -30,6 +32,15 @@ pub(crate) fn serve_dashboard(fleet: &Arc<Fleet>, address: SocketAddr) -> Result
     Ok(Server::start("dashboard", address, dashboard::routes(), fleet)?.link("/"))
 }
 
+/// Prints a link whatever the log's level, since its port and token are told nowhere else.
+pub(crate) fn announce(what: impl Display, link: &str) {
+    if log::log_enabled!(target: "plugyard", log::Level::Info) {
+        log::info!(target: "plugyard", "{what} is at {link}");
+    } else {
+        drop(writeln!(io::stderr(), "{what} is at {link}"));
+    }
+}
+
 /// Unless it is given an address, it listens only once a plan has a browser environment.
 pub(crate) struct Pages {
     fleet: Arc<Fleet>,
@@ -43,6 +54,8 @@ impl Pages {
         address: Option<SocketAddr>,
         builder: &mut Builder,
     ) -> Result<Rc<Self>, Error> {
+        // It may be needed only after a reload, when it is too late to refuse to start.
+        guard::Token::of("pages")?;
         let server = address.map(|address| Server::start("pages", address, pages::routes(), fleet));
         let (server, layout) = (server.transpose()?.into(), RefCell::default());
         let pages = Rc::new(Self { fleet: fleet.clone(), server, layout });
@@ -75,7 +88,7 @@ impl Pages {
         let links = in_browser().filter_map(|(name, kind)| {
             let link = self.link(name)?;
             if earlier.get(name).is_none_or(|site| site.browser.is_none()) {
-                log::info!(target: "plugyard", "the {kind} `{name}` is at {link}");
+                announce(format_args!("the {kind} `{name}`"), &link);
             }
             Some((name.clone(), link))
         });

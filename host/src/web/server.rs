@@ -42,7 +42,7 @@ impl Server {
         routes: Router<Site>,
         fleet: &Arc<Fleet>,
     ) -> Result<Self, Error> {
-        let token = Token::from_variable(&format!("PLUGYARD_{}_TOKEN", name.to_uppercase()))?;
+        let token = Token::of(name)?;
         let site = Site {
             fleet: fleet.clone(),
             token: token.clone(),

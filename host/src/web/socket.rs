@@ -15,7 +15,7 @@ use crate::control::{self, MAX_MESSAGE};
 use crate::fleet::{Fleet, Subscription, Topic};
 use crate::runtime::Reach;
 
-/// How many requests of one socket are worked on at once. Further ones wait.
+/// How many requests of a dashboard are worked on at once. Further ones wait.
 const MAX_REQUESTS: usize = 16;
 
 /// A browser that reads nothing for this long is dropped.
@@ -56,11 +56,13 @@ async fn converse(
     mut news: impl Stream<Item = Value> + Unpin,
 ) {
     let mut requests = JoinSet::new();
+    // An application's calls and events are carried out in the order in which it made them.
+    let at_once = if reach == Reach::All { MAX_REQUESTS } else { 1 };
     loop {
         let outgoing = tokio::select! {
             notification = news.next() => notification,
             Some(response) = requests.join_next() => response.ok().flatten(),
-            incoming = socket.recv(), if requests.len() < MAX_REQUESTS => match incoming {
+            incoming = socket.recv(), if requests.len() < at_once => match incoming {
                 Some(Ok(Message::Text(request))) => {
                     let fleet = fleet.clone();
                     requests.spawn_blocking(move || control::respond(request.as_bytes(), reach, &*fleet));

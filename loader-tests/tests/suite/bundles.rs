@@ -104,6 +104,9 @@ fn a_build_replaces_nothing_but_what_a_build_has_written() {
     );
     fs::remove_file(yard.path("dist/links.db")).unwrap();
     yard.remove("c.so");
+    let host = yard.spawn(yard.command("run dist")).booted();
+    assert_has(yard.cli("build plugins --out dist").exited(1).stderr, ["a host is running dist"]);
+    drop(host);
     yard.cli("build plugins --out dist").exited(0);
     assert!(!yard.path("dist/c-1.0.0.so").exists());
 }
@@ -118,6 +121,11 @@ fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
     assert!(manifest(&yard) == before && !draft.exists());
 
     yard.put(probe("z"));
+    for (name, text) in [("other.x.config.toml", "a.limit ="), ("plugyard.toml", "watchdog = -1")] {
+        yard.write(name, text);
+        assert_has(yard.cli("build plugins --out dist").exited(1).stderr, [name]);
+        yard.remove(name);
+    }
     let mut build = yard.spawn(yard.command("build plugins --out dist"));
     build.wait_until(|| draft.join("bundle/a-1.0.0.so").exists() || manifest(&yard) != before);
     build.signal(rustix::process::Signal::KILL);

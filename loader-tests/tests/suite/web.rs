@@ -77,6 +77,10 @@ fn configs_holds_nothing_of_other_environments() {
     assert!(!configs("env=page&feature=web").contains("both"));
     assert_has(configs("env=main"), ["404", "no feature runs in a browser environment `main`"]);
     assert_has(configs("env=page&config=../plugins/default"), ["404", "there is no preset"]);
+    yard.write("torn.config.toml", "native.greeting = 'secret");
+    let refusal = configs("env=page&config=torn");
+    assert!(refusal.contains("cannot be read") && !refusal.contains("secret"), "{refusal}");
+    host.wait_for_log("torn.config.toml:1");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! A bundle in the making, beside the folder that it is to replace in one step.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -51,7 +51,7 @@ impl Draft {
 
     pub(crate) fn commit(mut self, defaults: Defaults, plan: Value) -> Result<(), Error> {
         // Much may have happened while the crates were compiled.
-        check_replaceable(&self.out)?;
+        let _held = check_replaceable(&self.out)?;
         let bundle =
             Bundle { format: FORMAT, defaults, plan, files: std::mem::take(&mut self.files) };
         let finish = || {
@@ -89,16 +89,24 @@ fn unwritable(path: &Path, error: &io::Error) -> Error {
     error!(Failed, "{} cannot be written: {error}", path.display())
 }
 
-/// Only what an earlier build has put there may go.
-fn check_replaceable(out: &Path) -> Result<(), Error> {
+/// Only what an earlier build has put there may go. No host starts it until the result is dropped.
+fn check_replaceable(out: &Path) -> Result<Option<File>, Error> {
     let shown = out.display();
     match fs::read_dir(out).map(|mut entries| entries.next().is_none()) {
-        Ok(true) => return Ok(()),
+        Ok(true) => return Ok(None),
         Ok(false) => {}
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(error) => return Err(unwritable(out, &error)),
     }
-    let Some(Bundle { files, .. }) = Bundle::read(out)? else {
+    let damaged = |error: Error| {
+        let problem = error.to_string();
+        let problem = problem.lines().next().unwrap_or_default();
+        error!(
+            Failed,
+            "{problem}, so {shown} is left alone\nhelp: remove it, or name another folder"
+        )
+    };
+    let Some(Bundle { files, .. }) = Bundle::read(out).map_err(damaged)? else {
         return Err(error!(
             Failed,
             "{shown} is not a bundle, so it is left alone\nhelp: name a new or an empty folder"
@@ -122,5 +130,12 @@ fn check_replaceable(out: &Path) -> Result<(), Error> {
             }
         }
     }
-    Ok(())
+    let held = File::open(out).map_err(|error| unwritable(out, &error))?;
+    match held.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(error!(
+            Failed,
+            "a host is running {shown}, so it is left alone\nhelp: stop that host, or name another folder"
+        )),
+        _ => Ok(Some(held)),
+    }
 }

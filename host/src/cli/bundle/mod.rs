@@ -76,6 +76,15 @@ impl Bundle {
         Err(error!(Failed, "{shown} {problem}\n{REBUILD}"))
     }
 
+    /// As [`verify`](Self::verify), and no build replaces the bundle until the result is dropped.
+    pub(super) fn hold(folder: &Path) -> Result<Option<File>, Error> {
+        // Before it is verified, so that it is the same one. A file system may have no locks.
+        let held = File::open(folder)
+            .map_err(|error| error!(Failed, "{} {}", folder.display(), unreadable(&error)))?;
+        drop(held.lock_shared());
+        Ok(Self::verify(folder)?.then_some(held))
+    }
+
     /// Whether `folder` is a bundle. One that is not as it was built is an error.
     pub(super) fn verify(folder: &Path) -> Result<bool, Error> {
         let Some(bundle) = Self::read(folder)? else { return Ok(false) };
