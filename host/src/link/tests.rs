@@ -7,7 +7,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use plugyard_abi::{Buffer, Status};
-use plugyard_api::internal::decode;
+use plugyard_api::internal::protocol::{Item, Signature};
+use plugyard_api::internal::{Raw, decode};
 
 use super::node::{Body, Envelope};
 use super::{Hub, Node, Officer, receive};
@@ -91,4 +92,21 @@ fn each_pool_shares_its_calls_whatever_goes_to_the_other() {
         let payload = receive(&peer).unwrap();
         assert!(matches!(decode(&payload), Ok(Envelope { body: Body::Call { .. }, .. })));
     }
+}
+
+#[test]
+fn what_crosses_between_machines_is_encoded_as_ever() {
+    let signature = Signature { remote: true, ..Item::unary::<u8, String>("").signature };
+    let (digest, raw) = (crate::runtime::digest(&signature).unwrap(), Raw(&[0]));
+    let term = Term { scope: Some("a".into()), name: "A.b".into(), digest, holder: "b".into() };
+    let today = [
+        Body::Event { number: 1, name: "A.on_b", digest, arguments: raw },
+        Body::Call { id: 1, method: term.clone(), arguments: raw },
+        Body::Reply { id: 1, status: 0, reply: raw },
+        Body::Terms { terms: vec![term], is_new: true },
+    ];
+    let frame = |body| super::connection::frame(&Envelope { from: "main", to: "pool/1", body });
+    let today = today.map(|body| frame(body).unwrap().escape_ascii().to_string());
+    let promised = std::fs::read_to_string("../loader-tests/samples/envelopes.txt").unwrap();
+    assert_eq!(today[..], Vec::from_iter(promised.lines()));
 }

@@ -47,6 +47,8 @@ pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 pub(crate) use observe::{Interest, Observer, Sighting};
 use plugyard_api::internal::protocol::Order;
+#[cfg(test)]
+pub(crate) use remote::digest;
 pub(crate) use remote::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, Reply, Term};
 use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};

@@ -59,7 +59,7 @@ pub(crate) struct Term {
 }
 
 /// Stands for the types of a signature, if it is marked remote.
-pub(super) fn digest(signature: &Signature) -> Option<u64> {
+pub(crate) fn digest(signature: &Signature) -> Option<u64> {
     let shapes: Vec<_> = signature.parameters.iter().map(|(_, shape)| shape).collect();
     let encoded = signature.remote.then(|| encode(&(shapes, &signature.result)))?.ok()?;
     blake3::hash(&encoded).as_bytes().first_chunk().copied().map(u64::from_le_bytes)

@@ -65,6 +65,14 @@ fn a_link_is_created_followed_counted_and_kept() {
     assert_has(Shortener::start(&yard).request("GET /a", ""), ["302 Found"]);
 }
 
+#[test]
+fn the_database_of_a_release_still_has_its_link() {
+    let yard = yard();
+    std::fs::copy(crate::promises::sample("links.db"), yard.path("store.db")).unwrap();
+    let answer = Shortener::start(&yard).request("GET /kept", "");
+    assert_has(answer, ["302 Found", "location: https://example.com/kept\r\n"]);
+}
+
 /// Stops `wrk` after its connections have had every answer, so that its count is exact.
 const UNTIL_TOLD: &str = r#"
 local done = false

@@ -14,6 +14,7 @@ mod hooks;
 mod isolation;
 mod lifecycle;
 mod misbehaviour;
+mod promises;
 mod reload;
 mod remote;
 mod slots;

@@ -17,6 +17,8 @@ pub struct Bytes<'a> {
     borrow: PhantomData<&'a u8>,
 }
 
+frozen!(Bytes<'_>, 16, data @ 0, len @ 8);
+
 impl<'a> From<&'a [u8]> for Bytes<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {
@@ -47,6 +49,8 @@ pub struct Sink<'a> {
     grow: unsafe extern "C" fn(sink: *mut c_void, additional: usize) -> bool,
     borrow: PhantomData<&'a mut u8>,
 }
+
+frozen!(Sink<'_>, 48, data @ 0, len @ 8, capacity @ 16, limit @ 24, owner @ 32, grow @ 40);
 
 impl Sink<'_> {
     /// Appends all of `parts`, or nothing if they would pass the limit. Returns whether it did.

@@ -20,6 +20,8 @@ pub struct Callback {
     drop: unsafe extern "C" fn(data: *mut c_void),
 }
 
+frozen!(Callback, 24, data @ 0, call @ 8, drop @ 16);
+
 impl Callback {
     /// Wraps `closure` in the panic guard, for its calls and for its drop.
     pub fn new<F>(closure: F) -> Self
@@ -102,6 +104,8 @@ pub struct Writer<'a> {
     write: unsafe extern "C" fn(data: *const c_void, sink: &mut Sink<'_>) -> Status,
     borrow: PhantomData<&'a u8>,
 }
+
+frozen!(Writer<'_>, 16, data @ 0, write @ 8);
 
 impl<'a> Writer<'a> {
     /// Wraps `closure` in the panic guard.

@@ -25,6 +25,8 @@ pub struct Entry {
     table: extern "C" fn(name: Bytes<'_>) -> Table,
 }
 
+frozen!(Entry, 16, version @ 0, table @ 8);
+
 /// A table and the description of its layout, or two nulls for a name that is not known.
 /// Both live for as long as the library is mapped.
 #[repr(C)]
@@ -33,6 +35,8 @@ pub struct Table {
     layout: *const c_void,
     functions: *const c_void,
 }
+
+frozen!(Table, 16, layout @ 0, functions @ 8);
 
 /// Why an [`Entry`] gave no usable table.
 #[derive(Debug, PartialEq, Eq)]

@@ -30,6 +30,8 @@ pub struct FeatureTable {
     ) -> Status,
 }
 
+frozen!(FeatureTable, 24, attach @ 0, describe @ 8, setup @ 16);
+
 impl FeatureTable {
     /// The name under which an [`Entry`](crate::Entry) hands this table out.
     pub const NAME: &str = "plugyard.feature/1";

@@ -12,6 +12,17 @@
 
 #![expect(unsafe_code, reason = "this crate is the boundary")]
 
+/// Pins a type's size and the offset of each field, for 64-bit targets.
+macro_rules! frozen {
+    ($type:ty, $size:literal $(, $field:tt @ $offset:literal)*) => {
+        #[cfg(target_pointer_width = "64")]
+        const _: () = assert!(
+            size_of::<$type>() == $size $(&& std::mem::offset_of!($type, $field) == $offset)*,
+            "this would break every plugin already built"
+        );
+    };
+}
+
 mod bytes;
 mod callback;
 mod entry;

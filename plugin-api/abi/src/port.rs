@@ -41,6 +41,8 @@ pub struct Port {
     table: &'static PortTable,
 }
 
+frozen!(Port, 16, data @ 0, table @ 8);
+
 /// A callback passed by pointer now belongs to the callee. Null stands for none.
 #[repr(C)]
 #[derive(Debug, StableAbi)]
@@ -69,6 +71,8 @@ struct PortTable {
     table: extern "C" fn(name: Bytes<'_>) -> Table,
     drop: unsafe extern "C" fn(data: *mut c_void),
 }
+
+frozen!(PortTable, 48, dispatch @ 0, call @ 8, request @ 16, spawn @ 24, table @ 32, drop @ 40);
 
 impl Port {
     /// A port that `endpoint` answers, behind the panic guard.

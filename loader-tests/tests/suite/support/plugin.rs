@@ -130,7 +130,12 @@ struct Library {
 fn library(name: &str) -> Library {
     static KNOWN: LazyLock<Mutex<HashMap<String, Library>>> = LazyLock::new(Mutex::default);
     *KNOWN.lock().unwrap().entry(name.to_owned()).or_insert_with(|| {
-        let path = env::current_exe().unwrap().with_file_name(format!("lib{name}.so"));
+        let file = format!("lib{name}.so");
+        // `scripts/compat` has built these at an earlier commit.
+        let old = env::var_os("PLUGYARD_OLD_PLUGINS").map(|folder| Path::new(&folder).join(&file));
+        let path = old
+            .filter(|old| old.exists())
+            .unwrap_or_else(|| env::current_exe().unwrap().with_file_name(file));
         let bytes =
             &*fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())).leak();
         let header = elf::FileHeader64::<LittleEndian>::parse(bytes).unwrap();
