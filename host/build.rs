@@ -20,10 +20,11 @@ const ROOTS: [&str; 12] = [
 ];
 
 /// The command line is no part of the library that a plugin's tests need.
-const LEFT_OUT: [&str; 6] = [
+const LEFT_OUT: [&str; 7] = [
     "host/src/cli",
     "host/src/control",
     "host/src/fleet",
+    "host/src/fuzz.rs",
     "host/src/link",
     "host/src/main.rs",
     "host/src/web",
@@ -35,7 +36,8 @@ fn main() {
         return;
     }
     let mut list = String::new();
-    for root in ROOTS {
+    // A package has no workspace around it. It came from a registry, where the other crates are too.
+    for root in ROOTS.into_iter().filter(|_| !Path::new("Cargo.toml.orig").exists()) {
         println!("cargo::rerun-if-changed=../{root}");
         add(&mut list, root);
     }

@@ -62,6 +62,10 @@ mod web;
 #[doc(hidden)]
 pub mod cli;
 
+#[cfg(all(fuzzing, feature = "cli"))]
+#[doc(hidden)]
+pub mod fuzz;
+
 pub use catalog::Skipped;
 pub use host::{Builder, Controller, Embedder, Flow, Host};
 pub use load::MappedLibrary;

@@ -40,6 +40,9 @@ pub(super) struct Shared {
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
     /// Run a folder of libraries and follow changes to it, or run a bundle
+    #[command(
+        after_help = "Example:\n  plugyard run plugins --config production --set http.address=0.0.0.0:80"
+    )]
     Run {
         /// The folder
         dir: PathBuf,
@@ -47,6 +50,7 @@ pub(super) enum Command {
         hosting: Hosting,
     },
     /// Build the plugin crates in a folder, run them, and rebuild and reload on save
+    #[command(after_help = "Example:\n  plugyard start plugins --feature stats --open")]
     Start {
         /// The folder. Libraries and presets in it count as for `run`
         #[arg(default_value = ".")]
@@ -66,6 +70,9 @@ pub(super) enum Command {
         bundling: Bundling,
     },
     /// Make a plugin crate in ./NAME
+    #[command(
+        after_help = "Examples:\n  plugyard new greeter\n  plugyard new shop-contract --contract"
+    )]
     New {
         /// Its id
         name: String,
@@ -74,6 +81,7 @@ pub(super) enum Command {
         contract: bool,
     },
     /// Show what would run, in which order, and what would be skipped. No plugin code runs
+    #[command(after_help = "Example:\n  plugyard check plugins --json")]
     Check {
         /// The folder
         dir: PathBuf,
@@ -81,6 +89,9 @@ pub(super) enum Command {
         selection: Selection,
     },
     /// Draw the dependencies of what would run. No plugin code runs
+    #[command(
+        after_help = "Example:\n  plugyard graph plugins --format dot | dot -Tsvg > graph.svg"
+    )]
     Graph {
         /// The folder
         dir: PathBuf,
@@ -91,6 +102,7 @@ pub(super) enum Command {
         format: GraphFormat,
     },
     /// Show a library's manifest. No plugin code runs
+    #[command(after_help = "Example:\n  plugyard inspect target/debug/libgreeter.so")]
     Inspect {
         /// The library
         file: PathBuf,
@@ -99,6 +111,7 @@ pub(super) enum Command {
     ///
     /// Without flags, a host that is running the folder is asked for the settings in effect.
     /// Otherwise the plugins are loaded for their defaults, but none is set up.
+    #[command(after_help = "Example:\n  plugyard config plugins --config production")]
     Config {
         /// The folder
         #[arg(default_value = ".")]
@@ -108,6 +121,14 @@ pub(super) enum Command {
     },
     #[command(flatten)]
     Remote(Request),
+    /// Print a shell's completions for this command
+    #[command(
+        after_help = "Example:\n  plugyard completions bash > ~/.local/share/bash-completion/completions/plugyard"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     #[command(name = crate::link::isolate::SUBCOMMAND, hide = true)]
     Isolated { address: String },
     #[command(name = crate::fleet::SUBCOMMAND, hide = true)]
@@ -117,6 +138,7 @@ pub(super) enum Command {
 #[derive(Debug, Subcommand)]
 pub(super) enum Request {
     /// Show how a running host's features are doing
+    #[command(after_help = "Example:\n  plugyard status plugins")]
     Status {
         /// The host's folder, as with --dir
         #[arg(value_name = "DIR", conflicts_with = "dir")]
@@ -125,6 +147,7 @@ pub(super) enum Request {
         host: Which,
     },
     /// List a running host's events and methods
+    #[command(after_help = "Example:\n  plugyard describe --dir plugins")]
     Describe {
         #[command(flatten)]
         host: Which,
@@ -157,6 +180,7 @@ pub(super) enum Request {
         host: Which,
     },
     /// Load a feature's file again, changed or not, and take in any other change
+    #[command(after_help = "Example:\n  plugyard reload stats --fresh")]
     Reload {
         /// The feature
         id: String,
@@ -170,6 +194,7 @@ pub(super) enum Request {
         host: Which,
     },
     /// Start a feature that is disabled, has failed or crashed, or is a fixture
+    #[command(after_help = "Example:\n  plugyard enable stats")]
     Enable {
         /// The feature
         id: String,
@@ -177,6 +202,7 @@ pub(super) enum Request {
         host: Which,
     },
     /// Stop a feature and its dependents, and keep their state
+    #[command(after_help = "Example:\n  plugyard disable stats")]
     Disable {
         /// The feature
         id: String,

@@ -19,7 +19,7 @@ mod start;
 use std::process::ExitCode;
 
 use args::{Cli, Command};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use plugyard_api::Error;
 
 /// How a command ended, if it has said all there is to say itself.
@@ -41,6 +41,7 @@ pub fn main() -> ExitCode {
         }
         Command::Inspect { file } => plan::inspect(&file, &shared),
         Command::Config { dir, selection } => run::config(&dir, &selection, &shared),
+        Command::Completions { shell } => completions(shell),
         Command::Isolated { address } => run::isolated(&address),
         Command::Forked { address } => run::forked(&address),
         Command::Remote(request) => remote::send(request, &shared),
@@ -49,4 +50,16 @@ pub fn main() -> ExitCode {
         output::error(&error);
         ExitCode::FAILURE
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    // The generators would offer the hidden commands too.
+    let whole = Cli::command();
+    let shown = whole.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    let command = clap::Command::new("plugyard").version(env!("CARGO_PKG_VERSION"));
+    let mut command = command.args(whole.get_arguments()).subcommands(shown);
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "plugyard", &mut script);
+    output::out(String::from_utf8_lossy(&script).trim_end());
+    Ok(ExitCode::SUCCESS)
 }

@@ -15,6 +15,8 @@ use std::hash::{BuildHasher, RandomState};
 pub(crate) use connection::{receive, send};
 pub(crate) use hub::Hub;
 pub(crate) use nats::Nats;
+#[cfg(fuzzing)]
+pub(crate) use node::Envelope;
 pub(crate) use node::{Node, Officer};
 pub(crate) use process::{Child, Parent, connections_of, listen_privately};
 pub(crate) use wire::Wire;

@@ -230,3 +230,37 @@ fn a_hangup_shuts_down_in_order_and_likely_slips_are_pointed_out() {
     assert!(host.wait().success());
     assert_eq!(yard.take(), "my-a:dispose");
 }
+
+#[test]
+fn each_command_has_an_example_and_is_completed() {
+    let yard = Yard::new([]);
+    let completions = yard.cli("completions bash").exited(0).stdout;
+    let help = yard.cli("--help").exited(0).stdout;
+    let commands = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let commands = commands.take_while(|line| !line.starts_with("  help"));
+    let commands = Vec::from_iter(
+        commands
+            .filter_map(|line| line.get(2..)?.split(' ').next())
+            .filter(|name| !name.is_empty()),
+    );
+    assert!(commands.contains(&"run") && commands.contains(&"completions"));
+    for name in commands {
+        assert_has(yard.cli(&format!("{name} --help")).stdout, [&format!("\n  plugyard {name} ")]);
+        assert_has(&completions, [&format!("plugyard,{name})")]);
+    }
+}
+
+#[test]
+fn colour_is_for_a_terminal_that_wants_it() {
+    let yard = Yard::new([probe("a")]);
+    let check = || yard.command("check plugins");
+    let on_a_terminal = |no_color: &str| {
+        let line = format!("'{}' check plugins", check().get_program().display());
+        let mut script = std::process::Command::new("script");
+        script.args(["--quiet", "--command", &line, "/dev/null"]).current_dir(yard.path(""));
+        Output::of(script.env_clear().env("TERM", "xterm").env("NO_COLOR", no_color)).stdout
+    };
+    assert!(on_a_terminal("").contains('\x1b'));
+    assert!(!on_a_terminal("1").contains('\x1b'));
+    assert!(!Output::of(check().env_remove("NO_COLOR")).stdout.contains('\x1b'));
+}

@@ -126,18 +126,24 @@ fn enclosing_workspace(folder: &Path) -> Result<Option<(PathBuf, DocumentMut)>, 
 /// Gives the workspace the dependencies that the templates inherit, unless it has them.
 fn add_sdk(root: &Path, manifest: &mut DocumentMut) -> Result<(), BoxError> {
     let dependencies = manifest["workspace"]["dependencies"].or_insert(Item::Table(Table::new()));
-    let mut needs_sdk = false;
+    let mut is_new = false;
     for (name, path) in [("plugyard", "host"), ("plugyard-api", "plugin-api")] {
-        if dependencies.get(name).is_none() {
+        if dependencies.get(name).is_some() {
+            continue;
+        }
+        is_new = true;
+        if sdk::is_carried() {
             dependencies[name]["path"] = value(format!("{}/{path}", sdk::FOLDER));
-            needs_sdk = true;
+        } else {
+            dependencies[name]["version"] = value(env!("CARGO_PKG_VERSION"));
+            dependencies[name]["default-features"] = value(false);
         }
     }
-    if needs_sdk {
+    if is_new && !root.join(".gitignore").exists() {
+        fs::write(root.join(".gitignore"), "/target\n")?;
+    }
+    if is_new && sdk::is_carried() {
         sdk::unpack(root)?;
-        if !root.join(".gitignore").exists() {
-            fs::write(root.join(".gitignore"), "/target\n")?;
-        }
         append(manifest, "exclude", sdk::FOLDER)?;
     }
     Ok(())

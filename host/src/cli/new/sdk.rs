@@ -1,4 +1,4 @@
-//! The sources of the Plugyard crates, which the binary carries because no registry has them.
+//! The sources of the Plugyard crates, which a binary carries unless it came from a registry.
 
 use std::fs;
 use std::path::Path;
@@ -11,6 +11,10 @@ pub(super) const FOLDER: &str = ".plugyard-sdk";
 
 /// Each file's path in Plugyard's own workspace, and its text.
 const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sdk.rs"));
+
+pub(super) fn is_carried() -> bool {
+    !FILES.is_empty()
+}
 
 /// Writes the crates under `root`, and a lock file with the versions that they were tested with.
 pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
@@ -61,6 +65,7 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
         }
         *item = value(inherited);
     }
-    // The sources mention this feature, although what it turns on is left out.
-    Ok(format!("{manifest}\n[features]\ncli = []\n"))
+    // The sources mention these, although what they turn on is left out.
+    let fuzzing = r#"unexpected_cfgs = { level = "warn", check-cfg = ["cfg(fuzzing)"] }"#;
+    Ok(format!("{manifest}\n[features]\ncli = []\n\n[lints.rust]\n{fuzzing}\n"))
 }

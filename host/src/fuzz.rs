@@ -1,0 +1,45 @@
+//! The parsers that we wrote, for the targets in `loader-tests/fuzz`.
+
+use plugyard_api::internal::protocol::Request;
+use plugyard_api::internal::{Raw, Shape, decode, encode};
+
+use crate::catalog::Manifest;
+use crate::json;
+use crate::link::{Envelope, receive};
+
+/// A manifest that is accepted is accepted again, unchanged, as `inspect` prints it.
+pub fn manifest(bytes: &[u8]) {
+    if let Ok(manifest) = Manifest::parse(bytes) {
+        let printed = serde_json::to_vec(&manifest).expect("a manifest is JSON");
+        assert_eq!(Manifest::parse(&printed), Ok(manifest));
+    }
+}
+
+/// Any bytes may be read as any value, as a request, and as a shape with a value to fit to it.
+pub fn payload(bytes: &[u8]) {
+    drop(json::from_payload(bytes));
+    if let Ok(request) = decode::<Request<'_>>(bytes) {
+        settles(&request, |bytes| encode(&decode::<Request<'_>>(bytes).ok()?).ok());
+    }
+    if let Ok((shape, Raw(value))) = decode::<(Shape, Raw<'_>)>(bytes) {
+        assert!(shape.difference(&shape).is_none());
+        drop((shape.to_string(), json::example(&shape)));
+        drop(json::from_payload(value).map(|value| json::conform(&value, &shape).is_ok()));
+    }
+}
+
+/// Any bytes may come over a socket.
+pub fn frames(mut bytes: &[u8]) {
+    while let Ok(payload) = receive(&mut bytes) {
+        if let Ok(envelope) = decode::<Envelope<'_>>(&payload) {
+            settles(&envelope, |bytes| encode(&decode::<Envelope<'_>>(bytes).ok()?).ok());
+        }
+    }
+}
+
+/// What has been decoded once encodes to bytes that a further round trip leaves alone.
+fn settles(value: &impl serde::Serialize, again: impl Fn(&[u8]) -> Option<plugyard_abi::Buffer>) {
+    if let Ok(bytes) = encode(value) {
+        assert_eq!(again(&bytes).as_deref(), Some(&*bytes));
+    }
+}
