@@ -11,10 +11,12 @@ macro_rules! pages {
 
 pages! {
     readme: "../../README.md",
+    browser: "../../docs/browser.md",
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
     environments: "../../docs/environments.md",
     mechanisms: "../../docs/mechanisms.md",
     reloading: "../../docs/reloading.md",
+    tutorial: "../../docs/tutorial.md",
     writing_a_plugin: "../../docs/writing-a-plugin.md",
 }
