@@ -1,8 +1,8 @@
 //! A host for native Rust plugins: a stable ABI, resolved dependencies and safe hot reload.
 //!
 //! This is the library for embedders, and the [test kit](testing) for authors. Plugins themselves
-//! depend on `plugyard-api`. With default features off it has no argument parser, and it never has
-//! an async runtime.
+//! depend on `plugyard-api`. With default features off it has no argument parser, web server or
+//! async runtime.
 //!
 //! ```no_run
 //! let mut host = plugyard::Host::builder().folder("plugins").watch().start()?;
@@ -70,4 +70,6 @@ pub use catalog::Skipped;
 pub use host::{Builder, Controller, Embedder, Flow, Host};
 pub use load::MappedLibrary;
 pub use plugyard_api::{Error, ErrorKind};
-pub use runtime::{EnvironmentStatus, FeatureStatus, State, Status};
+pub use runtime::{FeatureStatus, State, Status};
+/// For [`Host::emit`], [`Host::call`] and [`testing::Dispatched`].
+pub use serde_json;

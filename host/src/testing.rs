@@ -27,7 +27,7 @@
 //! fn main() -> Result {
 //!     let mut test = Kit::<Ticker>::new().start()?;
 //!     test.advance(Duration::from_secs(150))?;
-//!     assert_eq!(test.dispatched(), ["Clock.on_tick(count: 1)", "Clock.on_tick(count: 2)"]);
+//!     assert_eq!(test.take_dispatched(), ["Clock.on_tick(count: 1)", "Clock.on_tick(count: 2)"]);
 //!     assert_eq!(test.with_feature(|ticker, _| ticker.0), 2);
 //!     Ok(())
 //! }
@@ -78,7 +78,7 @@ impl<F: Feature> Kit<F> {
 
     /// Runs another feature beside it: a real dependency, or a fake that has its id through
     /// `#[plugin(id = "..", version = "..")]`.
-    pub fn with<Other: Feature>(self) -> Self {
+    pub fn feature<Other: Feature>(self) -> Self {
         self.host(Builder::feature::<Other>)
     }
 
@@ -186,7 +186,7 @@ impl<F: Feature> TestHost<F> {
     }
 
     /// The events that the feature has dispatched, and that were delivered, since the last call.
-    pub fn dispatched(&self) -> Vec<Dispatched> {
+    pub fn take_dispatched(&self) -> Vec<Dispatched> {
         self.dispatched.take()
     }
 

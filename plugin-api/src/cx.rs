@@ -11,7 +11,7 @@ use plugyard_abi::{Callback, Port, SharedPort};
 use crate::internal::cell::FeatureCell;
 use crate::internal::line::Line;
 use crate::internal::protocol::{Request, Start};
-use crate::internal::{Decoder, Encoder, Member, answer};
+use crate::internal::{Decoder, Encoder, Member, answer, environment_of};
 use crate::{Caller, Error, ErrorKind, Feature, Handle, Result, task};
 
 /// A feature's way to the host on the main thread. Cheap to clone, and not `Send`: other threads
@@ -109,7 +109,7 @@ impl Cx {
     }
 
     pub(crate) fn is_in(&self, environment: &str) -> bool {
-        self.environment().split('/').next() == Some(environment)
+        environment_of(self.environment()) == environment
     }
 
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {

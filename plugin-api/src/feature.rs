@@ -7,8 +7,8 @@ use std::rc::Rc;
 use crate::internal::cell::FeatureCell;
 use crate::internal::line::Line;
 use crate::internal::protocol::Request;
-use crate::internal::{Client, ImplementedBy, Plugin, Registrar, Service};
-use crate::{Caller, Cx, Error, ErrorKind, Result, Task};
+use crate::internal::{Client, Plugin, Registrar};
+use crate::{Caller, Cx, Error, ErrorKind, Provider, Result, Service, Task};
 
 /// One part of an application. Put [`#[plugin]`](crate::plugin) on the `impl`.
 ///
@@ -86,25 +86,24 @@ impl<F: Feature> Setup<F> {
     /// Lets `value` answer a service listed in `provides_in_setup`.
     ///
     /// The value is borrowed apart from the feature, so it can be called while the feature is busy.
-    pub fn provide<S, T>(&mut self, value: T) -> Result<(), Error>
-    where
-        S: Service + ImplementedBy<T> + ?Sized,
-        T: 'static,
-    {
+    pub fn provide<S: Service + ?Sized>(&mut self, value: impl Provider<S>) -> Result<(), Error> {
         let Some(index) = self.promised.iter().position(|name| *name == S::NAME) else {
             let name = S::NAME;
             let message = format!("`{name}` must be listed in `provides_in_setup`, and given once");
             return Err(Error::new(ErrorKind::NotFound, message));
         };
         self.promised.remove(index);
-        Registrar::new(self.cx.clone(), Rc::new(FeatureCell::new(Some(value)))).provides::<S>()
+        Provider::<S>::register(&mut Registrar::new(
+            self.cx.clone(),
+            Rc::new(FeatureCell::new(Some(value))),
+        ))
     }
 
     pub(crate) fn check_promises(&self) -> Result<(), Error> {
         let Some(name) = self.promised.first() else { return Ok(()) };
         let message = format!(
             "it declares the service `{name}`, but did not provide it\n\
-             help: call `cx.provide::<dyn {name}, _>(value)` in its setup"
+             help: call `cx.provide::<dyn {name}>(value)` in its setup"
         );
         Err(Error::new(ErrorKind::Failed, message))
     }

@@ -65,11 +65,12 @@ pub use feature::{Feature, Setup};
 pub use handle::Handle;
 pub use handler::Handler;
 pub use hook::Hook;
+pub use internal::contract::{Provider, Service};
+pub use log;
 pub use plugyard_macros::{events, plugin, service};
 pub use slot::{Change, ListSlot, MapSlot, OrderedSlot};
 pub use task::Task;
 pub use tree::Tree;
-pub use {log, tracing};
 
 /// What nearly every plugin imports.
 pub mod prelude {

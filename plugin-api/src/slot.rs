@@ -6,7 +6,6 @@ use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
 use std::marker::PhantomData;
-use std::ops::Deref;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -84,7 +83,7 @@ impl<T> fmt::Debug for ListSlot<T> {
 }
 
 /// A slot of keys and values, in which a later value for a key hides an earlier one for as long as
-/// it is there. It is declared and watched as the [`ListSlot`] of all its pairs.
+/// it is there. Otherwise it is like a [`ListSlot`].
 #[derive(Debug)]
 pub struct MapSlot<K, V>(ListSlot<(K, V)>);
 
@@ -100,6 +99,20 @@ where
     K: Serialize + DeserializeOwned + Clone + Eq + Hash,
     V: Serialize + DeserializeOwned,
 {
+    /// Makes this feature the slot's owner.
+    pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
+        self.0.declare(cx)
+    }
+
+    /// As [`ListSlot::watch`], for every pair, hidden ones too.
+    pub fn watch<F: Feature>(
+        &self,
+        cx: &Cx,
+        watcher: impl FnMut(&mut F, &Cx, Change<(K, V)>) -> Result + 'static,
+    ) -> Result<Registration, Error> {
+        self.0.watch(cx, watcher)
+    }
+
     /// Adds a pair to the slot of this feature or of one of its declared dependencies.
     pub fn insert(&self, cx: &Cx, key: K, value: V) -> Result<Registration, Error> {
         self.0.add(cx, (key, value))
@@ -120,15 +133,7 @@ where
     }
 }
 
-impl<K, V> Deref for MapSlot<K, V> {
-    type Target = ListSlot<(K, V)>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-/// A slot that is read in the order of a key. It is declared, filled and watched as a [`ListSlot`].
+/// A slot that is read in the order of a key. Otherwise it is like a [`ListSlot`].
 #[derive(Debug)]
 pub struct OrderedSlot<T, K> {
     list: ListSlot<T>,
@@ -143,18 +148,29 @@ impl<T, K> OrderedSlot<T, K> {
 }
 
 impl<T: Serialize + DeserializeOwned, K: Ord> OrderedSlot<T, K> {
+    /// Makes this feature the slot's owner.
+    pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
+        self.list.declare(cx)
+    }
+
+    /// As [`ListSlot::watch`].
+    pub fn watch<F: Feature>(
+        &self,
+        cx: &Cx,
+        watcher: impl FnMut(&mut F, &Cx, Change<T>) -> Result + 'static,
+    ) -> Result<Registration, Error> {
+        self.list.watch(cx, watcher)
+    }
+
+    /// Adds `item` to the slot of this feature or of one of its declared dependencies.
+    pub fn add(&self, cx: &Cx, item: T) -> Result<Registration, Error> {
+        self.list.add(cx, item)
+    }
+
     /// What is in the slot now, by key; equal keys keep the list's order. For its owner only.
     pub fn items(&self, caller: &impl Caller) -> Result<Vec<T>, Error> {
         let mut items = self.list.items(caller)?;
         items.sort_by_key(self.key);
         Ok(items)
-    }
-}
-
-impl<T, K> Deref for OrderedSlot<T, K> {
-    type Target = ListSlot<T>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.list
     }
 }

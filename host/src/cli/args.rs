@@ -248,7 +248,7 @@ pub(super) struct Selection {
     /// Set one key, over every other layer; may be repeated
     #[arg(long, value_name = "ID.KEY=VALUE", value_parser = assignment)]
     pub(super) set: Vec<(String, String)>,
-    /// Only this environment, as in `pool` or `pool/3`
+    /// The environment to run, or whose settings to read, as in `pool` or `pool/3`
     #[arg(long, value_name = "NAME", value_parser = address)]
     pub(super) env: Option<String>,
     /// Choose the candidate of a contextual environment; may be repeated
@@ -260,7 +260,7 @@ pub(super) struct Selection {
 pub(super) struct Hosting {
     #[command(flatten)]
     pub(super) selection: Selection,
-    /// Exit when boot is over, the queue is empty and every `run` has returned
+    /// Exit when boot is over, the queue is empty and every task has returned
     #[arg(long)]
     pub(super) once: bool,
     /// Make any skipped or failed feature fatal
@@ -280,7 +280,7 @@ pub(super) struct Hosting {
     #[arg(long, value_name = "NAME", default_value = "plugyard", value_parser = name)]
     pub(super) app: String,
     /// Serve the dashboard, as `start` does anyway; give an address as in --dashboard=127.0.0.1:9000 [default: a free port on loopback]
-    #[arg(long, value_name = "ADDRESS", require_equals = true)]
+    #[arg(long, value_name = "ADDRESS", require_equals = true, conflicts_with = "once")]
     pub(super) dashboard: Option<Option<SocketAddr>>,
     /// Do not serve the dashboard
     #[arg(long, conflicts_with = "dashboard")]

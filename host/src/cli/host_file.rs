@@ -53,7 +53,7 @@ pub(super) struct Seconds(pub(super) Duration);
 
 impl Default for Seconds {
     fn default() -> Self {
-        Self(Duration::from_secs(5))
+        Self(crate::runtime::PATIENCE)
     }
 }
 

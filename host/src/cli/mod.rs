@@ -3,6 +3,7 @@
 mod args;
 mod build;
 mod bundle;
+mod config;
 mod describe;
 mod graph;
 mod host_file;
@@ -40,7 +41,7 @@ pub fn main() -> ExitCode {
             graph::print(&dir, &selection, format, &shared)
         }
         Command::Inspect { file } => plan::inspect(&file, &shared),
-        Command::Config { dir, selection } => run::config(&dir, &selection, &shared),
+        Command::Config { dir, selection } => config::print(&dir, &selection, &shared),
         Command::Completions { shell } => completions(shell),
         Command::Isolated { address } => run::isolated(&address),
         Command::Forked { address } => run::forked(&address),

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::rc::Rc;
 
 use plugyard_api::Error;
+use plugyard_api::internal::environment_of;
 use serde_json::{Value, json};
 
 use super::Outcome;
@@ -16,7 +17,7 @@ use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use crate::catalog::{self, MAIN, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
 use crate::config::Settings;
 use crate::reload::LooseLibrary;
-use crate::resolve::{self, Candidate, Goal, Layout, Site, Step, environment_of};
+use crate::resolve::{self, Candidate, Goal, Layout, Site, Step};
 use crate::text::{error, file_name, suggest};
 
 /// The plan for one folder.

@@ -14,8 +14,9 @@ use super::plan::print_skipped;
 use super::{Outcome, describe};
 use crate::catalog::MAIN;
 use crate::control::{self, Client, Method};
+use crate::runtime::EnvironmentStatus;
 use crate::text::{error, file_name};
-use crate::{EnvironmentStatus, FeatureStatus, State, Status};
+use crate::{FeatureStatus, State, Status};
 
 pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
     let (method, folder) = match request {

@@ -1,4 +1,4 @@
-//! `run` and `config`, and the children that a host starts.
+//! `run`, and the children that a host starts.
 
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
@@ -11,14 +11,12 @@ use plugyard_api::Error;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::args::{Hosting, Selection, Shared};
-use super::output::{self, FAINT};
+use super::args::{Hosting, Shared};
 use super::plan::FolderPlan;
 use super::recipe::{self, Recipe};
-use super::{Outcome, logger, remote};
+use super::{Outcome, logger, output};
 use crate::catalog::MAIN;
-use crate::config::Leaf;
-use crate::control::{Address, Client, Method, Server};
+use crate::control::{Address, Server};
 use crate::fleet::{Fleet, serve_as_member};
 use crate::link::{Parent, isolate};
 use crate::load::crash;
@@ -163,39 +161,4 @@ fn shut_down_on_signal(controller: Controller) -> std::io::Result<()> {
             .map(|signal| signal_hook::low_level::exit(128 + signal))
     };
     thread::Builder::new().name("signals".to_owned()).spawn(wait).map(drop)
-}
-
-pub(super) fn config(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
-    let has_flags =
-        selection.config.is_some() || !selection.set.is_empty() || !selection.feature.is_empty();
-    let host = remote::socket(Some(folder), shared).and_then(|socket| Client::connect(&socket));
-    let leaves: Vec<Leaf> = match host {
-        Ok(host) if !has_flags => {
-            host.ask(&Method::Config { environment: selection.env.clone() })?
-        }
-        Err(error) if shared.control.is_some() => return Err(error),
-        _ => Recipe::new(
-            folder,
-            Hosting { selection: selection.clone(), no_watch: true, ..Hosting::default() },
-            None,
-        )?
-        .builder()?
-        .prepare()?
-        .supervisor
-        .settings_in_plan()?,
-    };
-    if shared.json {
-        output::json(&leaves);
-    } else {
-        let rows: Vec<_> = leaves
-            .iter()
-            .map(|Leaf { key, value, origin }| {
-                vec![format!("{key} = {value}"), format!("# {origin}")]
-            })
-            .collect();
-        output::table(&rows, |_, column| [<_>::default(), FAINT][column])
-            .iter()
-            .for_each(output::out);
-    }
-    Ok(ExitCode::SUCCESS)
 }

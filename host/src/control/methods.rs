@@ -4,10 +4,10 @@ use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::Host;
 use crate::reload::StatePolicy;
 use crate::runtime::Reach;
 use crate::text::error;
-use crate::{Controller, Host};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", rename_all = "lowercase")]
@@ -77,15 +77,7 @@ impl Method {
     }
 
     /// Does one environment's part of it.
-    pub(crate) fn perform(self, reach: Reach, controller: &Controller) -> Result<Value, Error> {
-        match self {
-            // Not on the main thread, which may be the very thing that is wrong.
-            Self::Status {} => Ok(json!(controller.fresh_status())),
-            other => controller.with_host(move |host| other.perform_on(reach, host))?,
-        }
-    }
-
-    fn perform_on(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
+    pub(crate) fn perform(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
         let changed = |host: &Host, id: &str| json!(host.status().feature(id));
         match self {
             Self::Status {} => Ok(json!(host.status())),

@@ -38,12 +38,15 @@ impl Command {
 
     pub(super) fn perform(self, controller: &Controller, node: &Node) -> Result<Value, Error> {
         match self {
+            // Not on the main thread, which may be the very thing that is wrong.
             Self::Operator(_, Method::Status {}) => {
                 let mut status = controller.fresh_status();
                 status.environments.push(own_status(node));
                 Ok(json!(status))
             }
-            Self::Operator(reach, method) => method.perform(reach, controller),
+            Self::Operator(reach, method) => {
+                controller.with_host(move |host| method.perform(reach, host))?
+            }
             Self::Libraries(libraries, time) => controller
                 .with_host(move |host| host.supervisor.replace_libraries(&libraries, time))
                 .map(Value::from),

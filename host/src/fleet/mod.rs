@@ -19,11 +19,12 @@ pub(crate) use news::{News, Reporter, report_log};
 pub(crate) use orders::{Mode, Orders};
 use outpost::Outpost;
 use plugyard_api::Error;
+use plugyard_api::internal::environment_of;
 
 use crate::control::Selection;
 use crate::link::{Hub, Nats, Node};
 use crate::reload::LooseLibrary;
-use crate::resolve::{Layout, environment_of};
+use crate::resolve::Layout;
 use crate::runtime::{Interest, Remote};
 use crate::sync::lock;
 use crate::text::error;

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use plugyard_abi::Buffer;
+use plugyard_api::internal::environment_of;
 use plugyard_api::{Error, ErrorKind};
 use serde_json::{Value, json};
 
@@ -14,7 +15,6 @@ use super::outpost::Outpost;
 use crate::control::{Method, Operator, Selection};
 use crate::link::{Node, Officer};
 use crate::reload::LooseLibrary;
-use crate::resolve::environment_of;
 use crate::runtime::Reach;
 use crate::sync::lock;
 use crate::text::{error, suggest};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use plugyard_api::Error;
+use plugyard_api::internal::environment_of;
 use serde_json::{Value, json};
 
 use super::Fleet;
@@ -12,7 +13,6 @@ use super::command::{Command, own_status, send_command};
 use super::outpost::Whereabouts;
 use crate::Status;
 use crate::control::Method;
-use crate::resolve::environment_of;
 use crate::runtime::{EnvironmentStatus, Member, Reach};
 use crate::sync::lock;
 

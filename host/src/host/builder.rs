@@ -27,6 +27,7 @@ pub struct Builder {
     pub(crate) options: Options,
     pub(crate) libraries: Vec<LooseLibrary>,
     watches: bool,
+    wake: Option<Box<dyn Fn() + Send + Sync>>,
     controller: Controller,
     mailbox: Mailbox,
     mistake: Option<Error>,
@@ -36,7 +37,16 @@ impl Default for Builder {
     fn default() -> Self {
         let (controller, mailbox) = Controller::new();
         let (wishes, options, libraries) = Default::default();
-        Self { wishes, options, libraries, watches: false, controller, mailbox, mistake: None }
+        Self {
+            wishes,
+            options,
+            libraries,
+            watches: false,
+            wake: None,
+            controller,
+            mailbox,
+            mistake: None,
+        }
     }
 }
 
@@ -127,8 +137,8 @@ impl Builder {
     }
 
     /// Calls `wake`, from any thread, whenever there is something new to [`pump`](Host::pump).
-    pub fn on_wake(self, wake: impl Fn() + Send + Sync + 'static) -> Self {
-        self.controller.waker().set(wake);
+    pub fn on_wake(mut self, wake: impl Fn() + Send + Sync + 'static) -> Self {
+        self.wake = Some(Box::new(wake));
         self
     }
 
@@ -146,8 +156,11 @@ impl Builder {
 
     /// A host that has read its folders, and runs nothing yet.
     pub(crate) fn prepare(self) -> Result<Host, Error> {
-        let Self { wishes, options, libraries, watches, controller, mailbox, mistake } = self;
+        let Self { wishes, options, libraries, watches, wake, controller, mailbox, mistake } = self;
         mistake.map_or(Ok(()), Err)?;
+        if let Some(wake) = wake {
+            controller.waker().set(wake);
+        }
         let runtime = Runtime::new(options, controller.board(), controller.waker());
         let watching = controller.clone();
         let watcher = watches.then(|| Watcher::new(move || watching.request_rescan()));

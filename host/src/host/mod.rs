@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 pub use builder::{Builder, Embedder};
 pub use controller::Controller;
+use plugyard_api::internal::Client;
 use plugyard_api::internal::protocol::Order;
-use plugyard_api::internal::{Client, Service};
-use plugyard_api::{Cx, Error};
+use plugyard_api::{Cx, Error, Service};
 use serde_json::Value;
 
 use crate::reload::{StatePolicy, Supervisor};
@@ -24,7 +24,8 @@ const SLICE: Duration = Duration::from_millis(2);
 
 /// An application of features, running on the thread that started it.
 ///
-/// Dropping it shuts the features down in order. Two hosts in one process share nothing.
+/// Dropping it shuts the features down in order. Two hosts in one process share only the statics of
+/// the features that are linked into it.
 pub struct Host {
     pub(crate) supervisor: Supervisor,
     pub(crate) runtime: Rc<Runtime>,
@@ -87,8 +88,8 @@ impl Host {
     /// The embedder's own way into the application, for the generated `dispatch_` methods and the
     /// [context](plugyard_api::Caller::context). Its callbacks take an [`Embedder`].
     ///
-    /// What it dispatches is delivered before the call returns, with all that follows from it, up
-    /// to 1,024 events. Its [`handle`](Cx::handle) does the same for other threads, by the queue.
+    /// On an idle host, what it dispatches is delivered before the call returns, with up to 1,024
+    /// events that follow from it. Its [`handle`](Cx::handle) does the same for other threads, by the queue.
     pub fn cx(&self) -> &Cx {
         &self.embedder.1
     }
@@ -123,7 +124,7 @@ impl Host {
     }
 
     /// Loads the feature's file again, changed or not, and carries its state over. After an error
-    /// the old instance is running as before.
+    /// the old build runs as before, unless it too fails to be set up again.
     pub fn reload(&mut self, id: &str) -> Result<(), Error> {
         self.supervisor.reload(&[id], StatePolicy::Keep)
     }

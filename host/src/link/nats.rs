@@ -15,12 +15,12 @@ use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
 use crossbeam_channel::Receiver;
 use futures_util::StreamExt;
+use plugyard_api::internal::environment_of;
 use plugyard_api::internal::{decode, encode};
 use plugyard_api::{BoxError, Error};
 use tokio::sync::mpsc;
 
 use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
-use crate::resolve::environment_of;
 use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote};
 use crate::sync::lock;
 use crate::text::error;

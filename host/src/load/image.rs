@@ -74,12 +74,11 @@ impl Image {
             let is_redirected =
                 symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
             if symbol.is_undefined(endian) || is_redirected {
-                if let Some(address) = intercept::replacement(name) {
-                    redirect(
-                        &file,
-                        table_offset + (index.0 * size_of::<Symbol>()) as u64,
-                        address,
-                    )?;
+                let offset = table_offset + (index.0 * size_of::<Symbol>()) as u64;
+                match intercept::replacement(name) {
+                    Some(address) => redirect(&file, offset, address)?,
+                    None if is_redirected => return Err("an import leads to another host".into()),
+                    None => {}
                 }
             } else if name == ENTRY_SYMBOL.as_bytes()
                 && symbol.st_type() == elf::STT_OBJECT
@@ -97,9 +96,8 @@ impl Image {
 /// The dynamic linker (glibc 2.28 and later) binds such a symbol without looking it up. So the
 /// change reaches this library alone, C code in it included, and holds before its constructors run.
 fn redirect(file: &File, offset: u64, address: usize) -> std::io::Result<()> {
-    const STV_HIDDEN: u8 = 2;
-    const SHN_ABS: u16 = 0xfff1;
     // `st_other`, `st_shndx` and `st_value` follow each other.
-    let patch = [&[STV_HIDDEN][..], &SHN_ABS.to_le_bytes(), &address.to_le_bytes()].concat();
+    let patch =
+        [&[elf::STV_HIDDEN.0][..], &elf::SHN_ABS.0.to_le_bytes(), &address.to_le_bytes()].concat();
     file.write_all_at(&patch, offset + offset_of!(Symbol, st_other) as u64)
 }

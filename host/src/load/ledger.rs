@@ -33,6 +33,7 @@ struct Key {
     code: usize,
     /// The number of a deleted key is used again.
     serial: u64,
+    thread: c_int,
 }
 
 struct Socket {
@@ -44,6 +45,10 @@ struct Socket {
 
 fn ledger() -> MutexGuard<'static, Ledger> {
     crate::sync::lock(&LEDGER)
+}
+
+fn this_thread() -> c_int {
+    rustix::thread::gettid().as_raw_nonzero().get()
 }
 
 /// Drops the entries that are over whenever the list is about to grow.
@@ -61,7 +66,7 @@ pub(super) fn key_created(key: pthread_key_t, destructor: Option<Destructor>, ca
     let is_foreign =
         |destructor: Destructor| destructor as usize == libc::free as *const () as usize;
     let code = destructor.filter(|&own| !is_foreign(own)).map_or(caller, |own| own as usize);
-    ledger.keys.push(Key { key, destructor, code, serial: ledger.serial });
+    ledger.keys.push(Key { key, destructor, code, serial: ledger.serial, thread: this_thread() });
 }
 
 pub(super) fn key_deleted(key: pthread_key_t) {
@@ -90,8 +95,7 @@ pub(super) fn thread_requested(routine: usize) -> ThreadTicket {
 
 impl ThreadTicket {
     pub(super) fn begin(self) {
-        // SAFETY: `gettid` has no preconditions.
-        self.0.store(unsafe { libc::gettid() }, Ordering::Release);
+        self.0.store(this_thread(), Ordering::Release);
     }
 
     pub(super) fn cancel(self) {
@@ -185,8 +189,11 @@ pub(super) fn leftovers(addresses: &Range<usize>) -> Leftovers {
 
 impl Leftovers {
     /// For after the library is unmapped.
-    pub(super) fn release(self) {
-        for Key { key, .. } in ledger().keys.extract_if(.., |key| self.keys.contains(&key.serial)) {
+    pub(super) fn release(self, addresses: &Range<usize>) {
+        // Its finalizers may have made more. They ran on this thread, which has loaded nothing since.
+        let is_late = |key: &Key| addresses.contains(&key.code) && key.thread == this_thread();
+        let is_its = |key: &mut Key| self.keys.contains(&key.serial) || is_late(key);
+        for Key { key, .. } in ledger().keys.extract_if(.., is_its) {
             // SAFETY: the library made this key, did not delete it, and is gone.
             unsafe { libc::pthread_key_delete(key) };
         }

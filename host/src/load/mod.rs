@@ -89,6 +89,8 @@ struct Mapping {
     addresses: Range<usize>,
     pin: Pin,
     file: Rc<PluginFile>,
+    /// A native library that it links, and that may have kept a pointer to its code.
+    confidant: Option<OsString>,
     /// Kept so that backtraces and debuggers find the symbols.
     copy: PrivateCopy,
 }
@@ -147,7 +149,15 @@ impl Loader {
         let base = entry.addr() - image.entry;
         let pin = Pin::default();
         let addresses = base..base + image.size;
-        self.mapped.push(Mapping { handle, addresses, pin: pin.clone(), file: file.clone(), copy });
+        let confidant = image.needed.into_iter().find(|name| !native::is_of_the_runtime(name));
+        self.mapped.push(Mapping {
+            handle,
+            addresses,
+            pin: pin.clone(),
+            file: file.clone(),
+            confidant,
+            copy,
+        });
         // SAFETY: `Image` has seen that the symbol is an object of an entry's size, and the table
         // leaves here with a pin.
         let table = unsafe { Entry::feature_table(entry) };
@@ -211,7 +221,9 @@ impl Mapping {
         if Rc::strong_count(&self.pin.0) > 1 {
             return Some("a task of it has not returned".to_owned());
         }
-        ledger::obstacle(&self.addresses)
+        let linked =
+            |name: &OsString| format!("it links {}, which may still call it", name.display());
+        self.confidant.as_ref().map(linked).or_else(|| ledger::obstacle(&self.addresses))
     }
 
     /// For a library with no obstacle. Returns any that its destructors have made.
@@ -231,7 +243,8 @@ impl Mapping {
         if native::is_mapped(self.copy.path()) {
             return Some(listed);
         }
-        leftovers.release();
+        thread_locals::forget(&self.addresses);
+        leftovers.release(&self.addresses);
         None
     }
 

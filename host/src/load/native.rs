@@ -65,6 +65,13 @@ fn without_dots(path: &Path) -> PathBuf {
     plain
 }
 
+/// Whether it is a part of the C runtime, whose ways to call a plugin back have stand-ins.
+pub(super) fn is_of_the_runtime(name: &OsStr) -> bool {
+    let parts =
+        ["ld-linux-", "libc.", "libdl.", "libgcc_s.", "libm.", "libpthread.", "librt.", "libutil."];
+    parts.iter().any(|part| name.as_encoded_bytes().starts_with(part.as_bytes()))
+}
+
 /// Keeps a loaded plugin's native library for good: nothing watches what it leaves behind.
 pub(super) fn keep_mapped(name: &OsStr) {
     drop(reopen(name, libc::RTLD_NODELETE));

@@ -59,7 +59,10 @@ pub(super) unsafe fn destroy(addresses: &Range<usize>) {
             }
         }
     }
-    // Whatever the last round registered must not be called once the library is gone.
+}
+
+/// Drops the destructors that a library has registered too late, as in its finalizers.
+pub(super) fn forget(addresses: &Range<usize>) {
     let _ = PENDING.try_with(|pending| {
         pending.0.borrow_mut().retain(|entry| !addresses.contains(&entry.library))
     });

@@ -4,6 +4,7 @@
 //! stop, swap or start the difference. Boot is the case in which nothing runs yet.
 
 mod alarm;
+mod commands;
 mod offers;
 mod outlook;
 mod reconcile;
@@ -246,62 +247,6 @@ impl Supervisor {
         self.build_time = None;
     }
 
-    /// Reloads features together, whether or not their files have changed.
-    pub(crate) fn reload(&mut self, ids: &[&str], state: StatePolicy) -> Result<(), Error> {
-        self.reconsider(ids)?;
-        let before: Vec<_> = ids.iter().map(|&id| self.generations.get(id).copied()).collect();
-        self.forced =
-            ids.iter().map(|&id| (id.to_owned(), Forced { state, build: None })).collect();
-        self.reconcile();
-        self.forced.clear();
-        let unchanged = ids.iter().zip(before).find(|(id, before)| {
-            self.generations.get(**id) == before.as_ref() && !self.is_elsewhere(id)
-        });
-        unchanged.map_or(Ok(()), |(id, _)| Err(self.why_not(id)))
-    }
-
-    pub(crate) fn enable(&mut self, id: &str) -> Result<(), Error> {
-        self.reconsider(&[id])?;
-        self.wishes.disabled.remove(id);
-        self.enabled.insert(id.to_owned());
-        let builds = self.catalog.plugins.iter().filter(|file| file.manifest.id == id);
-        for marker in builds.filter_map(|file| self.crash_marker(id, file.digest().ok()?)) {
-            // If it is still there, the feature is refused again, with that reason.
-            drop(std::fs::remove_file(marker));
-        }
-        self.reconcile();
-        if self.running.contains_key(id) || self.is_elsewhere(id) {
-            Ok(())
-        } else {
-            Err(self.why_not(id))
-        }
-    }
-
-    pub(crate) fn disable(&mut self, id: &str) -> Result<(), Error> {
-        self.check_known(id)?;
-        self.wishes.disabled.insert(id.to_owned());
-        self.reconcile();
-        Ok(())
-    }
-
-    /// Changes which features are wanted, and the preset, as if the host had been started so.
-    pub(crate) fn select(
-        &mut self,
-        named: Vec<String>,
-        preset: Option<String>,
-    ) -> Result<(), Error> {
-        let settings = self.wishes.sources.with_preset(preset.clone());
-        let settings = settings.read(&self.wishes.folders, self.runtime.here.name())?;
-        self.reconsider(&Vec::from_iter(named.iter().map(String::as_str)))?;
-        self.wishes.disabled.retain(|id| !named.contains(id));
-        (self.wishes.named, self.wishes.sources.preset) = (named, preset);
-        self.enabled.clear();
-        self.settings_error = None;
-        self.adopt_settings(settings);
-        self.reconcile();
-        Ok(())
-    }
-
     /// Stops a feature whose `run` has failed, and its dependents.
     pub(crate) fn run_failed(&mut self, instance: &Rc<Instance>, reason: String) {
         let id = instance.id();
@@ -351,42 +296,6 @@ impl Supervisor {
         let mapped = self.loader.close();
         let mut board = self.runtime.board.lock();
         (board.features, board.mapped) = (<_>::default(), mapped);
-    }
-
-    /// Reads the folders afresh, and forgets why these features were refused.
-    fn reconsider(&mut self, ids: &[&str]) -> Result<(), Error> {
-        self.notice_deaths();
-        let has_changed = self.survey();
-        let known = ids.iter().try_for_each(|id| self.check_known(id));
-        match known {
-            Ok(()) => {
-                for id in ids {
-                    self.refusals.forget_feature(id);
-                    self.restarts.forget(id);
-                }
-            }
-            Err(_) if has_changed => self.reconcile(),
-            Err(_) => {}
-        }
-        known
-    }
-
-    /// Whether no build of it has anything to run in this environment.
-    fn is_elsewhere(&self, id: &str) -> bool {
-        let mut builds = self
-            .offers
-            .iter()
-            .map(|offer| &offer.file.manifest)
-            .filter(|own| own.id == id)
-            .peekable();
-        builds.peek().is_some() && builds.all(|manifest| !self.runtime.here.has(manifest))
-    }
-
-    fn check_known(&self, id: &str) -> Result<(), Error> {
-        if self.running.contains_key(id) {
-            return Ok(());
-        }
-        resolve::check_names(&self.catalog.plugins, &[id.to_owned()])
     }
 
     /// These ids, and those of the features that require one of them, directly or not.

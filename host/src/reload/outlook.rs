@@ -1,13 +1,16 @@
-//! What the folders hold and what a browser would run, read off the latest plan's offers.
+//! Answers questions about the plan: what was found, the settings, what a browser would run.
+
+use std::rc::Rc;
 
 use plugyard_api::{Error, ErrorKind};
 use serde::Serialize;
 use serde_json::Value;
 
 use super::Supervisor;
-use super::offers::Offer;
+use super::offers::{Offer, UNSETTLED};
 use crate::catalog::{Digest, Manifest, Module, PluginFile};
-use crate::config;
+use crate::config::{self, Leaf};
+use crate::load::LoadError;
 use crate::resolve::{self, Goal, Here, Layout, Plan};
 use crate::text::{error, suggest};
 
@@ -151,6 +154,32 @@ impl Supervisor {
     pub(crate) fn module(&self, digest: Digest) -> Option<Module> {
         let mut modules = self.offers.iter().flat_map(|offer| offer.file.modules.values());
         modules.find(|module| module.digest == digest).cloned()
+    }
+
+    /// The settings of the running features, as they are in effect.
+    pub(crate) fn settings_in_effect(&self) -> Result<Vec<Leaf>, Error> {
+        let merged = self.running.keys().map(|id| Ok(self.runtime.settings_of(id)?.leaves()));
+        Ok(merged.collect::<Result<Vec<_>, Error>>()?.into_iter().flatten().collect())
+    }
+
+    /// The settings that the planned features would start with. Loads them, but sets none up.
+    pub(crate) fn settings_in_plan(&mut self) -> Result<Vec<Leaf>, Error> {
+        let (offers, plan) = self.plan();
+        let mut files: Vec<&Rc<_>> =
+            plan.steps.iter().map(|step| &offers[step.candidate].file).collect();
+        files.sort_by_key(|file| &file.manifest.id);
+        let mut leaves = Vec::new();
+        for file in files {
+            let schema = match self.load(file, None) {
+                Ok(code) => code.schema,
+                Err(LoadError::Refused(reason)) => return Err(error!(Failed, "{file}: {reason}")),
+                Err(LoadError::Unsettled) => return Err(error!(Failed, "{file}: {UNSETTLED}")),
+            };
+            let merged = self.runtime.config_for(&file.manifest, &schema, &self.settings)?;
+            merged.encode(&schema.shape)?;
+            leaves.extend(merged.leaves());
+        }
+        Ok(leaves)
     }
 
     fn resolve_for(&self, goal: &Goal<'_>) -> Plan {

@@ -1,19 +1,13 @@
 //! Tells the log and the status board what a reconciliation has come to.
 
 use std::collections::HashSet;
-use std::rc::Rc;
 use std::time::Duration;
 
-use plugyard_api::Error;
-
 use super::Supervisor;
-use super::offers::{Offer, UNSETTLED, disabled};
+use super::offers::{Offer, UNSETTLED};
 use crate::catalog::{MAIN, Manifest, PluginFile, Skipped};
-use crate::config::Leaf;
-use crate::load::LoadError;
 use crate::resolve::Plan;
 use crate::runtime::{FeatureStatus, Launch, State};
-use crate::text::error;
 
 impl Supervisor {
     /// Shows a feature on the board before its setup, which may never return.
@@ -155,7 +149,7 @@ impl Supervisor {
         skipped
     }
 
-    fn with_consequence(&self, skipped: &Skipped) -> String {
+    pub(super) fn with_consequence(&self, skipped: &Skipped) -> String {
         let is_affected = |(id, running): &(&String, &super::Running)| {
             skipped.id.as_ref() == Some(id)
                 || running.file.path == std::path::Path::new(&skipped.file)
@@ -186,72 +180,5 @@ impl Supervisor {
         let declined =
             self.running.values().find_map(|running| Some(running.declined.as_ref()?.1.clone()));
         self.settings_error.clone().or(declined)
-    }
-
-    /// Looks now at what it would otherwise look at a little later, for a status that is exact.
-    pub(crate) fn catch_up(&mut self) {
-        if self.watcher.is_some() && !self.unsettled.is_empty() {
-            self.rescan();
-        }
-        self.sweep();
-    }
-
-    /// Unmaps what can be unmapped, and lists what cannot.
-    pub(super) fn sweep(&mut self) {
-        let mapped = self
-            .loader
-            .sweep(&mut self.running.values().filter_map(|running| running.code.pin.as_ref()));
-        self.sweep.set_if(!mapped.is_empty());
-        self.runtime.board.lock().mapped = mapped;
-    }
-
-    /// Why a request for `id` to start or reload has come to nothing.
-    pub(super) fn why_not(&self, id: &str) -> Error {
-        let board = self.runtime.board.lock();
-        let feature = board.features.get(id);
-        let is_own = |each: &&Skipped| {
-            each.id.as_deref() == Some(id) || feature.is_some_and(|own| own.file == each.file)
-        };
-        match (
-            board.skipped.iter().find(is_own),
-            feature.and_then(|feature| feature.last_error.as_ref()),
-        ) {
-            _ if self.wishes.disabled.contains(id) => {
-                error!(Unavailable, "{id} does not run: {}", disabled(id))
-            }
-            (Some(skipped), _) => error!(Failed, "{}", self.with_consequence(skipped)),
-            (None, Some(error)) => error!(Failed, "{id} is not reloaded: {error}"),
-            (None, None) if feature.is_some() => error!(Unavailable, "the file of {id} is gone"),
-            (None, None) => error!(
-                Unavailable,
-                "{id} is not wanted\nhelp: start it with `plugyard enable {id}`"
-            ),
-        }
-    }
-
-    /// The settings of the running features, as they are in effect.
-    pub(crate) fn settings_in_effect(&self) -> Result<Vec<Leaf>, Error> {
-        let merged = self.running.keys().map(|id| Ok(self.runtime.settings_of(id)?.leaves()));
-        Ok(merged.collect::<Result<Vec<_>, Error>>()?.into_iter().flatten().collect())
-    }
-
-    /// The settings that the planned features would start with. Loads them, but sets none up.
-    pub(crate) fn settings_in_plan(&mut self) -> Result<Vec<Leaf>, Error> {
-        let (offers, plan) = self.plan();
-        let mut files: Vec<&Rc<_>> =
-            plan.steps.iter().map(|step| &offers[step.candidate].file).collect();
-        files.sort_by_key(|file| &file.manifest.id);
-        let mut leaves = Vec::new();
-        for file in files {
-            let schema = match self.load(file, None) {
-                Ok(code) => code.schema,
-                Err(LoadError::Refused(reason)) => return Err(error!(Failed, "{file}: {reason}")),
-                Err(LoadError::Unsettled) => return Err(error!(Failed, "{file}: {UNSETTLED}")),
-            };
-            let merged = self.runtime.config_for(&file.manifest, &schema, &self.settings)?;
-            merged.encode(&schema.shape)?;
-            leaves.extend(merged.leaves());
-        }
-        Ok(leaves)
     }
 }

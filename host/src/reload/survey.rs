@@ -130,6 +130,23 @@ impl Supervisor {
         self.refusals.forget_what_settings_may_mend();
     }
 
+    /// Looks now at what it would otherwise look at a little later, for a status that is exact.
+    pub(crate) fn catch_up(&mut self) {
+        if self.watcher.is_some() && !self.unsettled.is_empty() {
+            self.rescan();
+        }
+        self.sweep();
+    }
+
+    /// Unmaps what can be unmapped, and lists what cannot.
+    pub(super) fn sweep(&mut self) {
+        let mapped = self
+            .loader
+            .sweep(&mut self.running.values().filter_map(|running| running.code.pin.as_ref()));
+        self.sweep.set_if(!mapped.is_empty());
+        self.runtime.board.lock().mapped = mapped;
+    }
+
     pub(super) fn set_alarms(&mut self) {
         let Some(watcher) = &self.watcher else { return };
         self.retry.set_if(self.refusals.time_may_mend(&self.running));

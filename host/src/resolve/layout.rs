@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use plugyard_api::internal::environment_of;
 use serde::{Deserialize, Serialize};
 
 use super::{Plan, Step, post_order};
@@ -48,11 +49,6 @@ impl Here {
                 .as_ref()
                 .is_none_or(|own| Some(&own.candidate) == self.candidate.as_ref())
     }
-}
-
-/// `pool`, for `pool/1` or `pool`.
-pub(crate) fn environment_of(address: &str) -> &str {
-    address.split('/').next().unwrap_or(address)
 }
 
 /// The context of an environment decides what kind it is. Where there is none, all must agree.

@@ -13,7 +13,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-pub(crate) use layout::{Here, Layout, Site, environment_of};
+pub(crate) use layout::{Here, Layout, Site};
 pub(crate) use order::post_order;
 use plugyard_api::Error;
 use semver::Version;

@@ -26,27 +26,26 @@ pub struct Status {
     /// Who is keeping the main thread, if that has gone on for too long.
     pub stuck: Option<String>,
     /// This host's environment, and those that it has started. Only the command has them.
-    pub environments: Vec<EnvironmentStatus>,
+    pub(crate) environments: Vec<EnvironmentStatus>,
 }
 
 /// How one environment, or one instance of it, is doing.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct EnvironmentStatus {
+pub(crate) struct EnvironmentStatus {
     /// As in `main` or `pool/1`.
-    pub name: String,
+    pub(crate) name: String,
     /// `host`, `nats`, the mode in which the host has started it, or its kind in a browser.
-    pub mode: String,
+    pub(crate) mode: String,
     /// As features see it in the topology.
-    pub address: String,
+    pub(crate) address: String,
     /// Whether it is connected.
-    pub is_up: bool,
+    pub(crate) is_up: bool,
     /// The id of its process, if it has one of its own.
-    pub pid: Option<u32>,
+    pub(crate) pid: Option<u32>,
     /// How many events it knows not to have reached an environment.
-    pub lost_events: u64,
+    pub(crate) lost_events: u64,
     /// The remote contracts on which it and another environment differ.
-    pub disagreements: Vec<String>,
+    pub(crate) disagreements: Vec<String>,
 }
 
 impl Status {
@@ -73,7 +72,7 @@ pub struct FeatureStatus {
     /// The file of that version.
     pub file: String,
     /// The id of its process, if it runs in one of its own.
-    pub pid: Option<u32>,
+    pub(crate) pid: Option<u32>,
     /// How many panics of it the host has caught, in all generations.
     pub panics: u64,
     /// The latest thing that went wrong since it was last started.

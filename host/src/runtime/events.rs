@@ -41,18 +41,23 @@ impl Runtime {
             .and_then(|()| self.queue.borrow().check_room(event.arguments.len()))
             .inspect_err(|error| self.warn_of_refusal(name, error))?;
         if let Some(callback) = done {
-            event.done = Some(self.completion(sender, callback));
+            event.done = Some(self.completion(sender, callback)?);
         }
         self.queue.borrow_mut().push(event);
         Ok(())
     }
 
     #[cold]
-    fn completion(&self, owner: &Rc<Instance>, callback: Callback) -> Done {
+    fn completion(&self, owner: &Rc<Instance>, callback: Callback) -> Result<Done, Error> {
+        // Writing the arguments has run the sender's code, which may have had it stopped. Then it
+        // has no pin left to give to the callback.
+        if owner.is_retired() {
+            return Err(owner.link.stopped());
+        }
         let function = Some(Function::new(owner, "a completion", callback));
         let row =
             self.table.borrow_mut().insert(owner, None, Entry { function, ..Entry::default() });
-        Done::Feature(Rc::downgrade(&row))
+        Ok(Done::Feature(Rc::downgrade(&row)))
     }
 
     /// The host dispatches, whether or not there is room.
@@ -209,6 +214,7 @@ impl Runtime {
         done: &mut Option<Done>,
     ) {
         let Err(error) = self.failed(row, status, reply.written()) else { return };
+        reply.truncate(0);
         self.report(row, &error);
         if let Some(Done::Host(_, first)) = done {
             first.get_or_insert(error);

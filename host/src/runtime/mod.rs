@@ -36,8 +36,8 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use board::Board;
-pub use board::{EnvironmentStatus, FeatureStatus, State, Status};
+pub(crate) use board::{Board, EnvironmentStatus};
+pub use board::{FeatureStatus, State, Status};
 pub(crate) use boot::{Failure, Launch};
 pub(crate) use calls::relay;
 pub(crate) use code::{Code, Process};
@@ -57,6 +57,9 @@ pub(crate) use untyped::{Member, Reach};
 use crate::config::Settings;
 use crate::resolve::Here;
 
+/// The default of each time for which the host waits.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
+
 pub(crate) struct Options {
     /// How long a stopping feature's tasks are waited for.
     pub(crate) stop_timeout: Duration,
@@ -74,10 +77,9 @@ pub(crate) struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let (stop_timeout, watchdog) = (Duration::from_secs(5), Duration::from_secs(5));
         Self {
-            stop_timeout,
-            watchdog,
+            stop_timeout: PATIENCE,
+            watchdog: PATIENCE,
             context: Value::Null,
             tracer: None,
             observer: None,

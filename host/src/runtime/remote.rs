@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
+use plugyard_api::internal::environment_of;
 use plugyard_api::internal::protocol::Signature;
 use plugyard_api::internal::{answer, encode};
 use serde::{Deserialize, Serialize};
@@ -17,7 +18,6 @@ use super::Runtime;
 use super::inbox::{CallSender, TOO_MANY_CALLS};
 use super::instance::{Instance, Objection};
 use super::table::{ItemId, Key, Kind, Role};
-use crate::resolve::environment_of;
 use crate::sync::lock;
 use crate::text::{error, list};
 
@@ -284,7 +284,7 @@ impl Runtime {
                 (provides, file.manifest.id.clone(), address.unwrap_or(name).to_owned())
             }));
         }
-        // A manifest knows a service by its trait, which a contract's own name may differ from.
+        // Where the asker has named a place, it is for the call to say what is missing there.
         if address.is_none() && id.is_none() || places.iter().any(|(provides, ..)| *provides) {
             places.retain(|(provides, ..)| *provides);
         }

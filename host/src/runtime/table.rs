@@ -129,6 +129,7 @@ pub(super) struct Function {
 
 impl Function {
     pub(super) fn new(owner: &Instance, action: &str, callback: Callback) -> Self {
+        assert!(!owner.is_retired(), "a retired instance has no pin");
         Self { callback, label: owner.label(action), pin: owner.pin.borrow().clone() }
     }
 

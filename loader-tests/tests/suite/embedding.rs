@@ -146,3 +146,44 @@ fn a_steady_stream_of_small_events_and_calls_allocates_nothing() {
     stream(1);
     assert_eq!(allocation_counter::measure(|| (2..100).for_each(stream)).count_total, 0);
 }
+
+/// Runs a closure as it is encoded.
+#[derive(serde::Deserialize)]
+struct Trap {
+    #[serde(skip)]
+    spring: Option<Box<dyn Fn()>>,
+}
+
+impl serde::Serialize for Trap {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.spring.iter().for_each(|spring| spring());
+        serde::ser::SerializeStruct::end(serializer.serialize_struct("Trap", 0)?)
+    }
+}
+
+#[events]
+trait Traps {
+    fn on_trap(&mut self, trap: &Trap);
+}
+
+struct Trapper;
+
+#[plugin(id = "trapper", version = "1.0.0", emits(Traps))]
+impl Feature for Trapper {
+    fn setup(_: &mut Setup<Self>) -> Result<Self> {
+        Ok(Self)
+    }
+}
+
+#[test]
+fn a_feature_that_is_stopped_while_it_dispatches_leaves_no_callback_behind() {
+    let (sender, given) = mpsc::channel();
+    let builder = Host::builder().feature_with(move |cx| {
+        sender.send(cx.clone()).or(Err("the test is over")).map(|()| Trapper).map_err(Into::into)
+    });
+    let host = std::cell::RefCell::new(builder.start().unwrap());
+    let trap =
+        Trap { spring: Some(Box::new(move || host.borrow_mut().disable("trapper").unwrap())) };
+    let outcome = given.recv().unwrap().dispatch_on_trap_then(&trap, |_: &mut Trapper, _| Ok(()));
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Unavailable);
+}

@@ -270,7 +270,10 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
     host.wait_for_tag("a", "linked");
     assert!(yard.path("constructor-ran").exists());
     assert_eq!(host.rpc("reload", json!({"id": "a"}))["generation"], 2);
-    assert_eq!(host.status()["mapped"], json!([]));
+    assert_eq!(
+        host.status()["mapped"][0]["reason"],
+        "it links libhelper.so, which may still call it"
+    );
 }
 
 #[test]

@@ -42,7 +42,7 @@ impl Callback {
     }
 
     /// A callback whose first call runs `closure`, and whose later calls fail.
-    pub fn once(closure: impl FnOnce(&mut Sink<'_>) -> Status + 'static) -> Self {
+    fn once(closure: impl FnOnce(&mut Sink<'_>) -> Status + 'static) -> Self {
         let closure = Cell::new(Some(closure));
         Self::new(move |_, reply| match closure.take() {
             Some(closure) => closure(reply),

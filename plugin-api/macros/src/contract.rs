@@ -23,6 +23,10 @@ impl Contract {
                 is_remote = true;
             } else if option.path.is_ident("name") {
                 name = option.value()?.parse::<LitStr>()?.value();
+                let is_plain = |letter: char| letter.is_alphanumeric() || "-_.:/".contains(letter);
+                if name.is_empty() || !name.chars().all(is_plain) {
+                    return Err(option.error("a name is letters, digits and any of `-_.:/`"));
+                }
             } else {
                 return Err(option.error("unknown option; expected `remote` or `name = \"..\"`"));
             }

@@ -43,6 +43,7 @@ impl Options {
     pub(crate) fn parse(tokens: TokenStream) -> Result<Self> {
         let mut options = Self::default();
         syn::meta::parser(|option| options.add(&option)).parse2(tokens)?;
+        options.is_service |= options.context_of.is_some();
         if let Some((name, _)) = &options.context_of
             && !options.environments.iter().any(|listed| listed.name == *name)
         {
@@ -86,7 +87,7 @@ impl Options {
                 else {
                     return Err(option.error("a plugin is the context of one candidate"));
                 };
-                (self.context_of, self.is_service) = (Some((environment, candidate)), true);
+                self.context_of = Some((environment, candidate));
             }
             "config" => self.config = Some(option.value()?.parse()?),
             "keep_state" => {

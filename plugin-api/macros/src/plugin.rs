@@ -117,12 +117,19 @@ fn manifest(options: &Options) -> TokenStream {
         format!(r#"{{"id":"{}","version":"{version}","optional":{optional}}}"#, id.value())
     });
     let requires = requires.collect::<Vec<_>>().join(",");
-    let contracts = ["listens", "emits", "provides"].map(|role| {
-        let listed =
-            options.contracts.iter().filter(|(option, ..)| option.to_string().starts_with(role));
-        let names = listed.filter_map(|(_, path, _)| path.segments.last());
-        let names: Vec<_> = names.map(|last| format!(r#""{}""#, last.ident)).collect();
-        format!(r#""{role}":[{}]"#, names.join(","))
+    let listed = |role: &'static str| {
+        let all = options.contracts.iter();
+        all.filter(move |(option, ..)| option.to_string().starts_with(role))
+            .map(|(_, path, _)| path)
+    };
+    let [listens, emits] = ["listens", "emits"].map(|role| {
+        let names = listed(role).filter_map(|path| path.segments.last());
+        Vec::from_iter(names.map(|last| format!(r#""{}""#, last.ident))).join(",")
+    });
+    // Other environments find a service by its contract's name, which need not be the trait's.
+    let provides = listed("provides").enumerate().map(|(at, path)| {
+        let opening = if at == 0 { "\"" } else { ",\"" };
+        quote_spanned!(path.span()=> #opening, <dyn #path as ::plugyard_api::internal::Contract>::NAME, "\"",)
     });
     let environments: Vec<_> = options.environments.iter().map(Environment::to_json).collect();
     let chooses: Vec<_> =
@@ -135,12 +142,19 @@ fn manifest(options: &Options) -> TokenStream {
         environments.join(","),
         chooses.join(",")
     );
-    let [abort, unwind] = ["abort", "unwind"].map(|panic| {
-        let rest = format!(
-            r#"","tier":"{tier}","requires":[{requires}],"contracts":{{{}}},{places},"panic":"{panic}"}}"#,
-            contracts.join(","),
-        );
-        quote!(::core::concat!(r#"{"format":1,"id":""#, #id, r#"","version":""#, #version, #rest))
-    });
-    quote!(if ::core::cfg!(panic = "abort") { #abort } else { #unwind })
+    let before = format!(
+        r#"","tier":"{tier}","requires":[{requires}],"contracts":{{"listens":[{listens}],"emits":[{emits}],"provides":["#
+    );
+    let after = format!(r#"]}},{places},"panic":""#);
+    quote!({
+        const PARTS: &[&str] = &[
+            r#"{"format":1,"id":""#, #id, r#"","version":""#, #version, #before, #(#provides)* #after,
+            if ::core::cfg!(panic = "abort") { "abort" } else { "unwind" }, "\"}",
+        ];
+        const BYTES: [u8; ::plugyard_api::internal::joined_len(PARTS)] = ::plugyard_api::internal::join(PARTS);
+        match ::core::str::from_utf8(&BYTES) {
+            ::core::result::Result::Ok(text) => text,
+            ::core::result::Result::Err(_) => ::core::unreachable!(),
+        }
+    })
 }

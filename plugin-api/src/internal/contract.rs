@@ -47,7 +47,7 @@ pub trait Events: Contract {
     fn collect(events: &mut Vec<&'static Member>);
 }
 
-/// `dyn Trait`, for a trait marked `#[service]`.
+/// `dyn Trait`, for a trait marked [`#[service]`](macro@crate::service), which alone implements it.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a service contract",
     label = "expected a trait marked `#[service]`"
@@ -55,6 +55,19 @@ pub trait Events: Contract {
 pub trait Service: Contract {
     /// The generated client.
     type Client: From<Client<Cx>>;
+}
+
+/// A type that implements the trait of the service `S`.
+#[diagnostic::on_unimplemented(message = "`{Self}` does not implement `{S}`")]
+pub trait Provider<S: Service + ?Sized>: Sized + 'static {
+    #[doc(hidden)]
+    fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
+}
+
+impl<S: Service + ImplementedBy<T> + ?Sized, T: 'static> Provider<S> for T {
+    fn register(registrar: &mut Registrar<Self>) -> Result<(), Error> {
+        registrar.provides::<S>()
+    }
 }
 
 /// A contract that `T` implements.

@@ -38,23 +38,45 @@ extern "C" fn table(name: Bytes<'_>) -> Table {
     }
 }
 
+/// How many bytes [`join`] makes of `parts`.
+pub const fn joined_len(parts: &[&str]) -> usize {
+    match parts {
+        [] => 0,
+        [first, rest @ ..] => first.len() + joined_len(rest),
+    }
+}
+
+/// `concat!`, for constants that are no literals.
+pub const fn join<const N: usize>(mut parts: &[&str]) -> [u8; N] {
+    let mut bytes = [0; N];
+    let mut room = bytes.as_mut_slice();
+    while let [part, rest @ ..] = parts {
+        let (own, after) = room.split_at_mut(part.len());
+        own.copy_from_slice(part.as_bytes());
+        (room, parts) = (after, rest);
+    }
+    bytes
+}
+
 /// Puts a feature's manifest, its browser modules and its table where the host looks for them.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {
-    (@text $section:literal, $text:expr) => {
-        const _: () = {
-            const TEXT: &str = $text;
-
-            #[used]
-            #[unsafe(link_section = $section)]
-            static BYTES: [u8; TEXT.len()] = *TEXT.as_bytes().first_chunk().unwrap();
-        };
-    };
     ($feature:ty, $($environment:literal => $module:expr,)*) => {
         const _: () = {
-            $crate::__export!(@text ".plugyard", <$feature as $crate::internal::Plugin>::MANIFEST);
-            $($crate::__export!(@text ".plugyard_modules", ::core::concat!($environment, "\0", $module, "\0"));)*
+            const MANIFEST: &str = <$feature as $crate::internal::Plugin>::MANIFEST;
+
+            #[used]
+            #[unsafe(link_section = ".plugyard")]
+            static BYTES: [u8; MANIFEST.len()] = $crate::internal::join(&[MANIFEST]);
+
+            $(const _: () = {
+                const MODULE: &str = ::core::concat!($environment, "\0", $module, "\0");
+
+                #[used]
+                #[unsafe(link_section = ".plugyard_modules")]
+                static BYTES: [u8; MODULE.len()] = $crate::internal::join(&[MODULE]);
+            };)*
 
             #[used]
             #[unsafe(link_section = "plugyard_features")]

@@ -102,7 +102,7 @@ pub fn setup_with<F: Feature>(
     cell.replace(Some(construct(&mut setup).map_err(Error::from_author)?))?;
     // From here on the feature exists, so it is disposed whatever else goes wrong.
     register_stages(&cx, &cell)?;
-    let environment = start.environment.split('/').next().unwrap_or_default();
+    let environment = super::environment_of(start.environment);
     cell.exclusive(|feature| {
         feature.set_up_in(environment, &mut setup).map_err(Error::from_author)
     })?;

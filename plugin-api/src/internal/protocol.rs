@@ -1,7 +1,9 @@
 //! The messages between a feature and the host, apart from events and calls.
 //!
 //! They are frozen like the boundary, but self-describing: a later release may add a request, or a
-//! field that has a default. An older host answers an unknown request with an error.
+//! field that has a default. An older host answers an unknown request with an error, but
+//! passes over an unknown field, so whatever must not be ignored takes a new request. A reply may
+//! grow by further values, which an older reader never gets to.
 
 use std::time::Duration;
 

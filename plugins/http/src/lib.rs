@@ -105,7 +105,7 @@ mod tests {
     #[test]
     fn routes_come_and_go_with_their_plugin_and_bad_requests_get_their_status() {
         let kit = Kit::<Server>::new().set("address", "127.0.0.1:0").set("max_body", 4);
-        let test = &mut kit.with::<Site>().start().unwrap();
+        let test = &mut kit.feature::<Site>().start().unwrap();
         assert!(ask(test, "GET /echo/a%20b", "").contains("x-word: a b\r\n"));
         assert!(ask(test, "GET /echo/a%0D%0Ax-evil:%201", "").starts_with("HTTP/1.0 500"));
         assert!(ask(test, "GET /fail", "").starts_with("HTTP/1.0 405"));

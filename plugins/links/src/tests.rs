@@ -42,14 +42,10 @@ impl Store for FakeStore {
     fn insert(&mut self, _: &str, key: &str, value: &str) -> Result<bool> {
         Ok(!self.0.contains_key(key) && self.0.insert(key.into(), value.into()).is_none())
     }
-
-    fn remove(&mut self, _: &str, key: &str) -> Result<bool> {
-        Ok(self.0.remove(key).is_some())
-    }
 }
 
 fn start() -> TestHost<Links> {
-    Kit::new().with::<FakeHttp>().with::<FakeStore>().set("slug_length", 9).start().unwrap()
+    Kit::new().feature::<FakeHttp>().feature::<FakeStore>().set("slug_length", 9).start().unwrap()
 }
 
 fn create(test: &mut TestHost<Links>, body: &str) -> Response {
@@ -62,28 +58,28 @@ fn a_link_is_created_announced_and_followed() {
     let test = &mut start();
     assert_eq!(create(test, "url=https://example.com/a b&slug=x").status, 201);
     assert_eq!(
-        test.dispatched(),
+        test.take_dispatched(),
         [r#"LinkEvents.on_created(slug: "x", url: "https://example.com/a%20b")"#]
     );
 
     let request = Request { parameters: vec![("slug".into(), "x".into())], ..Request::default() };
     let response = test.with_feature(|links, cx| links.follow(cx, request)).unwrap();
     assert!(response.headers.contains(&("location".into(), "https://example.com/a%20b".into())));
-    assert_eq!(test.dispatched()[0].name, "LinkEvents.on_visited");
+    assert_eq!(test.take_dispatched()[0].name, "LinkEvents.on_visited");
 }
 
 #[test]
 fn a_slug_is_made_up_when_none_is_given() {
     let test = &mut start();
     assert_eq!(create(test, r#"{"url": "https://example.com"}"#).status, 201);
-    assert_eq!(test.dispatched()[0].arguments[0].1.as_str().map(str::len), Some(9));
+    assert_eq!(test.take_dispatched()[0].arguments[0].1.as_str().map(str::len), Some(9));
 }
 
 #[test]
 fn bad_input_is_refused_and_nothing_is_announced() {
     let test = &mut start();
     create(test, "url=https://example.com&slug=taken");
-    test.dispatched();
+    test.take_dispatched();
     for (body, status) in [
         ("", 400),
         ("{", 400),
@@ -97,5 +93,5 @@ fn bad_input_is_refused_and_nothing_is_announced() {
     ] {
         assert_eq!(create(test, body).status, status, "{body}");
     }
-    assert!(test.dispatched().is_empty());
+    assert!(test.take_dispatched().is_empty());
 }

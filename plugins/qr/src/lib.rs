@@ -8,7 +8,7 @@ use plugyard_api::prelude::*;
 use qrcode::QrCode;
 use qrcode::render::svg;
 
-#[service(remote)]
+#[service(remote, name = "qr.Draw")]
 trait Draw {
     fn svg(&self, text: &str) -> Result<String>;
 }

@@ -75,7 +75,7 @@ mod tests {
 
     #[test]
     fn each_link_has_a_count_that_survives_a_reload() -> Result {
-        let mut test = Kit::<Stats>::new().with::<FakeHttp>().start()?;
+        let mut test = Kit::<Stats>::new().feature::<FakeHttp>().start()?;
         test.cx().dispatch_on_visited("a", 1)?;
         test.reload("stats")?;
         test.cx().dispatch_on_visited("a", 2)?;

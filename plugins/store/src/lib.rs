@@ -60,11 +60,6 @@ impl Store for Sqlite {
         let sql = "INSERT OR IGNORE INTO entries VALUES (?, ?, ?)";
         Ok(self.0.prepare_cached(sql)?.execute([table, key, value])? == 1)
     }
-
-    fn remove(&mut self, table: &str, key: &str) -> Result<bool> {
-        let sql = "DELETE FROM entries WHERE table_name = ? AND key = ?";
-        Ok(self.0.prepare_cached(sql)?.execute([table, key])? == 1)
-    }
 }
 
 #[cfg(test)]
@@ -85,7 +80,6 @@ mod tests {
         let store = test.service::<dyn Store>()?;
         assert!(!store.insert("a", key, "second")?);
         assert_eq!((store.get("a", key)?, store.get("b", key)?), (Some("first".to_owned()), None));
-        assert!(store.remove("a", key)? && !store.remove("a", key)?);
 
         test.with_feature(|sqlite, _| sqlite.0.pragma_update(None, "user_version", 2))?;
         assert!(start().err().is_some_and(|error| error.to_string().contains("it has format 2")));

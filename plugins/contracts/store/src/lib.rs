@@ -10,7 +10,4 @@ pub trait Store {
 
     /// Stores `value`, unless `key` is taken. Returns whether it did.
     fn insert(&mut self, table: &str, key: &str, value: &str) -> Result<bool>;
-
-    /// Removes what is under `key`. Returns whether there was anything.
-    fn remove(&mut self, table: &str, key: &str) -> Result<bool>;
 }

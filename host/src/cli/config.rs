@@ -1,0 +1,46 @@
+//! `config`: every setting, and where it came from.
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use super::args::{Hosting, Selection, Shared};
+use super::output::{self, FAINT};
+use super::recipe::Recipe;
+use super::{Outcome, remote};
+use crate::config::Leaf;
+use crate::control::{Client, Method};
+
+pub(super) fn print(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
+    let has_flags =
+        selection.config.is_some() || !selection.set.is_empty() || !selection.feature.is_empty();
+    let host = remote::socket(Some(folder), shared).and_then(|socket| Client::connect(&socket));
+    let leaves: Vec<Leaf> = match host {
+        Ok(host) if !has_flags => {
+            host.ask(&Method::Config { environment: selection.env.clone() })?
+        }
+        Err(error) if shared.control.is_some() => return Err(error),
+        _ => Recipe::new(
+            folder,
+            Hosting { selection: selection.clone(), no_watch: true, ..Hosting::default() },
+            None,
+        )?
+        .builder()?
+        .prepare()?
+        .supervisor
+        .settings_in_plan()?,
+    };
+    if shared.json {
+        output::json(&leaves);
+    } else {
+        let rows: Vec<_> = leaves
+            .iter()
+            .map(|Leaf { key, value, origin }| {
+                vec![format!("{key} = {value}"), format!("# {origin}")]
+            })
+            .collect();
+        output::table(&rows, |_, column| [<_>::default(), FAINT][column])
+            .iter()
+            .for_each(output::out);
+    }
+    Ok(ExitCode::SUCCESS)
+}
