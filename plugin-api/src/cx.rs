@@ -27,16 +27,18 @@ struct Inner {
     handle: Handle,
     /// A `FeatureCell` of the feature's type.
     feature: Rc<dyn Any>,
+    type_name: &'static str,
 }
 
 impl Cx {
-    pub(crate) fn new(
+    pub(crate) fn new<F: Feature>(
         start: &Start<'_>,
         port: Port,
         threads: SharedPort,
-        feature: Rc<dyn Any>,
+        feature: Rc<FeatureCell<F>>,
     ) -> Self {
-        Self(Rc::new(Inner { port, handle: Handle::new(start, threads), feature }))
+        let handle = Handle::new(start, threads);
+        Self(Rc::new(Inner { port, handle, feature, type_name: type_name::<F>() }))
     }
 
     /// The id under which the host runs this feature.
@@ -67,7 +69,7 @@ impl Cx {
     }
 
     /// Calls `callback` on the main thread once every `period`. Ticks that the host was too busy
-    /// for are skipped, not bunched.
+    /// for are skipped, not bunched. A period of zero is an error.
     pub fn every<F: Feature>(
         &self,
         period: Duration,
@@ -127,7 +129,8 @@ impl Cx {
 
     pub(crate) fn cell<F: Feature>(&self) -> Result<Rc<FeatureCell<F>>, Error> {
         self.0.feature.clone().downcast().map_err(|_| {
-            let message = format!("the feature `{}` is no `{}`", self.id(), type_name::<F>());
+            let (id, own, given) = (self.id(), self.0.type_name, type_name::<F>());
+            let message = format!("a callback of {id} takes `&mut {own}`, not `&mut {given}`");
             Error::new(ErrorKind::Mismatch, message)
         })
     }

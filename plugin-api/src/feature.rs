@@ -51,6 +51,9 @@ impl<F: Feature> Setup<F> {
     }
 
     /// The feature's settings, of the type named by `#[plugin(config = ..)]`.
+    ///
+    /// A feature that stores them wants `keep_state = field`. With plain `keep_state` the saved
+    /// value would bring the old settings back.
     pub fn config(&self) -> &F::Config {
         &self.config
     }

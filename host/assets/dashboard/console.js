@@ -54,7 +54,7 @@ function choice(member, isChosen) {
 
 /** @param {Member} member */
 function form(member) {
-  const { feature, name, parameters, result, is_remote } = member;
+  const { feature, name, parameters, result, remote } = member;
   const inputs = parameters.map(({ type, example }) =>
     element("input", {
       value: isText(type) ? "" : JSON.stringify(example),
@@ -86,7 +86,7 @@ function form(member) {
       "div",
       { class: "title" },
       element("h2", {}, name),
-      faint([result && `→ ${result}`, is_remote && " remote"]),
+      faint([result && `→ ${result}`, remote && " remote"]),
     ),
     parameters.map(({ name, type }, at) =>
       element(

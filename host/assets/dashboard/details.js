@@ -128,8 +128,8 @@ function actions(feature) {
     return element("a", { class: "button", href, target: "_blank", rel: "noopener" }, `Open ${name}`);
   });
   const switches = [
-    feature.state === "running" && button("Reload", () => act("reload", { id })),
-    feature.state === "running" && button("Reload fresh", () => act("reload", { id, fresh: true })),
+    feature.state === "running" && button("Reload", () => act("reload", { ids: [id] })),
+    feature.state === "running" && button("Reload fresh", () => act("reload", { ids: [id], fresh: true })),
     button(isOn ? "Disable" : "Enable", () => act(isOn ? "disable" : "enable", { id }), {
       "data-key": "switch",
     }),

@@ -25,10 +25,10 @@ export const environments = {
 };
 
 /** @param {import("./model.js").Place} place */
-function row({ name, mode, is_up, address, lost_events }) {
+function row({ name, mode, up, address, lost_events }) {
   const [environment, number = "0"] = name.split("/");
   const { browser, candidate, features = [] } = state.description.environments[environment] ?? {};
-  const [label, method] = is_up ? ["Stop", "stop"] : ["Start", "start"];
+  const [label, method] = up ? ["Stop", "stop"] : ["Start", "start"];
   const toggle = button(`${label} ${environment}`, () => act(method, { environment }), { "data-key": name });
   const open = element(
     "a",
@@ -38,7 +38,7 @@ function row({ name, mode, is_up, address, lost_events }) {
   return [
     [element("b", {}, name), candidate && faint(` as ${candidate}`)],
     mode,
-    badge(is_up ? "up" : "down"),
+    badge(up ? "up" : "down"),
     element("code", {}, address.replace(/\?.*/, "")),
     lost_events,
     [

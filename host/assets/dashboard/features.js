@@ -24,7 +24,7 @@ export const features = {
 function row(feature) {
   const { id, build, problem } = feature;
   return [
-    [featureLink(id), build?.is_fixture && faint(" fixture"), build?.tier === "service" && faint(" service")],
+    [featureLink(id), build?.fixture && faint(" fixture"), build?.tier === "service" && faint(" service")],
     build?.version,
     badge(feature.state),
     generationOf(feature) || "",

@@ -69,9 +69,7 @@ function renderSummary() {
 
 function renderSelection() {
   const { features, selected, presets } = state.description;
-  const ids = [
-    ...new Map(features.map(({ id, is_fixture }) => [id, is_fixture ? `${id} (fixture)` : id])),
-  ].sort();
+  const ids = [...new Map(features.map(({ id, fixture }) => [id, fixture ? `${id} (fixture)` : id]))].sort();
   const current = selected.features.join(", ");
   show(find("#selection"), [ids, selected, presets], () => {
     /** @type {[string, string][]} */

@@ -7,8 +7,8 @@
  * @property {string} version
  * @property {string} tier
  * @property {string} file
- * @property {boolean} is_fixture
- * @property {boolean} is_planned
+ * @property {boolean} fixture
+ * @property {boolean} planned
  * @property {Requirement[]} requires
  * @property {Record<"provides" | "listens" | "emits", string[]>} contracts
  * @property {{name: string, multi: boolean, browser: string | null}[]} environments
@@ -19,7 +19,7 @@
  * @property {string} name
  * @property {{name: string, type: string, example: unknown}[]} parameters
  * @property {string | null} result
- * @property {boolean} is_remote
+ * @property {boolean} remote
  *
  * @typedef {object} Description
  * @property {Build[]} features
@@ -38,7 +38,7 @@
  * @property {number} panics
  * @property {string | null} last_error
  *
- * @typedef {{name: string, mode: string, address: string, is_up: boolean, lost_events: number, disagreements: string[]}} Place
+ * @typedef {{name: string, mode: string, address: string, up: boolean, lost_events: number, disagreements: string[]}} Place
  *
  * @typedef {object} Status
  * @property {Instance[]} features
@@ -72,12 +72,12 @@ export function join(description, status) {
   const ids = new Set([...builds.keys(), ...instances.keys(), ...skipped.keys()]);
   return [...ids].sort().map((id) => {
     const [all, own] = [builds.get(id) ?? [], instances.get(id) ?? []];
-    const build = all.find((each) => each.is_planned) ?? all[0];
+    const build = all.find((each) => each.planned) ?? all[0];
     const reason = skipped.get(id)?.[0].reason;
     const homes = Object.values(description.environments).filter((site) => site.features.includes(id));
     let state = STATES.find((state) => own.some((instance) => instance.state === state));
     if (!state && reason) state = "skipped";
-    if (!state && build?.is_planned && homes.length > 0) {
+    if (!state && build?.planned && homes.length > 0) {
       state = homes.some((site) => site.browser) ? "browser" : "stopped";
     }
     const problem = reason ?? own.find((instance) => instance.last_error)?.last_error ?? null;

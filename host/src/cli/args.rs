@@ -82,21 +82,14 @@ pub(super) enum Command {
     },
     /// Show what would run, in which order, and what would be skipped. No plugin code runs
     #[command(after_help = "Example:\n  plugyard check plugins --json")]
-    Check {
-        /// The folder
-        dir: PathBuf,
-        #[command(flatten)]
-        selection: Selection,
-    },
+    Check(Survey),
     /// Draw the dependencies of what would run. No plugin code runs
     #[command(
         after_help = "Example:\n  plugyard graph plugins --format dot | dot -Tsvg > graph.svg"
     )]
     Graph {
-        /// The folder
-        dir: PathBuf,
         #[command(flatten)]
-        selection: Selection,
+        survey: Survey,
         /// How to draw it
         #[arg(long, value_enum, default_value = "tree")]
         format: GraphFormat,
@@ -112,13 +105,7 @@ pub(super) enum Command {
     /// Without flags, a host that is running the folder is asked for the settings in effect.
     /// Otherwise the plugins are loaded for their defaults, but none is set up.
     #[command(after_help = "Example:\n  plugyard config plugins --config production")]
-    Config {
-        /// The folder
-        #[arg(default_value = ".")]
-        dir: PathBuf,
-        #[command(flatten)]
-        selection: Selection,
-    },
+    Config(Survey),
     #[command(flatten)]
     Remote(Request),
     /// Print a shell's completions for this command
@@ -139,19 +126,10 @@ pub(super) enum Command {
 pub(super) enum Request {
     /// Show how a running host's features are doing
     #[command(after_help = "Example:\n  plugyard status plugins")]
-    Status {
-        /// The host's folder, as with --dir
-        #[arg(value_name = "DIR", conflicts_with = "dir")]
-        folder: Option<PathBuf>,
-        #[command(flatten)]
-        host: Which,
-    },
+    Status(WhichFolder),
     /// List a running host's events and methods
-    #[command(after_help = "Example:\n  plugyard describe --dir plugins")]
-    Describe {
-        #[command(flatten)]
-        host: Which,
-    },
+    #[command(after_help = "Example:\n  plugyard describe plugins")]
+    Describe(WhichFolder),
     /// Dispatch an event in a running host, and wait for its listeners
     #[command(
         after_help = "Example:\n  plugyard emit on_visited '{\"slug\": \"rust\", \"at\": 0}'"
@@ -182,11 +160,9 @@ pub(super) enum Request {
     /// Load a feature's file again, changed or not, and take in any other change
     #[command(after_help = "Example:\n  plugyard reload stats --fresh")]
     Reload {
-        /// The feature
-        id: String,
-        /// Others to reload in the same transaction
-        #[arg(value_name = "ID")]
-        with: Vec<String>,
+        /// The feature, and any others to reload in the same transaction
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<String>,
         /// Drop the state
         #[arg(long)]
         fresh: bool,
@@ -235,6 +211,27 @@ pub(super) struct Which {
     /// The host's folder [default: the current one, or else the only host]
     #[arg(long)]
     pub(super) dir: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct WhichFolder {
+    /// The host's folder, as with --dir
+    #[arg(value_name = "DIR", conflicts_with = "dir")]
+    pub(super) folder: Option<PathBuf>,
+    #[command(flatten)]
+    pub(super) host: Which,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Survey {
+    /// The folder
+    #[arg(default_value = ".")]
+    pub(super) dir: PathBuf,
+    /// Build the plugin crates in it first, as `start` does
+    #[arg(long)]
+    pub(super) build: bool,
+    #[command(flatten)]
+    pub(super) selection: Selection,
 }
 
 #[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]

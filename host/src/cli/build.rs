@@ -15,7 +15,7 @@ use super::bundle::{Defaults, Draft, settings_in};
 use super::host_file::{self, HostFile};
 use super::output::{self, GOOD, plain};
 use super::plan::FolderPlan;
-use super::project::{Profile, Progress, Project};
+use super::project::{Profile, Project};
 use super::{Outcome, logger};
 use crate::catalog::{self, PluginFile};
 use crate::config;
@@ -39,19 +39,10 @@ pub(super) fn build(folder: &Path, flags: Bundling, shared: &Shared) -> Outcome 
         ));
     }
     let mut draft = Draft::begin(&out)?;
-    let mut project = Project::new(folder, Profile::Release)?;
-    project.builds_fixtures = !defaults.features.is_empty();
-    let failed = project.discover_and_build(Progress::Shown).failed;
-    if !failed.is_empty() {
-        return Err(error!(
-            Failed,
-            "{} did not build, so {} is as it was",
-            list(failed),
-            out.display()
-        ));
-    }
+    let libraries = Project::build_once(folder, Profile::Release, !defaults.features.is_empty())
+        .map_err(|error| error!(Failed, "{error}, so {} is as it was", out.display()))?;
 
-    let whole = FolderPlan::with(folder, &given, &project.libraries())?;
+    let whole = FolderPlan::with(folder, &given, &libraries)?;
     let mut plugins = runnable(&whole)?;
     if !single_feature && !defaults.features.is_empty() {
         plugins.append(&mut runnable(&whole.for_everything()?)?);
@@ -79,7 +70,7 @@ pub(super) fn build(folder: &Path, flags: Bundling, shared: &Shared) -> Outcome 
     }
 
     // What is recorded is what a host will make of the bundle itself.
-    let summary = summary(&FolderPlan::new(&draft.folder(), &given)?, &draft.folder());
+    let summary = summary(&FolderPlan::with(&draft.folder(), &given, &[])?, &draft.folder());
     draft.commit(defaults, summary.clone())?;
     if shared.json {
         output::json(&summary);

@@ -3,11 +3,10 @@
 //! Ids, versions and requirements are validated, so they hold nothing that any of these would obey.
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
 use std::process::ExitCode;
 
 use super::Outcome;
-use super::args::{GraphFormat, Selection, Shared};
+use super::args::{GraphFormat, Shared, Survey};
 use super::output::{self, FAINT, STRONG, out};
 use super::plan::{FolderPlan, print_skipped};
 use crate::catalog::{MAIN, Manifest, Requirement, Tier};
@@ -18,13 +17,8 @@ struct Graph<'a> {
     edges: Vec<Vec<(usize, &'a Requirement)>>,
 }
 
-pub(super) fn print(
-    folder: &Path,
-    selection: &Selection,
-    format: GraphFormat,
-    shared: &Shared,
-) -> Outcome {
-    let plan = FolderPlan::new(folder, selection)?;
+pub(super) fn print(survey: &Survey, format: GraphFormat, shared: &Shared) -> Outcome {
+    let plan = FolderPlan::new(survey)?;
     let graph = Graph::new(&plan);
     match format {
         _ if shared.json => output::json(&plan.to_json(|step, entry| {

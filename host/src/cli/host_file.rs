@@ -74,7 +74,15 @@ impl From<Seconds> for f64 {
 impl HostFile {
     /// In a bundle, with the defaults that it was built with.
     pub(super) fn read(folder: &Path) -> Result<Self, Error> {
-        let mut file: Self = config::read_typed(&folder.join(NAME))?;
+        let mut file: Self = config::read_typed(&folder.join(NAME)).map_err(|error| {
+            let is_unknown = error.to_string().contains("unknown key\nhelp: choose");
+            let note = if is_unknown {
+                "\nnote: a feature's settings go in default.config.toml"
+            } else {
+                ""
+            };
+            Error::new(error.kind(), format_args!("{error}{note}"))
+        })?;
         for path in [&mut file.control, &mut file.copies].into_iter().flatten() {
             *path = folder.join(&path);
         }

@@ -36,12 +36,10 @@ pub fn main() -> ExitCode {
         Command::New { name, contract } => {
             new::create(&name, if contract { new::Kind::Contract } else { new::Kind::Plugin })
         }
-        Command::Check { dir, selection } => plan::check(&dir, &selection, &shared),
-        Command::Graph { dir, selection, format } => {
-            graph::print(&dir, &selection, format, &shared)
-        }
+        Command::Check(survey) => plan::check(&survey, &shared),
+        Command::Graph { survey, format } => graph::print(&survey, format, &shared),
         Command::Inspect { file } => plan::inspect(&file, &shared),
-        Command::Config { dir, selection } => config::print(&dir, &selection, &shared),
+        Command::Config(survey) => config::print(&survey, &shared),
         Command::Completions { shell } => completions(shell),
         Command::Isolated { address } => run::isolated(&address),
         Command::Forked { address } => run::forked(&address),

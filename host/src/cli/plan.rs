@@ -9,11 +9,12 @@ use plugyard_api::Error;
 use plugyard_api::internal::environment_of;
 use serde_json::{Value, json};
 
-use super::Outcome;
-use super::args::{Selection, Shared};
+use super::args::{Selection, Shared, Survey};
 use super::bundle::Bundle;
 use super::host_file::HostFile;
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
+use super::project::{Profile, Project};
+use super::{Outcome, logger};
 use crate::catalog::{self, MAIN, Manifest, PanicStrategy, PluginFile, Scanner, Skipped};
 use crate::config::Settings;
 use crate::reload::LooseLibrary;
@@ -26,18 +27,31 @@ pub(super) struct FolderPlan {
     pub(super) steps: Vec<Step>,
     pub(super) skipped: Vec<Skipped>,
     pub(super) layout: Layout,
+    /// Those that it has built.
+    pub(super) libraries: Vec<LooseLibrary>,
     choices: BTreeMap<String, String>,
     has_settings: bool,
 }
 
 impl FolderPlan {
-    /// Prints its warnings.
-    pub(super) fn new(folder: &Path, selection: &Selection) -> Result<Self, Error> {
-        Bundle::verify(folder)?;
-        Self::with(folder, selection, &[])
+    /// Fails if the folder has no plugin at all, since then it is most likely the wrong one.
+    pub(super) fn new(Survey { dir, build, selection }: &Survey) -> Result<Self, Error> {
+        Bundle::verify(dir)?;
+        let mut libraries = Vec::new();
+        if *build {
+            logger::install(None);
+            let has_named = !HostFile::read(dir)?.named(selection).is_empty();
+            libraries = Project::build_once(dir, Profile::Dev, has_named)?;
+        }
+        let plan = Self::with(dir, selection, &libraries)?;
+        if plan.files.is_empty() && plan.skipped.is_empty() {
+            let help = if *build { "" } else { "\nhelp: for crates, add `--build`" };
+            return Err(error!(NotFound, "there is no plugin in {}{help}", dir.display()));
+        }
+        Ok(Self { libraries, ..plan })
     }
 
-    /// As `new`, with libraries that have been built elsewhere.
+    /// With libraries that have been built elsewhere. Prints its warnings.
     pub(super) fn with(
         folder: &Path,
         selection: &Selection,
@@ -60,13 +74,11 @@ impl FolderPlan {
 
         catalog.warnings.iter().for_each(output::warning);
         let ids: Vec<_> = files.iter().map(|file| &*file.manifest.id).collect();
-        settings.strays(&ids).iter().for_each(|(_, message)| output::warning(message));
-        if files.is_empty() && catalog.broken.is_empty() {
-            output::warning(format_args!(
-                "there is no plugin in {}\nhelp: this reads built libraries, such as those in target/debug",
-                folder.display()
-            ));
-        }
+        settings
+            .strays(&ids)
+            .iter()
+            .filter(|_| !ids.is_empty())
+            .for_each(|(_, message)| output::warning(message));
         plan.has_settings = settings != Settings::default();
         let broken = catalog.broken.into_iter().map(|(path, reason)| Skipped::file(&path, reason));
         plan.skipped.splice(..0, broken);
@@ -91,7 +103,15 @@ impl FolderPlan {
         let skipped =
             plan.skipped.into_iter().map(|(at, reason)| Skipped::plugin(&files[at], reason));
         let (files, steps, skipped) = (files.to_vec(), plan.steps, skipped.collect());
-        Ok(Self { files, steps, skipped, layout, choices, has_settings: false })
+        Ok(Self {
+            files,
+            steps,
+            skipped,
+            layout,
+            libraries: Vec::new(),
+            choices,
+            has_settings: false,
+        })
     }
 
     /// What an environment has come to, if it is contextual.
@@ -148,8 +168,8 @@ pub(super) fn print_skipped(skipped: &[Skipped]) {
     }
 }
 
-pub(super) fn check(folder: &Path, selection: &Selection, shared: &Shared) -> Outcome {
-    let plan = FolderPlan::new(folder, selection)?;
+pub(super) fn check(survey: &Survey, shared: &Shared) -> Outcome {
+    let plan = FolderPlan::new(survey)?;
     if shared.json {
         output::json(&plan.to_json(|_, _| {}));
     } else {

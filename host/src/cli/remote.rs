@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use plugyard_api::Error;
 use serde_json::Value;
 
-use super::args::{Request, Shared};
+use super::args::{Request, Shared, WhichFolder};
 use super::host_file::HostFile;
 use super::output::{self, BAD, DOUBTFUL, FAINT, GOOD, STRONG, block, out, plain};
 use super::plan::print_skipped;
@@ -16,20 +16,22 @@ use crate::catalog::MAIN;
 use crate::control::{self, Client, Method};
 use crate::runtime::EnvironmentStatus;
 use crate::text::{error, file_name};
-use crate::{FeatureStatus, State, Status};
+use crate::{FeatureStatus, Skipped, State, Status};
 
 pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
     let (method, folder) = match request {
-        Request::Status { folder, host } => (Method::Status {}, folder.or(host.dir)),
+        Request::Status(WhichFolder { folder, host }) => (Method::Status {}, folder.or(host.dir)),
         Request::Emit { event, arguments, host } => {
             (Method::Emit { event, arguments: parse(arguments)? }, host.dir)
         }
-        Request::Describe { host } => (Method::Describe {}, host.dir),
+        Request::Describe(WhichFolder { folder, host }) => {
+            (Method::Describe {}, folder.or(host.dir))
+        }
         Request::Call { feature, method, arguments, env, host } => (
             Method::Call { feature, method, arguments: parse(arguments)?, environment: env },
             host.dir,
         ),
-        Request::Reload { id, with, fresh, host } => (Method::Reload { id, with, fresh }, host.dir),
+        Request::Reload { ids, fresh, host } => (Method::Reload { ids, fresh }, host.dir),
         Request::Enable { id, host } => (Method::Enable { id }, host.dir),
         Request::Disable { id, host } => (Method::Disable { id }, host.dir),
     };
@@ -38,12 +40,11 @@ pub(super) fn send(request: Request, shared: &Shared) -> Outcome {
         Method::Status {} if !shared.json => print_status(&client.ask(&method)?),
         Method::Describe {} if !shared.json => describe::print(&client.ask(&method)?),
         Method::Emit { .. } if !shared.json => client.ask(&method)?,
-        Method::Reload { .. } | Method::Enable { .. } | Method::Disable { .. } if !shared.json => {
-            if let Some(FeatureStatus { id, version, state, generation, .. }) =
-                client.ask(&method)?
-            {
-                out(plain(format_args!("{id} {version} is {state}, generation {generation}")));
-            }
+        Method::Reload { .. } if !shared.json => {
+            client.ask::<Vec<_>>(&method)?.into_iter().for_each(print_change)
+        }
+        Method::Enable { .. } | Method::Disable { .. } if !shared.json => {
+            print_change(client.ask(&method)?)
         }
         _ => output::json(&client.ask::<Value>(&method)?),
     }
@@ -63,6 +64,12 @@ fn parse(arguments: Option<String>) -> Result<Value, Error> {
         Some(text) => serde_json::from_str(text),
     };
     parsed.map_err(|error| error!(Failed, "the arguments are not JSON: {error}\nhelp: write them as '{{\"name\": \"value\"}}' or '[\"value\"]'"))
+}
+
+fn print_change(feature: Option<FeatureStatus>) {
+    if let Some(FeatureStatus { id, version, state, generation, .. }) = feature {
+        out(plain(format_args!("{id} {version} is {state}, generation {generation}")));
+    }
 }
 
 fn print_status(status: &Status) {
@@ -125,7 +132,16 @@ fn print_status(status: &Status) {
             section("last error", &format_args!("of {}\n{error}", feature.id));
         }
     }
-    print_skipped(skipped);
+    let with_consequence = |each: &Skipped| {
+        let is_its =
+            |own: &&FeatureStatus| each.id.as_ref() == Some(&own.id) || each.file == own.file;
+        let mut each = each.clone();
+        if features.iter().filter(is_its).any(|own| own.state == State::Running) {
+            each.reason += "\nnote: the earlier build keeps running";
+        }
+        each
+    };
+    print_skipped(&Vec::from_iter(skipped.iter().map(with_consequence)));
     for library in mapped {
         section(
             "still mapped",

@@ -34,10 +34,7 @@ pub(crate) enum Method {
         environment: Option<String>,
     },
     Reload {
-        id: String,
-        /// Others to reload in the same transaction.
-        #[serde(default)]
-        with: Vec<String>,
+        ids: Vec<String>,
         #[serde(default)]
         fresh: bool,
     },
@@ -76,9 +73,12 @@ impl Method {
         }
     }
 
-    /// Does one environment's part of it.
+    /// Does one environment's part of it. A change of features gives a list, with the entry of each.
     pub(crate) fn perform(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
-        let changed = |host: &Host, id: &str| json!(host.status().feature(id));
+        let changed = |host: &Host, ids: &[&str]| {
+            let status = host.status();
+            json!(Vec::from_iter(ids.iter().map(|id| status.feature(id))))
+        };
         match self {
             Self::Status {} => Ok(json!(host.status())),
             Self::Describe {} => Ok(json!(host.runtime.members())),
@@ -89,13 +89,13 @@ impl Method {
             Self::Call { feature, method, arguments, .. } => {
                 host.runtime.call_json(reach, &feature, &method, &arguments)
             }
-            Self::Reload { id, with, fresh } => {
-                let ids: Vec<_> = [&id].into_iter().chain(&with).map(String::as_str).collect();
+            Self::Reload { ids, fresh } => {
+                let ids: Vec<_> = ids.iter().map(String::as_str).collect();
                 let state = if fresh { StatePolicy::Drop } else { StatePolicy::Keep };
-                host.supervisor.reload(&ids, state).map(|()| changed(host, &id))
+                host.supervisor.reload(&ids, state).map(|()| changed(host, &ids))
             }
-            Self::Enable { id } => host.enable(&id).map(|()| changed(host, &id)),
-            Self::Disable { id } => host.disable(&id).map(|()| changed(host, &id)),
+            Self::Enable { id } => host.enable(&id).map(|()| changed(host, &[&id])),
+            Self::Disable { id } => host.disable(&id).map(|()| changed(host, &[&id])),
             Self::Select(Selection { features, config }) => {
                 host.supervisor.select(features, config).map(|()| Value::Null)
             }

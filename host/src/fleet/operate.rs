@@ -1,8 +1,8 @@
 //! Does what an operator asks in whichever environments it concerns.
 
 use std::sync::{Arc, Weak};
-use std::thread;
 use std::time::Duration;
+use std::{slice, thread};
 
 use plugyard_abi::Buffer;
 use plugyard_api::internal::environment_of;
@@ -33,14 +33,14 @@ impl Operator for Fleet {
             // The first environment that knows it. A remote event goes on from there.
             Method::Emit { .. } => self.first_that_knows(self.addresses(), command),
             Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
-            Method::Reload { id, .. } => self.change_feature(id, command),
+            Method::Reload { ids, .. } => self.change_features(ids, command),
             Method::Enable { id } => {
                 lock(&self.state).disabled.remove(id);
-                self.change_feature(id, command)
+                Ok(self.change_features(slice::from_ref(id), command)?[0].take())
             }
             Method::Disable { id } => {
                 lock(&self.state).disabled.insert(id.clone());
-                self.change_feature(id, command)
+                Ok(self.change_features(slice::from_ref(id), command)?[0].take())
             }
             Method::Select(selection) => self.select(selection, command),
             Method::Start { environment } => {
@@ -108,15 +108,24 @@ impl Fleet {
         });
     }
 
-    /// Every environment is told: where the feature does not live, it may still have dependents.
-    fn change_feature(&self, id: &str, command: impl Fn() -> Command) -> Result<Value, Error> {
+    /// Every environment is told: where a feature does not live, it may still have dependents.
+    /// Returns the entry of each in its first home.
+    fn change_features(
+        &self,
+        ids: &[String],
+        command: impl Fn() -> Command,
+    ) -> Result<Value, Error> {
         let outcomes: Vec<_> =
             self.addresses().into_iter().map(|to| (self.command(&to, command()), to)).collect();
-        let (homes, state) = (self.homes_of(id), lock(&self.state));
-        let is_meant =
-            |to: &String| homes.contains(to) && !state.stopped.contains(environment_of(to));
-        let own = outcomes.into_iter().filter_map(|(outcome, to)| is_meant(&to).then_some(outcome));
-        Ok(own.collect::<Result<Vec<_>, _>>()?.into_iter().next().unwrap_or_default())
+        let entry = |(at, id): (usize, &String)| {
+            let (homes, state) = (self.homes_of(id), lock(&self.state));
+            let is_meant =
+                |to: &String| homes.contains(to) && !state.stopped.contains(environment_of(to));
+            let own = outcomes.iter().filter(|(_, to)| is_meant(to)).map(|(own, _)| own.clone());
+            let own = own.collect::<Result<Vec<_>, _>>()?;
+            Ok(own.first().map(|entries| entries[at].clone()).unwrap_or_default())
+        };
+        ids.iter().enumerate().map(entry).collect()
     }
 
     fn select(&self, selection: &Selection, command: impl Fn() -> Command) -> Result<Value, Error> {

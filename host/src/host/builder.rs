@@ -52,7 +52,7 @@ impl Default for Builder {
 
 impl Builder {
     /// Runs the plugins in this folder, in its `feature/` and in its `fixtures/`, and reads the
-    /// presets in it.
+    /// presets in it. A bundle is a folder like any other, and is not verified.
     pub fn folder(mut self, folder: impl Into<PathBuf>) -> Self {
         self.wishes.folders.push(anchored(folder.into()));
         self

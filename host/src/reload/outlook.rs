@@ -28,7 +28,9 @@ struct Build {
     #[serde(flatten)]
     manifest: Manifest,
     file: String,
+    #[serde(rename = "fixture")]
     is_fixture: bool,
+    #[serde(rename = "planned")]
     is_planned: bool,
 }
 

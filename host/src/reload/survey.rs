@@ -128,6 +128,13 @@ impl Supervisor {
         self.settings = Rc::new(settings);
         self.runtime.set_settings(self.settings.clone());
         self.refusals.forget_what_settings_may_mend();
+        // An edit is refused for all that it touches, so the next one is put to all of them again.
+        for (id, running) in &mut self.running {
+            let Some((_, reason)) = running.declined.take() else { continue };
+            self.runtime.board.update(id, |feature| {
+                feature.last_error.take_if(|error| reason.ends_with(&**error));
+            });
+        }
     }
 
     /// Looks now at what it would otherwise look at a little later, for a status that is exact.

@@ -62,6 +62,7 @@ impl Runtime {
                     asker.id(),
                     instances[other].file.manifest.version,
                 ),
+                None if asker.is_embedder => format!("no running feature has the {kind} `{name}`"),
                 None => {
                     let items = asker.dependencies.iter().flat_map(|id| table.items_of(id));
                     let names =

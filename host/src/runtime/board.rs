@@ -39,6 +39,7 @@ pub(crate) struct EnvironmentStatus {
     /// As features see it in the topology.
     pub(crate) address: String,
     /// Whether it is connected.
+    #[serde(rename = "up")]
     pub(crate) is_up: bool,
     /// The id of its process, if it has one of its own.
     pub(crate) pid: Option<u32>,

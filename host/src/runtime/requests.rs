@@ -85,6 +85,9 @@ impl Runtime {
                 asking.entry.stage = Some(stage);
                 reply.put(&asking.add_nameless(&format!("{stage:?}").to_lowercase()).receipt())
             }
+            Request::Timer { after, repeat: true } if after.is_zero() => {
+                return Err(error!(Failed, "a timer cannot repeat with a period of zero"));
+            }
             Request::Timer { after, repeat } => {
                 let row = asking.add_nameless("a timer");
                 self.timers.borrow_mut().add(&row, after, repeat);

@@ -30,6 +30,7 @@ pub(crate) struct Member {
     pub(crate) name: String,
     pub(crate) parameters: Vec<Parameter>,
     pub(crate) result: Option<String>,
+    #[serde(rename = "remote")]
     pub(crate) is_remote: bool,
 }
 

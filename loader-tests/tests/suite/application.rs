@@ -58,7 +58,7 @@ fn a_link_is_created_followed_counted_and_kept() {
         [r#""url":"https://example.com/""#],
     );
 
-    app.host.rpc("reload", json!({"id": "store"}));
+    app.host.rpc("reload", json!({"ids": ["store"]}));
     app.host.rpc("disable", json!({"id": "http"}));
     app.host.wait_until(|| app.host.status()["mapped"] == json!([]));
     drop(app);
@@ -75,12 +75,13 @@ fn the_database_of_a_release_still_has_its_link() {
 
 /// Stops `wrk` after its connections have had every answer, so that its count is exact.
 const UNTIL_TOLD: &str = r#"
-local done = false
-function delay() return done and 60000 or 0 end
+function delay()
+  if not io.open("enough") then return 0 end
+  local file = io.open("last-answers", "a"); file:write("."); file:close()
+  return 300000
+end
 function response(status)
   if status ~= 302 then print("failed with " .. status) end
-  done = done or io.open("enough") ~= nil
-  if done then local file = io.open("last-answers", "a"); file:write("."); file:close() end
 end"#;
 
 #[test]

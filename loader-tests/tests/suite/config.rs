@@ -156,6 +156,8 @@ fn a_mistake_is_told_with_its_file_line_key_and_the_nearest_name() {
         yard.cli("run plugins --once").exited(1).stderr,
         ["plugyard.toml:2: `strcit`", "did you mean `strict`?"],
     );
+    yard.write("plugyard.toml", "[visitors]\nlimit = 1");
+    assert_has(yard.cli("check plugins").exited(1).stderr, ["go in default.config.toml"]);
 }
 
 #[test]
@@ -218,6 +220,11 @@ fn an_edit_sets_up_again_just_what_it_touches_and_a_bad_one_changes_nothing() {
         assert_eq!(noted, "");
         assert_has(error, [expected]);
     }
+    edit("a.limit = 3\nc.limit = 300");
+    let (noted, error) = edit("a.limit = 3\nc.limit = 2");
+    assert_has(noted, ["a:setup", "c:setup"]);
+    assert_eq!(error, "", "the part that was refused for the other's sake is taken in too");
+    edit("a.limit = 2");
     let (noted, error) = edit("a.limit = 4\na.server.address = 'nowhere'");
     assert_has(error, ["default.config.toml:2", "invalid IP address"]);
     assert_has(noted, ["a:dispose a:setup", "limit: 2"]);
@@ -229,6 +236,11 @@ fn an_edit_sets_up_again_just_what_it_touches_and_a_bad_one_changes_nothing() {
     host.rescan();
     assert_eq!((host.status().config_error, host.client("a").count()), (None, Ok(1)));
     assert_eq!(host.cx().settings().get("a.limit"), Ok(5));
+    for (text, is_wrong) in [("a.limit = 300", true), ("a.limit = 5", false)] {
+        yard.write("default.config.toml", text);
+        host.rescan();
+        assert_eq!(host.status().feature("a").unwrap().last_error.is_some(), is_wrong);
+    }
 }
 
 #[test]

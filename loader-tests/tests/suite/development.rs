@@ -68,6 +68,9 @@ fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save()
     .unwrap();
     let tested = cargo(&yard, "test");
     assert_has(&tested.stdout, ["1 passed"]);
+    let checked =
+        Output::of(yard.command("check greeter --build").env("CARGO_TARGET_DIR", target()));
+    assert_has(checked.exited(0).stdout, ["libgreeter.so", "1 to run"]);
     assert!(!tested.stderr.contains("warning"), "{}", tested.stderr);
     cargo(&yard, "build");
 

@@ -187,3 +187,45 @@ fn a_feature_that_is_stopped_while_it_dispatches_leaves_no_callback_behind() {
     let outcome = given.recv().unwrap().dispatch_on_trap_then(&trap, |_: &mut Trapper, _| Ok(()));
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Unavailable);
 }
+
+#[events]
+trait Alarms {
+    fn on_alarm(&mut self, level: u8) -> Result;
+}
+
+struct Ear(mpsc::Sender<u8>);
+
+#[plugin(id = "ear", version = "1.0.0", listens(Alarms))]
+impl Feature for Ear {
+    fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+        Err(cx.every(Duration::ZERO, |_: &mut Self, _| Ok(())).unwrap_err().into())
+    }
+}
+
+impl Alarms for Ear {
+    fn on_alarm(&mut self, level: u8) -> Result {
+        Ok(self.0.send(level)?)
+    }
+}
+
+#[test]
+fn the_program_hears_events_and_a_listener_may_return_an_error() {
+    let (sender, heard) = mpsc::channel();
+    let mut host = Host::builder().feature_with(move |_| Ok(Ear(sender.clone()))).start().unwrap();
+    host.emit("on_alarm", &json!([3])).unwrap();
+    assert_eq!(heard.try_recv(), Ok(3));
+    drop(heard);
+    assert_has(host.emit("on_alarm", &json!([4])).unwrap_err(), ["ear", "closed channel"]);
+    let status = host.status().features.remove(0);
+    assert_has(status.last_error.unwrap(), ["Alarms.on_alarm", "closed channel"]);
+    assert_eq!((status.state, status.panics), (plugyard::State::Running, 0));
+}
+
+#[test]
+fn a_timer_that_would_spin_or_is_for_another_feature_is_refused() {
+    assert_has(Host::builder().feature::<Ear>().strict().start().unwrap_err(), ["period of zero"]);
+    let host = Host::builder().start().unwrap();
+    let stray = host.cx().after(Duration::ZERO, |_: &mut Ear, _| Ok(()));
+    assert_has(stray.unwrap_err(), ["takes `&mut plugyard::", "Embedder`, not `&mut suite::"]);
+    assert_has(host.service::<dyn Ask>().unwrap_err(), ["no running feature has the service"]);
+}

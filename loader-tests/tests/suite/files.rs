@@ -71,7 +71,7 @@ fn the_code_of_a_library_that_is_no_plugin_never_runs() {
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
     shell(&yard, "cc -shared -fPIC lib.c -o plugins/libother.so");
     yard.cli("run plugins --once --strict").exited(0);
-    yard.cli("check plugins").exited(0);
+    assert_has(yard.cli("check plugins").exited(1).stderr, ["there is no plugin"]);
 
     let manifest = r#"__attribute__((section(".plugyard"))) const char m[] = "{\"format\":1,\"id\":\"c\",\"version\":\"1.0.0\"}";"#;
     fs::write(yard.path("manifest.c"), manifest).unwrap();
@@ -237,7 +237,7 @@ fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
     let is_mapped =
         || fs::read_to_string(host.proc("maps")).unwrap().contains(kept.to_str().unwrap());
     assert!(is_mapped() && shelved("b-").is_none());
-    host.rpc("reload", json!({"id": "b"}));
+    host.rpc("reload", json!({"ids": ["b"]}));
     host.wait_until(|| host.status()["mapped"] == json!([]) && !is_mapped());
     host.signal(rustix::process::Signal::TERM);
     assert!(host.wait().success());
@@ -269,7 +269,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
     shell(&yard, "cc -shared -fPIC lib.c -o helper; mkdir native; mv helper native/libhelper.so");
     host.wait_for_tag("a", "linked");
     assert!(yard.path("constructor-ran").exists());
-    assert_eq!(host.rpc("reload", json!({"id": "a"}))["generation"], 2);
+    assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["generation"], 2);
     assert_eq!(
         host.status()["mapped"][0]["reason"],
         "it links libhelper.so, which may still call it"
@@ -278,7 +278,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
 
 #[test]
 fn a_folder_that_others_can_write_to_gets_a_warning() {
-    let yard = Yard::new([]);
+    let yard = Yard::new([probe("a")]);
     fs::set_permissions(yard.folder(), Permissions::from_mode(0o777)).unwrap();
     for command in ["check plugins", "run plugins --once"] {
         assert_has(

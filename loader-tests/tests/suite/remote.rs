@@ -141,7 +141,7 @@ fn three_hosts_carry_on_after_one_of_them_and_then_the_server_is_killed_and_rest
 
     let port = server.port.clone();
     drop(server);
-    main.wait_until(|| main.environment("main")["is_up"] == false);
+    main.wait_until(|| main.environment("main")["up"] == false);
     assert!(answers("_shout") && !answers("_any"));
     main.wait_until(|| main.environment("main")["lost_events"] == 1);
     let _server = NatsServer::start(&yard, &port);
@@ -201,7 +201,7 @@ fn a_host_that_was_cut_off_counts_the_events_that_it_missed() {
     x.signal(Signal::STOP);
     let port = server.port.clone();
     drop(server);
-    main.wait_until(|| main.environment("main")["is_up"] == false);
+    main.wait_until(|| main.environment("main")["up"] == false);
     main.ask("a", "_shout");
     main.wait_until(|| main.environment("main")["lost_events"] == 1);
     let _server = NatsServer::start(&yard, &port);

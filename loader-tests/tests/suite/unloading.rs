@@ -43,8 +43,9 @@ fn reloading_a_plugin_with_thread_locals_threads_and_tokio_leaves_nothing_behind
     let yard = Yard::new([heavy("a"), heavy("keys")]);
     let host = yard.run();
     let reload = |times| {
-        (0..times)
-            .for_each(|_| assert_eq!(host.rpc("reload", json!({"id": "a"}))["state"], "running"))
+        (0..times).for_each(|_| {
+            assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["state"], "running")
+        })
     };
     reload(10);
     let (before, mappings_before, resident_before) = holdings(&host);

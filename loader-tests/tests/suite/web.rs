@@ -127,7 +127,7 @@ fn select_start_stop_and_describe_reach_every_environment() {
     );
 
     host.rpc("stop", json!({"environment": "x"}));
-    assert!(yard.has_noted("a@x:dispose") && host.environment("x")["is_up"] == false);
+    assert!(yard.has_noted("a@x:dispose") && host.environment("x")["up"] == false);
     assert_has(yard.cli("call a count").exited(1).stderr, ["`x` is not running"]);
     host.rpc("start", json!({"environment": "x"}));
     assert_eq!(host.ask("a", ""), "a");

@@ -10,8 +10,9 @@ use crate::member::Member;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let contract = Contract::parse(options, item)?;
-    if let Some(result) = contract.members.iter().find_map(|event| event.result.as_ref()) {
-        let message = "an event returns nothing; for an answer, use a `#[service]` or a `Hook`";
+    if let Some(result) = contract.members.iter().find_map(Member::answer) {
+        let message =
+            "an event returns nothing, or `Result`; for an answer, use a `#[service]` or a `Hook`";
         return Err(Error::new_spanned(result, message));
     }
     let (visibility, ident) = (&contract.item.vis, &contract.item.ident);

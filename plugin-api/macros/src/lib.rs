@@ -41,7 +41,8 @@ pub fn plugin(options: TokenStream, item: TokenStream) -> TokenStream {
 /// Makes a trait a contract of events.
 ///
 /// Each method is an event. It takes `&mut self` or `&self`, then `cx: &Cx` if it wants it, then any
-/// number of serde values, and returns nothing. A supertrait is a contract that this one extends.
+/// number of serde values, and returns nothing or `Result`. A listener's error is reported as its
+/// panic would be, and the other listeners still hear. A supertrait is a contract that this one extends.
 ///
 /// For a trait `LinkEvents` this adds a trait `LinkEventsDispatch`, which gives every `Cx` and
 /// `Handle` a method `dispatch_on_x` for each event `on_x`. On the main thread there is also

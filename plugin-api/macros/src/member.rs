@@ -72,6 +72,11 @@ impl Member {
         })
     }
 
+    /// The type of what it returns, unless that is no more than whether it has failed.
+    pub(crate) fn answer(&self) -> Option<&Type> {
+        self.result.as_ref().filter(|result| !is_named(result, "()"))
+    }
+
     /// The `internal::Member` that describes this one.
     pub(crate) fn description(
         &self,

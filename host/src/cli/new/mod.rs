@@ -136,6 +136,8 @@ fn add_sdk(root: &Path, manifest: &mut DocumentMut) -> Result<(), BoxError> {
             dependencies[name]["path"] = value(format!("{}/{path}", sdk::FOLDER));
         } else {
             dependencies[name]["version"] = value(env!("CARGO_PKG_VERSION"));
+        }
+        if name == "plugyard" {
             dependencies[name]["default-features"] = value(false);
         }
     }

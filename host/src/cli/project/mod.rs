@@ -12,7 +12,7 @@ use plugyard_api::Error;
 use sources::Snapshot;
 
 use crate::reload::LooseLibrary;
-use crate::text::error;
+use crate::text::{error, list};
 
 pub(super) struct Project {
     folder: PathBuf,
@@ -43,6 +43,19 @@ impl Project {
             .map_err(|error| error!(Failed, "{}: {error}", folder.display()))?;
         let (builds_fixtures, workspaces, unreadable, built, seen) = Default::default();
         Ok(Self { folder, profile, builds_fixtures, workspaces, unreadable, built, seen })
+    }
+
+    /// The libraries of all its crates, unless one does not build.
+    pub(super) fn build_once(
+        folder: &Path,
+        profile: Profile,
+        builds_fixtures: bool,
+    ) -> Result<Vec<LooseLibrary>, Error> {
+        let mut project = Self { builds_fixtures, ..Self::new(folder, profile)? };
+        match &project.discover_and_build(Progress::Shown).failed[..] {
+            [] => Ok(project.libraries()),
+            failed => Err(error!(Failed, "{} did not build", list(failed))),
+        }
     }
 
     pub(super) fn is_built_from(&self, sources: &Snapshot) -> bool {
