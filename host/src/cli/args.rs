@@ -105,6 +105,7 @@ pub(super) enum Command {
     /// Without flags, a host that is running the folder is asked for the settings in effect.
     /// Otherwise the plugins are loaded for their defaults, but none is set up.
     #[command(after_help = "Example:\n  plugyard config plugins --config production")]
+    #[command(mut_arg("dir", |dir| dir.required(false).default_value(".")))]
     Config(Survey),
     #[command(flatten)]
     Remote(Request),
@@ -225,7 +226,6 @@ pub(super) struct WhichFolder {
 #[derive(Debug, Args)]
 pub(super) struct Survey {
     /// The folder
-    #[arg(default_value = ".")]
     pub(super) dir: PathBuf,
     /// Build the plugin crates in it first, as `start` does
     #[arg(long)]

@@ -34,7 +34,6 @@ pub(super) struct FolderPlan {
 }
 
 impl FolderPlan {
-    /// Fails if the folder has no plugin at all, since then it is most likely the wrong one.
     pub(super) fn new(Survey { dir, build, selection }: &Survey) -> Result<Self, Error> {
         Bundle::verify(dir)?;
         let mut libraries = Vec::new();
@@ -45,8 +44,8 @@ impl FolderPlan {
         }
         let plan = Self::with(dir, selection, &libraries)?;
         if plan.files.is_empty() && plan.skipped.is_empty() {
-            let help = if *build { "" } else { "\nhelp: for crates, add `--build`" };
-            return Err(error!(NotFound, "there is no plugin in {}{help}", dir.display()));
+            let help = if *build { "" } else { "\nhelp: for a folder of crates, add `--build`" };
+            output::warning(format_args!("there is no plugin in {}{help}", dir.display()));
         }
         Ok(Self { libraries, ..plan })
     }

@@ -224,8 +224,8 @@ fn a_hangup_shuts_down_in_order_and_likely_slips_are_pointed_out() {
         second.stderr,
         ["another host is already running ", "did you mean PLUGYARD_MY_A__LIMIT?"],
     );
-    for command in ["check", "graph", "config"] {
-        assert_has(yard.cli(command).exited(1).stderr, ["there is no plugin in .", "`--build`"]);
+    for command in ["check .", "graph .", "config"] {
+        assert_has(yard.cli(command).exited(0).stderr, ["there is no plugin in .", "`--build`"]);
     }
     yard.take();
     host.signal(Signal::HUP);

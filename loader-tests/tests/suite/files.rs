@@ -71,7 +71,7 @@ fn the_code_of_a_library_that_is_no_plugin_never_runs() {
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
     shell(&yard, "cc -shared -fPIC lib.c -o plugins/libother.so");
     yard.cli("run plugins --once --strict").exited(0);
-    assert_has(yard.cli("check plugins").exited(1).stderr, ["there is no plugin"]);
+    yard.cli("check plugins").exited(0);
 
     let manifest = r#"__attribute__((section(".plugyard"))) const char m[] = "{\"format\":1,\"id\":\"c\",\"version\":\"1.0.0\"}";"#;
     fs::write(yard.path("manifest.c"), manifest).unwrap();
