@@ -115,6 +115,8 @@ impl Plugin {
             bytes[offset..offset + place.len()].copy_from_slice(&place);
             bytes.extend_from_slice(content.as_bytes());
         }
+        // Valgrind takes an empty section at the very end for a broken file.
+        bytes.push(0);
         bytes
     }
 }
