@@ -135,8 +135,8 @@ fn print_status(status: &Status) {
     let with_consequence = |each: &Skipped| {
         let is_its =
             |own: &&FeatureStatus| each.id.as_ref() == Some(&own.id) || each.file == own.file;
-        let mut each = each.clone();
-        if features.iter().filter(is_its).any(|own| own.state == State::Running) {
+        let (mut own, mut each) = (features.iter().filter(is_its).peekable(), each.clone());
+        if own.peek().is_some() && own.all(|own| own.state == State::Running) {
             each.reason += "\nnote: the earlier build keeps running";
         }
         each

@@ -165,6 +165,7 @@ impl Batch<'_> {
         for instance in &self.started {
             if let Err(error) =
                 runtime.traced(|| format!("run {}", instance.id()), || runtime.call_run(instance))
+                && !instance.is_dead()
             {
                 runtime.add_chore(Chore::RunFailed(Rc::downgrade(instance), error.to_string()));
             }

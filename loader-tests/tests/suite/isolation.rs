@@ -98,15 +98,17 @@ fn a_crash_or_a_hang_fails_the_pending_call_and_the_feature_is_restarted() {
 
 #[test]
 fn restarts_end_at_the_limit_until_the_feature_is_enabled() {
-    let yard = Yard::new([probe("a").on("run", "abort"), probe("b").tag("b")]);
-    let host = isolating(&yard, "max-restarts = 2");
-    host.wait_for_log("its process was ended by SIGABRT, after 2 restarts in a row");
-    assert_eq!(
-        [host.feature("a")["state"].take(), host.feature("a")["generation"].take()],
-        [json!("failed"), json!(3)]
-    );
-    assert_eq!(host.rpc("enable", json!({"id": "a"}))["generation"], 4);
-    assert_eq!(host.ask("b", ""), "b");
+    for trigger in ["pre-run", "run"] {
+        let yard = Yard::new([probe("a").on(trigger, "abort"), probe("b").tag("b")]);
+        let host = isolating(&yard, "max-restarts = 2");
+        host.wait_for_log("its process was ended by SIGABRT, after 2 restarts in a row");
+        assert_eq!(
+            [host.feature("a")["state"].take(), host.feature("a")["generation"].take()],
+            [json!("failed"), json!(3)]
+        );
+        assert_eq!(host.rpc("enable", json!({"id": "a"}))["generation"], 4);
+        assert_eq!(host.ask("b", ""), "b");
+    }
 }
 
 #[test]

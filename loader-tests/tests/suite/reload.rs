@@ -331,7 +331,8 @@ fn fresh_lets_through_a_batch_that_only_its_state_held_up() {
     yard.put(probe("b"));
     assert_has(yard.cli("reload a --fresh").exited(1).stderr, ["keeps running"]);
     assert_has(host.feature("b")["last_error"].to_string(), ["plugyard reload b --fresh"]);
-    yard.cli("reload a b --fresh").exited(0);
+    assert_has(yard.cli("status").exited(0).stdout, ["the earlier build keeps running"]);
+    assert_has(yard.cli("reload a b --fresh").exited(0).stdout, ["a 1.0.0 is", "b 1.0.0 is"]);
     assert_eq!(
         [host.feature("a")["generation"].take(), host.feature("b")["generation"].take()],
         [2, 2]
