@@ -46,6 +46,11 @@ impl Skipped {
     pub(crate) fn file(path: &Path, reason: String) -> Self {
         Self { id: None, version: None, file: path.display().to_string(), reason }
     }
+
+    /// Whether it is a build of the feature `id`, or lies in the place of that feature's `file`.
+    pub(crate) fn concerns(&self, id: &str, file: Option<impl AsRef<Path>>) -> bool {
+        self.id.as_deref() == Some(id) || file.is_some_and(|file| file.as_ref() == &*self.file)
+    }
 }
 
 impl Display for Skipped {

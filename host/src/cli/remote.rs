@@ -133,8 +133,7 @@ fn print_status(status: &Status) {
         }
     }
     let with_consequence = |each: &Skipped| {
-        let is_its =
-            |own: &&FeatureStatus| each.id.as_ref() == Some(&own.id) || each.file == own.file;
+        let is_its = |own: &&FeatureStatus| each.concerns(&own.id, Some(&own.file));
         let (mut own, mut each) = (features.iter().filter(is_its).peekable(), each.clone());
         if own.peek().is_some() && own.all(|own| own.state == State::Running) {
             each.reason += "\nnote: the earlier build keeps running";

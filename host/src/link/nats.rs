@@ -15,8 +15,7 @@ use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
 use crossbeam_channel::Receiver;
 use futures_util::StreamExt;
-use plugyard_api::internal::environment_of;
-use plugyard_api::internal::{decode, encode};
+use plugyard_api::internal::{decode, encode, environment_of};
 use plugyard_api::{BoxError, Error};
 use tokio::sync::mpsc;
 

@@ -105,9 +105,7 @@ impl Supervisor {
     fn why_not(&self, id: &str) -> Error {
         let board = self.runtime.board.lock();
         let feature = board.features.get(id);
-        let is_own = |each: &&Skipped| {
-            each.id.as_deref() == Some(id) || feature.is_some_and(|own| own.file == each.file)
-        };
+        let is_own = |each: &&Skipped| each.concerns(id, feature.map(|own| &own.file));
         match (
             board.skipped.iter().find(is_own),
             feature.and_then(|feature| feature.last_error.as_ref()),

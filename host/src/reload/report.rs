@@ -93,9 +93,7 @@ impl Supervisor {
         let mut board = self.runtime.board.lock();
         board.features.retain(|id, feature| {
             let running = self.running.get(id);
-            let own = skipped.iter().find(|each| {
-                each.id.as_ref() == Some(id) || running.is_some() && each.file == feature.file
-            });
+            let own = skipped.iter().find(|each| each.concerns(id, running.map(|_| &feature.file)));
             let error = own.map(|own| &own.reason).filter(|reason| *reason != UNSETTLED);
             feature.last_error = error.cloned().or(feature.last_error.take());
             feature.pid = feature.pid.filter(|_| running.is_some());
@@ -151,8 +149,7 @@ impl Supervisor {
 
     pub(super) fn with_consequence(&self, skipped: &Skipped) -> String {
         let is_affected = |(id, running): &(&String, &super::Running)| {
-            skipped.id.as_ref() == Some(id)
-                || running.file.path == std::path::Path::new(&skipped.file)
+            skipped.concerns(id, Some(&running.file.path))
         };
         match self.running.iter().find(is_affected) {
             Some((_, running)) => format!(

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::environment_of;
 use plugyard_api::internal::protocol::Signature;
-use plugyard_api::internal::{answer, encode};
+use plugyard_api::internal::{answer, encode, environment_of};
 use serde::{Deserialize, Serialize};
 
 use super::Runtime;

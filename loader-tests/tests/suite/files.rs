@@ -278,7 +278,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
 
 #[test]
 fn a_folder_that_others_can_write_to_gets_a_warning() {
-    let yard = Yard::new([probe("a")]);
+    let yard = Yard::new([]);
     fs::set_permissions(yard.folder(), Permissions::from_mode(0o777)).unwrap();
     for command in ["check plugins", "run plugins --once"] {
         assert_has(
