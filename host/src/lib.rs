@@ -25,6 +25,7 @@
 compile_error!("Plugyard runs on Linux with glibc, on x86-64 and AArch64");
 
 // Each module imports only from those above it.
+mod random;
 mod sync;
 mod text;
 

@@ -14,6 +14,9 @@ use crate::{Caller, Cx, Error, Feature, Result};
 /// It is a plain value, so it can sit in a slot, alone or inside a struct. It points at the host's
 /// table and not at the feature: after a reload it calls the new handler of the same name, and
 /// while there is none it fails.
+///
+/// It works only in the environment where it was made. A remote contract that holds one is refused
+/// at setup, and one that gets elsewhere by another way fails when it is called.
 pub struct Handler<A, R = ()> {
     item: u32,
     types: PhantomData<fn(A) -> R>,

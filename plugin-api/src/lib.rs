@@ -52,6 +52,7 @@ mod hook;
 #[doc(hidden)]
 pub mod internal;
 pub mod phase;
+mod settings;
 mod shape;
 mod slot;
 mod task;

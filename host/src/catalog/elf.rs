@@ -59,6 +59,11 @@ fn sections(data: &ReadCache<File>, len: u64) -> Result<Option<(Manifest, Module
         return Ok(None);
     }
     let sections = header.sections(LittleEndian, data).map_err(damaged)?;
+    // A file of debug symbols has the library's headers, without what they describe.
+    let code = sections.section_by_name(LittleEndian, b".text");
+    if code.is_some_and(|(_, code)| code.sh_type(LittleEndian) == elf::SHT_NOBITS) {
+        return Ok(None);
+    }
     let ranges = segments.iter().map(|segment| segment.file_range(LittleEndian));
     let mut ranges =
         ranges.chain(sections.iter().filter_map(|section| section.file_range(LittleEndian)));

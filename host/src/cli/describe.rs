@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::output::{FAINT, STRONG, out, plain};
 use crate::catalog::MAIN;
 use crate::runtime::Member;
+use crate::text::list;
 
 #[derive(Deserialize)]
 pub(super) struct Description {
@@ -13,7 +14,7 @@ pub(super) struct Description {
 }
 
 pub(super) fn print(Description { events, methods }: &Description) {
-    for Member { environment, feature, name, parameters, result, is_remote } in
+    for Member { environment, feature, name, parameters, result, is_remote, unchecked } in
         events.iter().chain(methods)
     {
         let command = feature.as_ref().map_or("emit".to_owned(), |id| format!("call {id}"));
@@ -32,5 +33,11 @@ pub(super) fn print(Description { events, methods }: &Description) {
             plain(result),
             if *is_remote { " remote" } else { "" },
         ));
+        if !unchecked.is_empty() {
+            let places = plain(list(unchecked.iter().map(|place| format!("`{place}`"))));
+            out(format_args!(
+                "  {FAINT}not compared between plugins until a call: {places}{FAINT:#}"
+            ));
+        }
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, TryFromFloatSecsError};
 
 use plugyard_api::Error;
+use plugyard_api::internal::Setting;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Level, Selection, Trace};
@@ -113,7 +114,7 @@ impl HostFile {
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         sources.add_variables(env::vars_os().map(|(name, value)| (text(name), text(value))));
         for (path, value) in &flags.set {
-            sources.assign(path, value.as_str().into(), Origin::Flag)?;
+            sources.assign(path, Setting::Text(value.clone()), Origin::Flag)?;
         }
         Ok(sources)
     }

@@ -14,8 +14,9 @@ use signal_hook::iterator::Signals;
 use super::args::{Hosting, Shared};
 use super::plan::FolderPlan;
 use super::recipe::{self, Recipe};
-use super::{Outcome, logger, output};
+use super::{Outcome, host_file, logger, output};
 use crate::catalog::MAIN;
+use crate::config;
 use crate::control::{Address, Server};
 use crate::fleet::{Fleet, serve_as_member};
 use crate::link::{Parent, isolate};
@@ -65,6 +66,8 @@ impl Session {
         let recipe = Recipe::new(folder, flags.clone(), dashboard)?;
         logger::install(flags.log.or(recipe.file.log));
         let mut builder = recipe.builder()?;
+        let host_file = recipe.folder.join(host_file::NAME);
+        builder.wishes.host_file = Some((host_file.clone(), config::meaning(&host_file)?));
         let fleet = Fleet::new(recipe.orders()?, &mut builder);
         let socket = shared.control.clone().or(recipe.file.control.clone());
         Ok(Self { builder, recipe, fleet, socket })

@@ -6,10 +6,9 @@ use std::path::Path;
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::{Shape, decode, encode};
+use plugyard_api::internal::{Setting, Shape, Table, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Map, Number, Value};
 use toml::de::{DeTable, DeValue};
 
 use super::{Assignment, Merged, Origin, Schema, encoding};
@@ -35,16 +34,25 @@ pub(crate) fn read_text(path: &Path) -> Result<Option<String>, Error> {
     })
 }
 
+/// What a file says, whatever its comments, its layout and its order.
+pub(crate) fn meaning(path: &Path) -> Result<serde_json::Value, Error> {
+    Ok(json::from_setting(&Merged::new(None, read(path)?.iter().flatten(), None)?.value))
+}
+
 pub(crate) fn check_syntax(path: &Path) -> Result<(), Error> {
     read(path).map(drop)
 }
 
 /// The assignments in a file, or `None` if there is no such file.
 pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
-    let (shown, Some(text)) = (path.display(), read_text(path)?) else { return Ok(None) };
+    read_text(path)?.map(|text| parse(path, &text)).transpose()
+}
+
+pub(super) fn parse(path: &Path, text: &str) -> Result<Vec<Assignment>, Error> {
+    let shown = path.display();
     let breaks: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let line_of = |offset| breaks.partition_point(|&end| end < offset) + 1;
-    let table = DeTable::parse(&text).map_err(|error| {
+    let table = DeTable::parse(text).map_err(|error| {
         let line = line_of(error.span().map_or(0, |span| span.start));
         let source = text.lines().nth(line - 1).unwrap_or_default();
         let source = &source[..source.floor_char_boundary(120)];
@@ -60,7 +68,7 @@ pub(super) fn read(path: &Path) -> Result<Option<Vec<Assignment>>, Error> {
             origin,
         }));
     });
-    Ok(Some(assignments))
+    Ok(assignments)
 }
 
 fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
@@ -87,24 +95,27 @@ fn hint(line: &str) -> &'static str {
 pub(crate) fn read_typed<T: Default + Serialize + DeserializeOwned>(
     path: &Path,
 ) -> Result<T, Error> {
-    let defaults = json::from_payload(&encode(&T::default())?)?;
-    let schema = Schema { shape: Shape::of::<T>(), defaults };
+    let schema =
+        Schema::new(Shape::of::<T>(), json::setting_from_payload(&encode(&T::default())?)?);
     let merged = Merged::new(None, read(path)?.iter().flatten(), Some(&schema))?;
-    decode(&merged.encode(&schema.shape)?)
-        .map_err(|error| error!(Failed, "{}: {error}", path.display()))
+    decode(&merged.encode(&schema)?).map_err(|error| error!(Failed, "{}: {error}", path.display()))
 }
 
 /// The value that text from a variable or a flag stands for: itself where a string is expected,
 /// and otherwise whatever it means in TOML.
-pub(super) fn interpret(text: &str, expected: &Shape) -> Value {
-    let mut value = Value::Null;
+pub(super) fn interpret(text: &str, expected: &Shape) -> Setting {
+    let mut value = Setting::Null;
     if let Ok(parsed) = DeValue::parse(text) {
         flatten(parsed.get_ref(), &mut Vec::new(), 0, &mut |path, part, _| {
             drop(super::set(&mut value, path, part));
         });
     }
     let wants_text = matches!(expected, Shape::Text | Shape::Char);
-    if value.is_null() || wants_text && !text.starts_with('"') { text.into() } else { value }
+    if value == Setting::Null || wants_text && !text.starts_with('"') {
+        Setting::Text(text.into())
+    } else {
+        value
+    }
 }
 
 /// Calls `assign` for `value` and everything in it. A list or table is assigned empty, then filled.
@@ -112,34 +123,31 @@ fn flatten(
     value: &DeValue<'_>,
     path: &mut Vec<String>,
     offset: usize,
-    assign: &mut dyn FnMut(&[String], Value, usize),
+    assign: &mut dyn FnMut(&[String], Setting, usize),
 ) {
     let mut children = Vec::new();
     let own = match value {
-        DeValue::String(text) => (**text).into(),
-        DeValue::Boolean(flag) => (*flag).into(),
-        DeValue::Datetime(moment) => moment.to_string().into(),
-        DeValue::Integer(integer) => {
-            let number = i128::from_str_radix(integer.as_str(), integer.radix()).ok();
-            number
-                .and_then(Number::from_i128)
-                .map_or_else(|| integer.as_str().into(), Value::Number)
-        }
-        DeValue::Float(float) => {
-            let number = float.as_str().parse().ok().and_then(Number::from_f64);
-            number.map_or_else(|| float.as_str().into(), Value::Number)
-        }
+        DeValue::String(text) => Setting::Text(text.to_string()),
+        DeValue::Boolean(flag) => Setting::Bool(*flag),
+        DeValue::Datetime(moment) => Setting::Datetime(moment.to_string()),
+        DeValue::Integer(integer) => i128::from_str_radix(integer.as_str(), integer.radix())
+            .map_or_else(|_| Setting::Text(integer.as_str().into()), Setting::Integer),
+        DeValue::Float(float) => float
+            .as_str()
+            .parse()
+            .map_or_else(|_| Setting::Text(float.as_str().into()), Setting::float),
         DeValue::Array(elements) => {
             let each = elements.iter().enumerate();
             children
                 .extend(each.map(|(index, element)| (index.to_string(), element.span(), element)));
-            Value::Array(Vec::new())
+            Setting::List(Vec::new())
         }
         DeValue::Table(entries) => {
             children.extend(
                 entries.iter().map(|(key, value)| (key.get_ref().to_string(), key.span(), value)),
             );
-            Map::new().into()
+            children.sort_by_key(|(_, span, _)| span.start);
+            Setting::Table(Table::default())
         }
     };
     assign(path, own, offset);

@@ -1,7 +1,8 @@
 //! Dotted paths into a tree.
 
-use plugyard_api::internal::Shape;
-use serde_json::{Map, Value};
+use std::slice;
+
+use plugyard_api::internal::{Setting, Shape, Table};
 
 /// More steps than any real setting has, and few enough for every recursion over a tree.
 const MAX_STEPS: usize = 64;
@@ -17,65 +18,56 @@ pub(crate) fn split(path: &str) -> Result<Vec<String>, String> {
     }
 }
 
-pub(crate) fn get<'a>(tree: &'a Value, path: &[String]) -> Option<&'a Value> {
-    path.iter().try_fold(tree, |tree, step| match tree {
-        Value::Array(elements) => elements.get(step.parse::<usize>().ok()?),
-        _ => tree.get(step),
-    })
-}
-
 /// Replaces the value at `path`, and makes the tables on the way there.
-pub(crate) fn set(tree: &mut Value, path: &[String], value: Value) -> Result<(), String> {
+pub(crate) fn set(tree: &mut Setting, path: &[String], value: Setting) -> Result<(), String> {
     *place(tree, &Shape::Any, path)? = value;
     Ok(())
 }
 
 /// As [`set`], but a table is merged into a table.
 pub(super) fn merge(
-    tree: &mut Value,
+    tree: &mut Setting,
     shape: &Shape,
     path: &[String],
-    value: Value,
+    value: &Setting,
 ) -> Result<(), String> {
     let old = place(tree, shape, path)?;
-    match value {
-        Value::Object(entries) => {
-            if !old.is_object() {
-                *old = Map::new().into();
-            }
-            let shape = shape_at(shape, path);
-            entries.into_iter().try_for_each(|(key, value)| merge(old, shape, &[key], value))
-        }
-        value => {
-            *old = value;
-            Ok(())
-        }
+    let Setting::Table(entries) = value else {
+        old.clone_from(value);
+        return Ok(());
+    };
+    if !matches!(old, Setting::Table(_)) {
+        *old = Setting::Table(Table::default());
     }
+    let shape = shape_at(shape, path);
+    entries.iter().try_for_each(|(key, value)| merge(old, shape, &[key.to_owned()], value))
 }
 
 fn place<'a>(
-    mut tree: &'a mut Value,
+    mut tree: &'a mut Setting,
     mut shape: &Shape,
     path: &[String],
-) -> Result<&'a mut Value, String> {
+) -> Result<&'a mut Setting, String> {
     for step in path {
         // An enum is a table of one entry, so another variant takes the place of the old one.
-        let is_other_variant = matches!(bare(shape), Shape::Enum(_)) && tree.get(step).is_none();
-        if is_other_variant || !(tree.is_array() || tree.is_object()) {
-            *tree = Map::new().into();
+        let is_other_variant =
+            matches!(bare(shape), Shape::Enum(_)) && tree.get(slice::from_ref(step)).is_none();
+        if is_other_variant || !matches!(tree, Setting::List(_) | Setting::Table(_)) {
+            *tree = Setting::Table(Table::default());
         }
         shape = child(shape, step);
         tree = match tree {
-            Value::Array(elements) => {
+            Setting::List(elements) => {
                 let len = elements.len();
                 let index =
                     step.parse::<usize>().ok().filter(|&index| index <= len).ok_or_else(|| {
                         format!("`{}`: `{step}` is no position in a list of {len}", path.join("."))
                     })?;
-                elements.resize(len.max(index + 1), Value::Null);
+                elements.resize(len.max(index + 1), Setting::Null);
                 &mut elements[index]
             }
-            table => &mut table[step],
+            Setting::Table(table) => table.entry(step),
+            _ => unreachable!("it has just been made a table"),
         };
     }
     Ok(tree)
@@ -86,16 +78,18 @@ pub(super) fn shape_at<'a>(shape: &'a Shape, path: &[String]) -> &'a Shape {
     bare(path.iter().fold(shape, |shape, step| child(shape, step)))
 }
 
-/// Spells each step as the type does, where a variable's name could not.
-pub(super) fn respell(path: &mut [String], mut shape: &Shape) {
-    for step in path {
-        if let Shape::Struct(members) | Shape::Enum(members) = bare(shape)
-            && let Some((name, _)) =
-                members.iter().find(|(name, _)| same_but_for_spelling(name, step))
-        {
-            step.clone_from(name);
+/// Spells each step as the type or its default does, where a variable's name could not.
+pub(super) fn respell(path: &mut [String], shape: &Shape, defaults: &Setting) {
+    for at in 0..path.len() {
+        let mut known = Vec::new();
+        if let Shape::Struct(members) | Shape::Enum(members) = shape_at(shape, &path[..at]) {
+            known.extend(members.iter().map(|(name, _)| name.as_str()));
+        } else if let Some(Setting::Table(table)) = defaults.get(&path[..at]) {
+            known.extend(table.iter().map(|(key, _)| key));
         }
-        shape = child(shape, step);
+        if let Some(name) = known.into_iter().find(|name| same_but_for_spelling(name, &path[at])) {
+            name.clone_into(&mut path[at]);
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use plugyard_api::Error;
-use serde_json::Value;
+use plugyard_api::internal::Setting;
 
 use super::{Assignment, Origin, Settings, file, split};
 use crate::text::{error, suggest};
@@ -30,7 +30,7 @@ impl Sources {
                 let path = key.split("__").map(str::to_lowercase).collect();
                 self.variables.push(Assignment {
                     path,
-                    value: text.into(),
+                    value: Setting::Text(text),
                     origin: Origin::Variable(name),
                 });
             } else if name.starts_with("PLUGYARD_") {
@@ -54,7 +54,12 @@ impl Sources {
         self.other_variables.iter().filter_map(warning).collect()
     }
 
-    pub(crate) fn assign(&mut self, path: &str, value: Value, origin: Origin) -> Result<(), Error> {
+    pub(crate) fn assign(
+        &mut self,
+        path: &str,
+        value: Setting,
+        origin: Origin,
+    ) -> Result<(), Error> {
         let path = split(path).map_err(|problem| error!(Failed, "{problem}"))?;
         self.explicit.push(Assignment { path, value, origin });
         Ok(())

@@ -6,10 +6,9 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use plugyard_api::internal::{Plugin, Registrar, encode};
+use plugyard_api::internal::{Plugin, Registrar, Setting, encode};
 use plugyard_api::{Cx, Error, Feature, Setup};
 use serde::Serialize;
-use serde_json::Value;
 
 use super::controller::Mailbox;
 use super::{Controller, Host};
@@ -93,13 +92,13 @@ impl Builder {
 
     /// Sets `id.key`, over every other layer.
     pub fn set(self, path: &str, value: impl Serialize) -> Self {
-        self.attempt(|this| this.wishes.sources.assign(path, to_json(value)?, Origin::Embedder))
+        self.attempt(|this| this.wishes.sources.assign(path, to_setting(value)?, Origin::Embedder))
     }
 
     /// Puts a value into the [context](plugyard_api::Caller::context) before any setup.
     pub fn context(self, path: &str, value: impl Serialize) -> Self {
         self.attempt(|this| {
-            let value = to_json(value)?;
+            let value = to_setting(value)?;
             let stored = config::split(path)
                 .and_then(|path| config::set(&mut this.options.context, &path, value));
             stored.map_err(|problem| error!(Failed, "{problem}"))
@@ -201,8 +200,8 @@ fn anchored(path: PathBuf) -> PathBuf {
     std::path::absolute(&path).unwrap_or(path)
 }
 
-fn to_json(value: impl Serialize) -> Result<Value, Error> {
-    Ok(json::from_payload(&encode(&value)?)?)
+fn to_setting(value: impl Serialize) -> Result<Setting, Error> {
+    Ok(json::setting_from_payload(&encode(&value)?)?)
 }
 
 fn parse(manifest: &str) -> Result<Manifest, Error> {

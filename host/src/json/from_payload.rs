@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use plugyard_api::internal::RAW_JSON;
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Number, Value};
 
@@ -25,7 +26,7 @@ macro_rules! visits {
     )*};
 }
 
-fn number_or_text(number: Option<Number>, exact: impl ToString) -> Value {
+pub(super) fn number_or_text(number: Option<Number>, exact: impl ToString) -> Value {
     number.map_or_else(|| exact.to_string().into(), Value::Number)
 }
 
@@ -67,6 +68,7 @@ impl<'de> Visitor<'de> for AnyValue {
         while let Some((Json(key), Json(value))) = entries.next_entry()? {
             map.insert(if let Value::String(key) = key { key } else { key.to_string() }, value);
         }
-        Ok(map.into())
+        let raw = map.get(RAW_JSON).and_then(Value::as_str).filter(|_| map.len() == 1);
+        Ok(raw.and_then(|text| serde_json::from_str(text).ok()).unwrap_or(map.into()))
     }
 }

@@ -1,16 +1,23 @@
 //! Turns JSON into payloads and back, for config, the context and the command line.
 
 mod from_payload;
+mod setting;
 mod to_payload;
 
 pub(crate) use from_payload::Json;
-use plugyard_api::internal::{Shape, WireError, decode};
+use plugyard_api::internal::{Setting, Shape, WireError, decode};
 use serde_json::Value;
-pub(crate) use to_payload::{Misfit, Typed, conform};
+pub(crate) use setting::{from_setting, to_setting};
+pub(crate) use to_payload::{Typed, conform};
 
 /// The first value in a payload, as JSON.
 pub(crate) fn from_payload(bytes: &[u8]) -> Result<Value, WireError> {
     decode(bytes).map(|Json(value)| value)
+}
+
+/// The same, as a setting.
+pub(crate) fn setting_from_payload(bytes: &[u8]) -> Result<Setting, WireError> {
+    from_payload(bytes).map(|value| to_setting(&value))
 }
 
 /// A plain value of this shape, to begin from.
@@ -24,6 +31,7 @@ pub(crate) fn example(shape: &Shape) -> Value {
         Shape::List(_) => Value::Array(Vec::new()),
         Shape::Tuple(elements) => elements.iter().map(example).collect(),
         Shape::Map(..) => Value::Object(<_>::default()),
+        _ if *shape == Shape::raw_json() => Value::Null,
         Shape::Struct(fields) => fields.iter().map(member).collect(),
         Shape::Enum(variants) => match variants.first() {
             Some((name, Shape::Unit)) => name.as_str().into(),

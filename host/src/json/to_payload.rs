@@ -2,9 +2,9 @@
 
 use std::fmt::{self, Display};
 
-use plugyard_api::internal::Shape;
+use plugyard_api::internal::{RAW_JSON, Shape};
 use serde::{Serialize, Serializer};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::text::suggest;
 
@@ -94,6 +94,9 @@ impl Place<'_> {
                 let unknown = |help| misfit(format!("unknown choice `{name}`{help}"));
                 member(variants, name).map_err(unknown)?;
                 Some(Typed::Json(value.clone()))
+            }
+            (Shape::Struct(fields), _) if fields.iter().any(|(name, _)| name == RAW_JSON) => {
+                Some(Typed::Json(json!({RAW_JSON: value.to_string()})))
             }
             (Shape::Enum(_), Value::Object(entries)) if entries.len() != 1 => None,
             (Shape::Struct(members) | Shape::Enum(members), Value::Object(entries)) => {

@@ -10,8 +10,6 @@ mod process;
 mod tests;
 mod wire;
 
-use std::hash::{BuildHasher, RandomState};
-
 pub(crate) use connection::{receive, send};
 pub(crate) use hub::Hub;
 pub(crate) use nats::Nats;
@@ -20,8 +18,3 @@ pub(crate) use node::Envelope;
 pub(crate) use node::{Node, Officer};
 pub(crate) use process::{Child, Parent, connections_of, listen_privately};
 pub(crate) use wire::Wire;
-
-/// Makes a name unique. It is no secret.
-fn random() -> u64 {
-    RandomState::new().hash_one(())
-}

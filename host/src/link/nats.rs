@@ -94,7 +94,7 @@ impl Nats {
         node.attach(nats.clone());
         let own = nats.clone();
         let work = move || {
-            let random = super::random();
+            let random = crate::random::number();
             let (identity, mut next_numbers) =
                 (format!("{}#{random:x}", node.address), HashMap::new());
             let incoming = messages.for_each(|message| {

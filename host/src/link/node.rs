@@ -105,7 +105,7 @@ impl Node {
     pub(crate) fn new(address: &str, timeout: Duration, officer: Box<dyn Officer>) -> Arc<Self> {
         let (transport, gateway, last_event, pending, state) = Default::default();
         // After a restart, the answer to a call of its predecessor must fit none of its own.
-        let last_call = super::random().into();
+        let last_call = crate::random::number().into();
         let address = address.to_owned();
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
@@ -235,9 +235,7 @@ impl Node {
                 .iter()
                 .flat_map(move |(peer, terms)| terms.iter().map(move |theirs| (own, peer, theirs)))
         });
-        let differing = pairs.filter(|(own, _, theirs)| {
-            (&own.name, &own.scope) == (&theirs.name, &theirs.scope) && own.digest != theirs.digest
-        });
+        let differing = pairs.filter(|(own, _, theirs)| own.contradicts(theirs));
         let describe = |(own, peer, theirs): (&Term, _, &Term)| {
             format!(
                 "{} in `{}` and {} in `{peer}` disagree about `{}`",

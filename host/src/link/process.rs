@@ -108,7 +108,7 @@ impl Drop for Child {
 
 /// An abstract address leaves no file behind. Anyone can connect to it, so check each peer.
 pub(crate) fn listen_privately() -> io::Result<(String, UnixListener)> {
-    let random = super::random();
+    let random = crate::random::number();
     let name = format!("plugyard-{}-{random:016x}", process::id());
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     Ok((name, listener))

@@ -39,7 +39,8 @@ fn connect(hub: &Arc<Hub>, address: &'static str) -> (UnixStream, JoinHandle<Str
 }
 
 fn call(node: &Node, to: &str) -> crossbeam_channel::Receiver<Status> {
-    let method = Term { scope: None, name: "m".into(), digest: 0, holder: "a".into() };
+    let method =
+        Term { scope: None, name: "m".into(), digest: 0, refined: None, holder: "a".into() };
     let (sender, status) = crossbeam_channel::bounded(1);
     node.call(to, &method, &[], Box::new(move |status, _| sender.send(status).unwrap_or(())));
     status
@@ -98,7 +99,13 @@ fn each_pool_shares_its_calls_whatever_goes_to_the_other() {
 fn what_crosses_between_machines_is_encoded_as_ever() {
     let signature = Signature { remote: true, ..Item::unary::<u8, String>("").signature };
     let (digest, raw) = (crate::runtime::digest(&signature).unwrap(), Raw(&[0]));
-    let term = Term { scope: Some("a".into()), name: "A.b".into(), digest, holder: "b".into() };
+    let term = Term {
+        scope: Some("a".into()),
+        name: "A.b".into(),
+        digest,
+        refined: None,
+        holder: "b".into(),
+    };
     let today = [
         Body::Event { number: 1, name: "A.on_b", digest, arguments: raw },
         Body::Call { id: 1, method: term.clone(), arguments: raw },

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -12,21 +13,26 @@ use object::{LittleEndian, ReadCache, elf};
 use plugyard_abi::{ENTRY_SYMBOL, Entry};
 use plugyard_api::BoxError;
 
-use super::intercept;
+use super::thunks::Thunk;
+use super::{intercept, native, untracked};
 use crate::catalog::Header;
 
 type Symbol = elf::Sym64<LittleEndian>;
 
 #[derive(Debug, Default)]
 pub(super) struct Image {
-    /// Where the entry lies, from the start of the mapping.
+    /// Where the entry lies, from the library's base address.
     pub(super) entry: usize,
-    /// How many addresses the mapping covers.
-    pub(super) size: usize,
+    /// The addresses that the mapping covers, from the same base.
+    pub(super) extent: Range<usize>,
     /// The native libraries that it links.
     pub(super) needed: Vec<OsString>,
     /// Where it looks for them.
     pub(super) search_path: Vec<String>,
+    /// Something that it links or imports, and that may keep a pointer to its code unseen.
+    pub(super) foreign_dependency: Option<String>,
+    /// What its imports of untracked functions now lead to.
+    pub(super) thunks: Vec<Thunk>,
 }
 
 impl Image {
@@ -53,10 +59,13 @@ impl Image {
         let sections = header.sections(endian, data)?;
         let mut image = Self::default();
 
-        for segment in header.program_headers(endian, data)? {
-            let end = segment.p_vaddr(endian).saturating_add(segment.p_memsz(endian));
-            image.size = image.size.max(end.try_into()?);
-        }
+        // Only these are mapped. The size of a thread-local segment, for one, is that of each thread's block.
+        let segments = header.program_headers(endian, data)?.iter();
+        let loaded = segments.filter(|segment| segment.p_type(endian) == elf::PT_LOAD);
+        let start = loaded.clone().map(|segment| segment.p_vaddr(endian)).min().unwrap_or(0);
+        let ends = loaded.map(|own| own.p_vaddr(endian).saturating_add(own.p_memsz(endian)));
+        image.extent = start.try_into()?..ends.max().unwrap_or(0).try_into()?;
+
         let dynamic = sections.dynamic_table(endian, data)?;
         for entry in &dynamic {
             if entry.tag == elf::DT_NEEDED {
@@ -66,6 +75,10 @@ impl Image {
                 image.search_path.extend(folders.split(':').map(str::to_owned));
             }
         }
+        let foreign = image.needed.iter().find(|name| !native::is_of_the_runtime(name));
+        image.foreign_dependency = foreign.map(|name| format!("links {}", name.display()));
+
+        let versions = sections.gnu_versym(endian, data)?.map_or(&[][..], |(versions, _)| versions);
         let symbols = sections.symbols(endian, data, elf::SHT_DYNSYM)?;
         let table_offset = sections.section(symbols.section())?.sh_offset(endian);
         for (index, symbol) in symbols.enumerate() {
@@ -75,9 +88,17 @@ impl Image {
                 symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
             if symbol.is_undefined(endian) || is_redirected {
                 let offset = table_offset + (index.0 * size_of::<Symbol>()) as u64;
-                match intercept::replacement(name) {
+                // Every symbol of the C runtime has a version. One without comes from the program.
+                let has_version =
+                    |own: &elf::Versym<_>| own.0.get(endian).index() > elf::VER_NDX_GLOBAL;
+                let is_foreign = symbol.st_bind() == elf::STB_GLOBAL
+                    && !versions.get(index.0).is_some_and(has_version);
+                match intercept::replacement(name).or_else(|| image.watch(name)) {
                     Some(address) => redirect(&file, offset, address)?,
                     None if is_redirected => return Err("an import leads to another host".into()),
+                    None if is_foreign || untracked::is_callback_variable(name) => {
+                        image.depends_on(name);
+                    }
                     None => {}
                 }
             } else if name == ENTRY_SYMBOL.as_bytes()
@@ -88,6 +109,22 @@ impl Image {
             }
         }
         Ok(image)
+    }
+
+    /// Where the import of this name is to lead, if it is an untracked function.
+    fn watch(&mut self, name: &[u8]) -> Option<usize> {
+        let function = untracked::function(name)?;
+        let real = function.address();
+        let Some(thunk) = real.and_then(|real| Thunk::new(function, real)) else {
+            self.depends_on(name);
+            return real;
+        };
+        Some(self.thunks.push_mut(thunk).address())
+    }
+
+    fn depends_on(&mut self, import: &[u8]) {
+        self.foreign_dependency
+            .get_or_insert_with(|| format!("imports `{}`", import.escape_ascii()));
     }
 }
 

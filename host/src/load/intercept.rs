@@ -1,18 +1,20 @@
 //! Stand-ins for the C functions through which a library can outlive its own unloading.
 //!
-//! Each does what the real one does, and notes in the ledger which code is involved. A Rust plugin
-//! has its own `std`, which registers thread-local destructors and takes a pthread key without ever
-//! being asked, and counts on never being unloaded.
+//! Each does what the real one does, and notes which code is involved. A Rust plugin has its own
+//! `std`, which registers thread-local destructors and takes a pthread key without ever being asked,
+//! and counts on never being unloaded.
 
 use std::ffi::{c_int, c_void};
+use std::ptr;
 
 use libc::{pthread_attr_t, pthread_key_t, pthread_t, sighandler_t};
 
 use super::activity::{self, Label};
 use super::thread_locals::{self, Destructor};
-use super::{crash, ledger};
+use super::{crash, keys, resources};
 
-type StartRoutine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+type PosixRoutine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+type C11Routine = unsafe extern "C-unwind" fn(*mut c_void) -> c_int;
 
 unsafe extern "C" {
     fn __cxa_thread_atexit_impl(
@@ -25,24 +27,45 @@ unsafe extern "C" {
     fn pthread_create(
         thread: *mut pthread_t,
         attributes: *const pthread_attr_t,
-        routine: StartRoutine,
+        routine: PosixRoutine,
         argument: *mut c_void,
     ) -> c_int;
+
+    fn sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t;
+    fn sigset(signal: c_int, handler: sighandler_t) -> sighandler_t;
 }
 
 /// The address of the stand-in for the import of this name.
 pub(super) fn replacement(name: &[u8]) -> Option<usize> {
     let function = match name {
         b"__cxa_thread_atexit_impl" => at_thread_exit as *const (),
-        b"pthread_key_create" => create_key as *const (),
-        b"pthread_key_delete" => delete_key as *const (),
+        b"pthread_key_create" | b"__pthread_key_create" => create_key as *const (),
+        b"tss_create" => create_c11_key as *const (),
+        b"pthread_key_delete" | b"tss_delete" => delete_key as *const (),
+        b"pthread_getspecific" | b"__pthread_getspecific" | b"tss_get" => get_value as *const (),
+        b"pthread_setspecific" | b"__pthread_setspecific" => set_value as *const (),
+        b"tss_set" => set_c11_value as *const (),
         b"pthread_create" => create_thread as *const (),
-        b"sigaction" => set_signal_action as *const (),
-        b"signal" => set_signal_handler as *const (),
+        b"thrd_create" => create_c11_thread as *const (),
+        b"sigaction" | b"__sigaction" => set_signal_action as *const (),
+        b"signal" | b"bsd_signal" | b"ssignal" => set_signal_handler as *const (),
+        b"sysv_signal" | b"__sysv_signal" => set_sysv_signal_handler as *const (),
+        b"sigset" => set_signal_disposition as *const (),
         b"socketpair" => create_socket_pair as *const (),
         _ => return None,
     };
     Some(function.expose_provenance())
+}
+
+/// The status of C11's `threads.h` for an error number.
+fn c11_status(error: c_int) -> c_int {
+    const ERROR: c_int = 2;
+    const NO_MEMORY: c_int = 3;
+    match error {
+        0 => 0,
+        libc::ENOMEM => NO_MEMORY,
+        _ => ERROR,
+    }
 }
 
 // The safety contract of each stand-in is that of the function that it stands in for.
@@ -61,32 +84,78 @@ unsafe extern "C" fn at_thread_exit(
 }
 
 unsafe extern "C" fn create_key(key: *mut pthread_key_t, destructor: Option<Destructor>) -> c_int {
-    // SAFETY: the caller's arguments, passed on.
-    let status = unsafe { libc::pthread_key_create(key, destructor) };
-    if status == 0 {
-        // SAFETY: the call has just written the key.
-        ledger::key_created(unsafe { *key }, destructor, caller());
-    }
-    status
+    // SAFETY: the caller has given a place for a key.
+    let created = keys::create(destructor, caller()).map(|new| unsafe { key.write(new) });
+    created.map_or(libc::EAGAIN, |()| 0)
+}
+
+unsafe extern "C" fn create_c11_key(
+    key: *mut pthread_key_t,
+    destructor: Option<Destructor>,
+) -> c_int {
+    // SAFETY: the caller has given a place for a key.
+    let created = keys::create(destructor, caller()).map(|new| unsafe { key.write(new) });
+    c11_status(created.map_or(libc::EAGAIN, |()| 0))
 }
 
 unsafe extern "C" fn delete_key(key: pthread_key_t) -> c_int {
-    ledger::key_deleted(key);
     // SAFETY: the caller's argument, passed on.
-    unsafe { libc::pthread_key_delete(key) }
+    unsafe { keys::delete(key) }
 }
 
-struct Launch {
-    routine: StartRoutine,
-    argument: *mut c_void,
-    ticket: ledger::ThreadTicket,
-    label: Option<&'static Label>,
+unsafe extern "C" fn get_value(key: pthread_key_t) -> *mut c_void {
+    // SAFETY: the caller's argument, passed on.
+    unsafe { keys::get(key) }
+}
+
+unsafe extern "C" fn set_value(key: pthread_key_t, value: *mut c_void) -> c_int {
+    // SAFETY: the caller's arguments, passed on.
+    unsafe { keys::set(key, value) }
+}
+
+unsafe extern "C" fn set_c11_value(key: pthread_key_t, value: *mut c_void) -> c_int {
+    // SAFETY: the caller's arguments, passed on.
+    c11_status(unsafe { keys::set(key, value) })
 }
 
 unsafe extern "C" fn create_thread(
     thread: *mut pthread_t,
     attributes: *const pthread_attr_t,
-    routine: StartRoutine,
+    routine: PosixRoutine,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: the caller's arguments, passed on.
+    unsafe { start_thread(thread, attributes, Routine::Posix(routine), argument) }
+}
+
+unsafe extern "C" fn create_c11_thread(
+    thread: *mut pthread_t,
+    routine: C11Routine,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: the caller's arguments. In glibc a `thrd_t` is a `pthread_t`.
+    c11_status(unsafe { start_thread(thread, ptr::null(), Routine::C11(routine), argument) })
+}
+
+#[derive(Clone, Copy)]
+enum Routine {
+    Posix(PosixRoutine),
+    C11(C11Routine),
+}
+
+struct Launch {
+    routine: Routine,
+    argument: *mut c_void,
+    ticket: resources::ThreadTicket,
+    label: Option<&'static Label>,
+}
+
+/// # Safety
+/// As for `pthread_create`.
+unsafe fn start_thread(
+    thread: *mut pthread_t,
+    attributes: *const pthread_attr_t,
+    routine: Routine,
     argument: *mut c_void,
 ) -> c_int {
     unsafe extern "C-unwind" fn start(launch: *mut c_void) -> *mut c_void {
@@ -95,13 +164,21 @@ unsafe extern "C" fn create_thread(
         ticket.begin();
         activity::set(label);
         crash::guard_this_thread();
-        // SAFETY: the caller of `pthread_create` asked for this call.
-        unsafe { routine(argument) }
+        // SAFETY: whoever created the thread asked for this call.
+        unsafe {
+            match routine {
+                Routine::Posix(routine) => routine(argument),
+                Routine::C11(routine) => ptr::without_provenance_mut(routine(argument) as usize),
+            }
+        }
     }
 
     let label =
         activity::current().map(|label| Label::new(label.feature, "a thread that it started"));
-    let ticket = ledger::thread_requested(routine as usize);
+    let ticket = resources::thread_requested(match routine {
+        Routine::Posix(routine) => routine as usize,
+        Routine::C11(routine) => routine as usize,
+    });
     let launch = Box::into_raw(Box::new(Launch { routine, argument, ticket, label }));
     // SAFETY: the caller's arguments, with a routine that leads to the caller's.
     let status = unsafe { pthread_create(thread, attributes, start, launch.cast()) };
@@ -119,16 +196,26 @@ unsafe extern "C" fn set_signal_action(
 ) -> c_int {
     // SAFETY: the caller passes null or a valid action.
     if let Some(action) = unsafe { action.as_ref() } {
-        ledger::signal_handled(action.sa_sigaction);
+        resources::signal_handled(action.sa_sigaction);
     }
     // SAFETY: the caller's arguments, passed on.
     unsafe { libc::sigaction(signal, action, previous) }
 }
 
-unsafe extern "C" fn set_signal_handler(signal: c_int, handler: sighandler_t) -> sighandler_t {
-    ledger::signal_handled(handler);
-    // SAFETY: the caller's arguments, passed on.
-    unsafe { libc::signal(signal, handler) }
+macro_rules! signal_setters {
+    ($($stand_in:ident => $real:path,)*) => {$(
+        unsafe extern "C" fn $stand_in(signal: c_int, handler: sighandler_t) -> sighandler_t {
+            resources::signal_handled(handler);
+            // SAFETY: the caller's arguments, passed on.
+            unsafe { $real(signal, handler) }
+        }
+    )*};
+}
+
+signal_setters! {
+    set_signal_handler => libc::signal,
+    set_sysv_signal_handler => sysv_signal,
+    set_signal_disposition => sigset,
 }
 
 /// Tokio, built with its `signal` or `process` feature, parks a pair of sockets in a static.
@@ -142,7 +229,7 @@ unsafe extern "C" fn create_socket_pair(
     let status = unsafe { libc::socketpair(domain, kind, protocol, pair) };
     if status == 0 {
         // SAFETY: the call has just written two descriptors.
-        ledger::sockets_created(unsafe { *pair.cast::<[c_int; 2]>() }, caller());
+        resources::sockets_created(unsafe { *pair.cast::<[c_int; 2]>() }, caller());
     }
     status
 }
@@ -150,7 +237,7 @@ unsafe extern "C" fn create_socket_pair(
 /// An address in the code that called the stand-in that this is inlined into.
 #[inline(always)]
 fn caller() -> usize {
-    let mut frames = [std::ptr::null_mut(); 2];
+    let mut frames = [ptr::null_mut(); 2];
     // SAFETY: the buffer has room for two frames.
     unsafe { libc::backtrace(frames.as_mut_ptr(), 2) };
     frames[1].addr()

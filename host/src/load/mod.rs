@@ -1,7 +1,7 @@
 //! Maps libraries and unmaps them again. All of the host's `unsafe` code is here.
 //!
 //! A library is unmapped only when nothing can still run its code. The host's own references are
-//! [`Pin`]s; what the library has left with the C runtime is in the [`ledger`].
+//! [`Pin`]s; what the library has left with the C runtime is in [`resources`] and [`keys`].
 
 #![expect(unsafe_code, reason = "this module is the loader")]
 
@@ -10,22 +10,29 @@ mod copies;
 pub(crate) mod crash;
 mod image;
 mod intercept;
-mod ledger;
+mod keys;
 mod native;
+mod output;
+mod resources;
 mod shelf;
 mod thread_locals;
+mod thunks;
+mod untracked;
 mod writers;
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::error::Error as _;
 use std::ffi::OsString;
 use std::fs;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use libloading::os::unix::{self, RTLD_LOCAL, RTLD_NOW};
-use plugyard_abi::{ENTRY_SYMBOL, Entry, FeatureTable, TableError};
+use plugyard_abi::{ENTRY_SYMBOL, Entry, FeatureTable, QueryTable, TableError};
 use serde::{Deserialize, Serialize};
 pub(crate) use writers::is_being_written;
 
@@ -33,10 +40,13 @@ use crate::catalog::{self, Fingerprint, PluginFile};
 use activity::Label;
 use copies::{Copies, PrivateCopy};
 use image::Image;
+use thunks::Thunk;
 
-/// Each retired library that cannot be unmapped holds one of the process's 1,024 pthread keys, and
-/// Rust's `std` aborts when they run out.
+/// Each retired library that cannot be unmapped keeps its memory and its mappings, and usually a thread.
 const MAX_LINGERING: usize = 512;
+
+/// How many there are. The limit is the process's, whichever of its hosts has loaded them.
+static LINGERING: AtomicUsize = AtomicUsize::new(0);
 
 /// Keeps a library mapped. Whoever holds a table, callback or job of a library holds a pin with it,
 /// and drops the pin last.
@@ -48,6 +58,15 @@ pub(crate) struct Pin(Rc<()>);
 pub(crate) struct Library {
     pub(crate) table: FeatureTable,
     pub(crate) pin: Pin,
+    entry: *const Entry,
+}
+
+impl Library {
+    /// `None` for a plugin that was built before there was such a table.
+    pub(crate) fn queries(&self) -> Option<QueryTable> {
+        // SAFETY: the entry has passed `feature_table`, and whoever has the table has the pin.
+        unsafe { Entry::query_table(self.entry) }.ok()
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -76,6 +95,7 @@ pub(crate) struct Loader {
     mapped: Vec<Mapping>,
     /// Closed by us and kept by the dynamic linker, for good.
     stuck: Vec<MappedLibrary>,
+    /// Its own part of `LINGERING`.
     lingering: usize,
     copies: Copies,
     /// The native libraries that plugins have needed.
@@ -85,12 +105,15 @@ pub(crate) struct Loader {
 #[derive(Debug)]
 struct Mapping {
     /// Closed only by `unmap`: dropping a mapping leaves the library in place.
-    handle: std::mem::ManuallyDrop<unix::Library>,
+    handle: ManuallyDrop<unix::Library>,
+    /// Likewise, since the library may call them for as long as it is mapped.
+    thunks: ManuallyDrop<Vec<Thunk>>,
+    entry: *const Entry,
     addresses: Range<usize>,
     pin: Pin,
     file: Rc<PluginFile>,
-    /// A native library that it links, and that may have kept a pointer to its code.
-    confidant: Option<OsString>,
+    foreign_dependency: Option<String>,
+    has_flushed: Cell<bool>,
     /// Kept so that backtraces and debuggers find the symbols.
     copy: PrivateCopy,
 }
@@ -118,14 +141,20 @@ impl Loader {
     /// Unmaps what it can, unless the end of the process is about to do that sooner.
     pub(crate) fn close(&mut self) -> Vec<MappedLibrary> {
         if self.copies.has_shelf() {
+            self.flush_before_exit();
             self.copies.bequeath(self.mapped.drain(..).map(|mapping| mapping.copy));
         }
         self.sweep(&mut std::iter::empty())
     }
 
+    /// Has each library write out what it has printed, as a program does when it exits.
+    pub(crate) fn flush_before_exit(&self) {
+        self.mapped.iter().for_each(Mapping::flush_output);
+    }
+
     /// Maps a private copy of the file, so that nothing done to the file can reach running code.
     pub(crate) fn load(&mut self, file: &Rc<PluginFile>) -> Result<Library, LoadError> {
-        if self.lingering >= MAX_LINGERING {
+        if LINGERING.load(Ordering::Relaxed) >= MAX_LINGERING {
             return Err(LoadError::Refused(format!(
                 "{MAX_LINGERING} retired libraries are still mapped, which is the limit\n\
                  help: `plugyard status` says why; mend that, or restart the host"
@@ -139,23 +168,25 @@ impl Loader {
         // whole and out of everyone else's reach.
         let handle = unsafe { unix::Library::open(Some(copy.path()), RTLD_NOW | RTLD_LOCAL) };
         let handle = handle.map_err(|error| LoadError::Refused(linker_message(&error, &copy)))?;
-        let handle = std::mem::ManuallyDrop::new(handle);
+        let (handle, thunks) = (ManuallyDrop::new(handle), ManuallyDrop::new(image.thunks));
         for name in image.needed.iter().filter(|&name| self.natives.insert(name.clone())) {
             native::keep_mapped(name);
         }
         // SAFETY: the symbol is only taken as an address.
         let entry = unsafe { handle.get::<*const Entry>(ENTRY_SYMBOL) };
         let entry = *entry.map_err(|error| LoadError::Refused(linker_message(&error, &copy)))?;
-        let base = entry.addr() - image.entry;
+        let base = entry.addr().wrapping_sub(image.entry);
         let pin = Pin::default();
-        let addresses = base..base + image.size;
-        let confidant = image.needed.into_iter().find(|name| !native::is_of_the_runtime(name));
+        let addresses = base.wrapping_add(image.extent.start)..base.wrapping_add(image.extent.end);
         self.mapped.push(Mapping {
             handle,
+            thunks,
+            entry,
             addresses,
             pin: pin.clone(),
             file: file.clone(),
-            confidant,
+            foreign_dependency: image.foreign_dependency,
+            has_flushed: Cell::new(false),
             copy,
         });
         // SAFETY: `Image` has seen that the symbol is an object of an entry's size, and the table
@@ -164,6 +195,7 @@ impl Loader {
         Ok(Library {
             table: table.map_err(|error| LoadError::Refused(boundary_message(error)))?,
             pin,
+            entry,
         })
     }
 
@@ -200,7 +232,12 @@ impl Loader {
         let mut lingering = Vec::new();
         for mapping in std::mem::take(&mut self.mapped) {
             if !in_use.contains(&Rc::as_ptr(&mapping.pin.0)) {
-                match mapping.obstacle().or_else(|| mapping.destroy_thread_locals()) {
+                let obstacle = mapping.obstacle().or_else(|| mapping.destroy_thread_locals());
+                if (obstacle.is_none() || !mapping.has_flushed.get()) && mapping.may_print() {
+                    mapping.flush_output();
+                }
+                mapping.has_flushed.set(true);
+                match obstacle {
                     Some(reason) => lingering.push(mapping.listed(reason)),
                     None => {
                         self.stuck.extend(mapping.unmap());
@@ -211,6 +248,8 @@ impl Loader {
             self.mapped.push(mapping);
         }
         lingering.extend_from_slice(&self.stuck);
+        LINGERING.fetch_add(lingering.len(), Ordering::Relaxed);
+        LINGERING.fetch_sub(self.lingering, Ordering::Relaxed);
         self.lingering = lingering.len();
         lingering
     }
@@ -221,9 +260,29 @@ impl Mapping {
         if Rc::strong_count(&self.pin.0) > 1 {
             return Some("a task of it has not returned".to_owned());
         }
-        let linked =
-            |name: &OsString| format!("it links {}, which may still call it", name.display());
-        self.confidant.as_ref().map(linked).or_else(|| ledger::obstacle(&self.addresses))
+        let foreign = |how: &String| format!("it {how}, which may still call it");
+        let called = || {
+            let thunk = self.thunks.iter().find(|thunk| thunk.has_kept_pointer())?;
+            let name = thunk.function.name.to_string_lossy();
+            Some(format!("it has called `{name}`, which may have kept a pointer to it"))
+        };
+        let lasting = self.foreign_dependency.as_ref().map(foreign).or_else(called);
+        // The second look is for a call that a thread made just before it exited.
+        lasting.or_else(|| resources::obstacle(&self.addresses)).or_else(called)
+    }
+
+    fn may_print(&self) -> bool {
+        output::may_print(self.copy.path())
+    }
+
+    fn flush_output(&self) {
+        // SAFETY: the library is mapped. The thread that `flush_beside_threads` starts keeps it so.
+        let Ok(queries) = (unsafe { Entry::query_table(self.entry) }) else { return };
+        if self.obstacle().is_some() {
+            return output::flush_beside_threads(queries, self.addresses.start);
+        }
+        let _activity = activity::enter(Label::new(&self.file.manifest.id, "unloading"));
+        output::flush(queries);
     }
 
     /// For a library with no obstacle. Returns any that its destructors have made.
@@ -238,13 +297,16 @@ impl Mapping {
     fn unmap(self) -> Option<MappedLibrary> {
         let _activity = activity::enter(Label::new(&self.file.manifest.id, "unloading"));
         let listed = self.listed("the dynamic linker keeps it, as for C++ statics".to_owned());
-        let leftovers = ledger::leftovers(&self.addresses);
-        drop(std::mem::ManuallyDrop::into_inner(self.handle));
+        let keys = keys::orphans(&self.addresses);
+        let sockets = resources::orphaned_sockets(&self.addresses);
+        drop(ManuallyDrop::into_inner(self.handle));
         if native::is_mapped(self.copy.path()) {
             return Some(listed);
         }
         thread_locals::forget(&self.addresses);
-        leftovers.release(&self.addresses);
+        keys.delete(&self.addresses);
+        sockets.close();
+        drop(ManuallyDrop::into_inner(self.thunks));
         None
     }
 
@@ -289,4 +351,33 @@ fn boundary_message(error: TableError) -> String {
         }
     };
     format!("{problem}\nhelp: build it with an unaltered plugyard-api")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::Manifest;
+
+    #[test]
+    fn the_limit_on_libraries_that_stay_mapped_is_one_for_the_process() {
+        let manifest = Manifest::parse(br#"{"format": 1, "id": "a", "version": "1.0.0"}"#).unwrap();
+        let file = Rc::new(PluginFile::linked(manifest));
+        let is_refused = || {
+            let outcome = Loader::new(None).load(&file);
+            matches!(outcome, Err(LoadError::Refused(reason)) if reason.contains("the limit"))
+        };
+        let (id, version, file, reason) = Default::default();
+        let stuck = vec![MappedLibrary { id, version, file, reason }; MAX_LINGERING / 2];
+        let mut loaders = [(); 2].map(|()| Loader { stuck: stuck.clone(), ..Loader::new(None) });
+        for loader in &mut loaders {
+            assert!(!is_refused());
+            loader.sweep(&mut std::iter::empty());
+        }
+        assert!(is_refused());
+        for loader in &mut loaders {
+            loader.stuck.clear();
+            loader.sweep(&mut std::iter::empty());
+            assert!(!is_refused());
+        }
+    }
 }

@@ -7,12 +7,12 @@ use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ops::Range;
 
-use super::ledger;
+use super::keys;
 
 pub(super) type Destructor = unsafe extern "C" fn(*mut c_void);
 
 /// How often POSIX repeats the round of key destructors, which may set values again.
-const ROUNDS: usize = 4;
+pub(super) const ROUNDS: usize = 4;
 
 thread_local! {
     static IS_HOST_THREAD: Cell<bool> = const { Cell::new(false) };
@@ -48,16 +48,8 @@ pub(super) unsafe fn defer(destructor: Destructor, value: *mut c_void, library: 
 pub(super) unsafe fn destroy(addresses: &Range<usize>) {
     for _ in 0..ROUNDS {
         let _ = PENDING.try_with(|pending| pending.run(addresses));
-        for (key, destructor) in ledger::keys(addresses) {
-            // SAFETY: the key is live, and its destructor expects each value that is not null, once.
-            unsafe {
-                let value = libc::pthread_getspecific(key);
-                if !value.is_null() {
-                    libc::pthread_setspecific(key, std::ptr::null());
-                    destructor(value);
-                }
-            }
-        }
+        // SAFETY: the caller's promise.
+        unsafe { keys::destroy_values_of(addresses) };
     }
 }
 

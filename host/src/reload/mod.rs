@@ -61,6 +61,8 @@ pub(crate) struct Wishes {
     /// A build that crashed the process as it started leaves a file of this name, with its digest
     /// as the extension.
     pub(crate) crash_markers: Option<PathBuf>,
+    /// A file that is read only at start, and what it said then.
+    pub(crate) host_file: Option<(PathBuf, serde_json::Value)>,
 }
 
 /// A plugin outside the folders, as `start` builds them.
@@ -91,6 +93,8 @@ pub(crate) struct Supervisor {
     /// Why the files do not give newer settings, and since when one of them has been missing.
     settings_error: Option<String>,
     settings_missing_since: Option<Instant>,
+    /// Why an edit of the host's own file is not in effect.
+    host_file_error: Option<String>,
     running: BTreeMap<String, Running>,
     /// The state of features that have stopped, for when they start again.
     parked: HashMap<String, Rc<Buffer>>,
@@ -154,6 +158,7 @@ impl Supervisor {
             settings: <_>::default(),
             settings_error: None,
             settings_missing_since: None,
+            host_file_error: None,
             running: <_>::default(),
             parked: <_>::default(),
             generations: <_>::default(),

@@ -10,6 +10,7 @@ use super::Supervisor;
 use super::offers::{Offer, UNSETTLED};
 use crate::catalog::{Digest, Manifest, Module, PluginFile};
 use crate::config::{self, Leaf};
+use crate::json;
 use crate::load::LoadError;
 use crate::resolve::{self, Goal, Here, Layout, Plan};
 use crate::text::{error, suggest};
@@ -144,7 +145,7 @@ impl Supervisor {
                     .get(name)
                     .map(|module| module.digest.to_string())
                     .unwrap_or_default(),
-                config: settings.merge(&manifest.id, None, &[])?.value,
+                config: json::from_setting(&settings.merge(&manifest.id, None, &[])?.value),
             })
         };
         let here = Here { address: name.to_owned(), candidate: site.candidate.clone() };
@@ -172,13 +173,13 @@ impl Supervisor {
         files.sort_by_key(|file| &file.manifest.id);
         let mut leaves = Vec::new();
         for file in files {
-            let schema = match self.load(file, None) {
-                Ok(code) => code.schema,
+            let code = match self.load(file, None) {
+                Ok(code) => code,
                 Err(LoadError::Refused(reason)) => return Err(error!(Failed, "{file}: {reason}")),
                 Err(LoadError::Unsettled) => return Err(error!(Failed, "{file}: {UNSETTLED}")),
             };
-            let merged = self.runtime.config_for(&file.manifest, &schema, &self.settings)?;
-            merged.encode(&schema.shape)?;
+            let merged = self.runtime.config_for(&file.manifest, &code.schema, &self.settings)?;
+            merged.encode(&code.schema)?;
             leaves.extend(merged.leaves());
         }
         Ok(leaves)

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use plugyard_api::ErrorKind;
-use serde_json::Value;
+use plugyard_api::internal::Setting;
 
 use super::offers::Offer;
 use super::refusals::Cause;
@@ -21,7 +21,7 @@ const MAX_ROUNDS: usize = 64;
 /// What a feature is set up with, apart from its code. When it changes, it is set up again.
 #[derive(Debug, PartialEq)]
 pub(super) struct Inputs {
-    config: Option<Value>,
+    config: Option<Setting>,
     pub(super) dependencies: Option<Vec<String>>,
 }
 

@@ -76,6 +76,8 @@ impl Supervisor {
         notes.extend(
             config_error.iter().map(|error| format!("the new settings are refused\n{error}")),
         );
+        notes.extend(self.host_file_error.clone());
+        let config_error = config_error.or(self.host_file_error.clone());
         for note in notes.iter().filter(|note| !self.told.contains(*note)) {
             log::warn!(target: "plugyard", "{note}");
         }

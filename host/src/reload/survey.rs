@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::{LooseLibrary, Supervisor};
 use crate::catalog::{self, Catalog};
-use crate::config::Settings;
+use crate::config::{self, Settings};
 use crate::load::is_being_written;
 
 /// Many tools replace a file by removing it first, so one that goes is given this long to return.
@@ -65,7 +65,7 @@ impl Supervisor {
         let has_changed = *has_news
             || !has_same_plugins
             || (broken, warnings) != (&before.broken, &before.warnings);
-        self.read_settings() || has_changed || was_waiting
+        self.read_settings() | self.read_host_file() || has_changed || was_waiting
     }
 
     /// Returns the catalog that it replaces.
@@ -122,6 +122,24 @@ impl Supervisor {
         };
         self.adopt_settings(settings);
         true
+    }
+
+    /// Returns whether there is something else to say of it than before.
+    fn read_host_file(&mut self) -> bool {
+        let Some((path, at_start)) = &self.wishes.host_file else { return false };
+        if is_being_written(path) {
+            self.unsettled.insert(path.clone());
+            return false;
+        }
+        let error = match config::meaning(path) {
+            Ok(now) if now == *at_start => None,
+            Ok(_) => Some(format!(
+                "{} has changed, and it is read only at start\nhelp: restart the host",
+                path.display()
+            )),
+            Err(error) => Some(format!("{error}\nnote: the next start will fail")),
+        };
+        std::mem::replace(&mut self.host_file_error, error) != self.host_file_error
     }
 
     pub(super) fn adopt_settings(&mut self, settings: Settings) {

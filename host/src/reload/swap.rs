@@ -125,7 +125,7 @@ impl Supervisor {
         // What can be found out before anything is stopped, is.
         for Launch { file, code, settings, .. } in &launches {
             let config = runtime.config_for(&file.manifest, &code.schema, settings);
-            let encoded = config.and_then(|config| config.encode(&code.schema.shape));
+            let encoded = config.and_then(|config| config.encode(&code.schema));
             encoded.map_err(|error| failure(&file.manifest.id, error))?;
         }
         let wants_state = |id: &str| {

@@ -116,6 +116,36 @@ impl Runtime {
         }
         Ok(())
     }
+
+    /// Warns, once, of each event that a feature has a method for and does not listen to.
+    pub(super) fn warn_of_unlisted_listeners(&self) {
+        let table = self.table.borrow();
+        for instance in self.instances.borrow().values() {
+            let is_unheard = |method: &mut String| {
+                table.items().any(|(_, item)| {
+                    let listens = |row: &Rc<Row>| Rc::ptr_eq(&row.owner, instance);
+                    item.key.kind == Kind::Event
+                        && is_same_event(&item.key.name, method)
+                        && item.all_rows().next().is_some()
+                        && !item.rows(Role::Answers).iter().any(listens)
+                })
+            };
+            for method in instance.unlisted.borrow_mut().extract_if(.., is_unheard) {
+                let (id, contract) = (instance.id(), method.split('.').next().unwrap_or_default());
+                log::warn!(
+                    target: "plugyard",
+                    "{id} implements `{method}`, which is never called\n\
+                     help: add `listens({contract})` to its `#[plugin]`"
+                );
+            }
+        }
+    }
+}
+
+/// A contract may have another name than its trait. Then an event is known by its usual prefix.
+fn is_same_event(event: &str, method: &str) -> bool {
+    let name = method.rsplit('.').next().unwrap_or(method);
+    event == method || name.starts_with("on_") && event.rsplit('.').next() == Some(name)
 }
 
 /// Refuses the new row, or returns the rows that must give way to it.
@@ -134,8 +164,7 @@ fn admit(
         );
         return Err(owner.object(Objection::From(first.owner.id().to_owned()), error));
     }
-    let mut typed = item.all_rows().filter_map(|row| Some((row, row.entry.signature.as_ref()?)));
-    let (Some((first, theirs)), Some(ours)) = (typed.next(), &entry.signature) else {
+    let (Some((first, theirs)), Some(ours)) = (item.best_described(), &entry.signature) else {
         return Ok(Vec::new());
     };
     let Some(refusal) = mismatch(&item.key, (owner, ours), (&first.owner, theirs)) else {
@@ -176,13 +205,11 @@ fn mismatch(
         let reach = |side: &Signature| if side.remote { "remote" } else { "local" }.to_owned();
         ("it".to_owned(), [ours, theirs].map(reach))
     } else if ours.parameters.len() == theirs.parameters.len() {
-        let parameters = ours.parameters.iter().zip(&theirs.parameters);
-        let mut pairs = parameters.map(|((name, a), (_, b))| (&**name, a, b)).chain([(
-            "result",
-            &ours.result,
-            &theirs.result,
-        )]);
-        let (name, difference) = pairs.find_map(|(name, a, b)| Some((name, a.difference(b)?)))?;
+        let mut frozen = ours.frozen_shapes().zip(theirs.frozen_shapes());
+        let mut refined = ours.shapes().zip(theirs.shapes());
+        let (name, difference) = refined
+            .find_map(|((name, a), (_, b))| Some((name, a.known_difference(b)?)))
+            .or_else(|| frozen.find_map(|((name, a), (_, b))| Some((name, a.difference(b)?))))?;
         (format!("`{name}{}`", difference.path), difference.found)
     } else {
         (

@@ -110,6 +110,7 @@ impl Runtime {
             is_embedder: launch.is_embedder,
             phase: Phase::Starting.into(),
             fault: <_>::default(),
+            unlisted: <_>::default(),
             rows: <_>::default(),
             pin: launch.code.pin.clone().into(),
             process: launch.code.process.as_ref().map(Rc::downgrade),
@@ -123,12 +124,13 @@ impl Runtime {
     fn call_setup(&self, instance: &Rc<Instance>, launch: &Launch) -> Result<(), Error> {
         let (id, schema) = (instance.id(), &launch.code.schema);
         let merged = self.config_for(&launch.file.manifest, schema, &launch.settings)?;
-        let config = merged.encode(&schema.shape)?;
+        let config = merged.encode(schema)?;
         instance.config.replace(merged.value);
         let start = Start {
             id,
             environment: &self.here.address,
-            config: Raw(&config),
+            config: Raw(if schema.takes_layers { &[] } else { &config }),
+            layers: schema.takes_layers.then_some(Raw(&config)),
             state: launch.state.as_deref().map(|state| Raw(state)),
         };
         let mut input = Buffer::default();

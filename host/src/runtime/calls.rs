@@ -4,9 +4,9 @@ use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
 
-use super::Runtime;
 use super::stack::MAX_NESTING;
 use super::table::{Function, ItemId, Row};
+use super::{Runtime, diagnostics};
 use crate::load::activity::Label;
 use crate::text::error;
 
@@ -92,7 +92,10 @@ impl Runtime {
         let Some((key, scope)) =
             table.get(item).and_then(|item| Some((&item.key, item.key.scope.as_ref()?)))
         else {
-            return error!(NotFound, "there is no method or handler number {item}");
+            return error!(
+                NotFound,
+                "this handler was not made here: a `Handler` works only in its own environment"
+            );
         };
         match self.instance(scope) {
             Some(instance) => error!(NotFound, "{} does not have {key}", instance.file),
@@ -116,7 +119,8 @@ impl Runtime {
     }
 
     /// An error of the feature `id`. Its panics are counted, whoever gets the error.
-    pub(super) fn failure(&self, id: &str, kind: ErrorKind, message: String) -> Error {
+    pub(super) fn failure(&self, id: &str, kind: ErrorKind, mut message: String) -> Error {
+        message += diagnostics::advice_on(&message);
         if kind == ErrorKind::Panicked {
             self.board.update(id, |feature| {
                 feature.panics += 1;

@@ -10,9 +10,10 @@ use plugyard_api::{Error, Feature, Setup};
 
 use super::diagnostics;
 use crate::catalog::PluginFile;
-use crate::config::Schema;
+use crate::config::{Ask, Schema};
 use crate::json;
-use crate::load::{Library, LoadError, Loader, Pin};
+use crate::load::activity::{self, Label};
+use crate::load::{LoadError, Loader, Pin};
 
 type SetUp = dyn Fn(Port, SharedPort, &[u8], &mut Sink<'_>) -> Status;
 
@@ -30,6 +31,7 @@ pub(crate) trait Process {
 #[derive(Clone)]
 pub(crate) struct Code {
     pub(crate) setup: Rc<SetUp>,
+    pub(crate) ask: Rc<Ask>,
     pub(crate) schema: Rc<Schema>,
     /// A linked feature has no library to keep.
     pub(crate) pin: Option<Pin>,
@@ -38,31 +40,36 @@ pub(crate) struct Code {
 
 impl Code {
     pub(crate) fn load(loader: &mut Loader, file: &Rc<PluginFile>) -> Result<Self, LoadError> {
-        let Library { table, pin } = loader.load(file)?;
+        let library = loader.load(file)?;
+        let (table, pin) = (library.table, library.pin.clone());
         table.attach(diagnostics::port_for(&file.manifest.id));
         let refusal = |error| LoadError::Refused(format!("it cannot describe its config: {error}"));
-        Ok(Self {
-            setup: Rc::new(move |main, threads, input, reply| {
-                table.setup(main, threads, input, reply)
-            }),
-            schema: describe(&table).map_err(refusal)?,
-            pin: Some(pin),
-            process: None,
-        })
+        let id = file.manifest.id.clone();
+        let ask = move |query: &[u8], reply: &mut Sink<'_>| {
+            let _activity = activity::enter(Label::new(&id, "reading its settings"));
+            library.queries().map_or(Status::NOT_FOUND, |queries| queries.ask(query, reply))
+        };
+        let setup = move |main, threads, input: &[u8], reply: &mut Sink<'_>| {
+            table.setup(main, threads, input, reply)
+        };
+        let schema = describe(&table).map_err(refusal)?;
+        Ok(Self { pin: Some(pin), ..Self::new(Rc::new(setup), Rc::new(ask), schema) })
     }
 
-    /// A library that is loaded in `process`, and reached through `setup`.
+    /// A library that is loaded in `process`, and reached through `setup` and `ask`.
     pub(crate) fn in_process(
         process: Rc<dyn Process>,
         schema: Schema,
         setup: impl Fn(Port, SharedPort, &[u8], &mut Sink<'_>) -> Status + 'static,
+        ask: impl Fn(&[u8], &mut Sink<'_>) -> Status + 'static,
     ) -> Self {
-        Self {
-            setup: Rc::new(setup),
-            schema: Rc::new(schema),
-            pin: Some(Pin::default()),
-            process: Some(process),
-        }
+        let code = Self::new(Rc::new(setup), Rc::new(ask), schema);
+        Self { pin: Some(Pin::default()), process: Some(process), ..code }
+    }
+
+    fn new(setup: Rc<SetUp>, ask: Rc<Ask>, mut schema: Schema) -> Self {
+        schema.library = Some(Rc::downgrade(&ask));
+        Self { setup, ask, schema: Rc::new(schema), pin: None, process: None }
     }
 
     /// How its process ended, if it has one and that has.
@@ -77,18 +84,17 @@ impl Code {
         let setup: Rc<SetUp> = Rc::new(move |main, threads, input, reply| {
             guard(reply, |reply| answer(reply, |_| setup_with(&construct, main, threads, input)))
         });
-        Ok(Self {
-            setup,
-            schema: describe(&FeatureTable::of::<Exporter<F>>())?,
-            pin: None,
-            process: None,
-        })
+        let (table, queries) = Exporter::<F>::TABLES;
+        let ask = move |query: &[u8], reply: &mut Sink<'_>| queries.ask(query, reply);
+        Ok(Self::new(setup, Rc::new(ask), describe(&table)?))
     }
 }
 
-fn describe(table: &FeatureTable) -> Result<Rc<Schema>, Error> {
+fn describe(table: &FeatureTable) -> Result<Schema, Error> {
     let mut reply = Buffer::default();
     check(reply.fill(MAX_PAYLOAD, |reply| table.describe(reply)), &reply)?;
-    let Description { config, defaults } = decode(&reply)?;
-    Ok(Rc::new(Schema { shape: config, defaults: json::from_payload(defaults.0)? }))
+    let Description { config, defaults, takes_layers } = decode(&reply)?;
+    let mut schema = Schema::new(config, json::setting_from_payload(defaults.0)?);
+    schema.takes_layers = takes_layers;
+    Ok(schema)
 }

@@ -61,6 +61,19 @@ impl Endpoint for Diagnostics {
     }
 }
 
+/// A line of help for a plugin that has failed by setting a logger. The crates that do so panic with
+/// `log`'s error, so nothing but its text is left to recognise it by.
+pub(super) fn advice_on(failure: &str) -> &'static str {
+    const HELP: &str = "\nhelp: the host has set the logger already, and shows the records of `log` and \
+                        `tracing`; remove the call that sets another, such as `env_logger::init()`";
+    let signs = ["SetLoggerError", "attempted to set a logger"];
+    if signs.iter().any(|sign| failure.contains(sign)) && !failure.contains(HELP) {
+        HELP
+    } else {
+        ""
+    }
+}
+
 /// The frames between the panic and the guard, without those of `std`. `RUST_BACKTRACE=full` keeps all.
 fn own_frames(backtrace: &str) -> String {
     const MACHINERY: [&str; 5] = ["std::", "core::", "alloc::", "__rust", "plugyard_api::"];

@@ -6,6 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use plugyard_api::Error;
+use plugyard_api::internal::Setting;
 
 use super::Process;
 use super::inbox::{Gate, Link};
@@ -48,7 +49,7 @@ pub(crate) struct Instance {
     pub(crate) settings: Rc<Settings>,
     pub(crate) schema: Rc<Schema>,
     /// The config that it was given.
-    pub(crate) config: RefCell<serde_json::Value>,
+    pub(crate) config: RefCell<Setting>,
     /// Whether it has made anything depend on which optional dependencies are there.
     pub(crate) minds_optional: Cell<bool>,
     pub(crate) objection: RefCell<Option<Objection>>,
@@ -57,6 +58,8 @@ pub(crate) struct Instance {
     pub(super) phase: Cell<Phase>,
     /// Why it is to fail, found while another feature was being set up.
     pub(super) fault: RefCell<Option<Error>>,
+    /// Each `Trait.method` that it implements and has not listed, until it is warned of.
+    pub(super) unlisted: RefCell<Vec<String>>,
     pub(super) rows: RefCell<BTreeMap<RowId, Rc<Row>>>,
     /// Given up at retirement: the library may keep a port, and so this instance, in a static.
     pub(super) pin: RefCell<Option<Pin>>,

@@ -46,11 +46,11 @@ pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 pub(crate) use observe::{Interest, Observer, Sighting};
+use plugyard_api::internal::Setting;
 use plugyard_api::internal::protocol::Order;
 #[cfg(test)]
 pub(crate) use remote::digest;
 pub(crate) use remote::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, Reply, Term};
-use serde_json::Value;
 pub(crate) use trace::{Action, Tracer};
 pub(crate) use untyped::{Member, Reach};
 
@@ -65,7 +65,7 @@ pub(crate) struct Options {
     pub(crate) stop_timeout: Duration,
     /// How long one call into a plugin may take before it is named.
     pub(crate) watchdog: Duration,
-    pub(crate) context: Value,
+    pub(crate) context: Setting,
     pub(crate) tracer: Option<Tracer>,
     pub(crate) observer: Option<Observer>,
     pub(crate) interest: Interest,
@@ -80,7 +80,7 @@ impl Default for Options {
         Self {
             stop_timeout: PATIENCE,
             watchdog: PATIENCE,
-            context: Value::Null,
+            context: Setting::Null,
             tracer: None,
             observer: None,
             interest: Interest::None,
@@ -195,6 +195,7 @@ impl Runtime {
         self.in_transition.set(outer);
         self.flush_trace();
         self.announce();
+        self.warn_of_unlisted_listeners();
         outcome
     }
 

@@ -10,13 +10,13 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
 use plugyard_api::internal::protocol::Signature;
-use plugyard_api::internal::{answer, encode, environment_of};
+use plugyard_api::internal::{Shape, answer, encode, environment_of};
 use serde::{Deserialize, Serialize};
 
 use super::Runtime;
 use super::inbox::{CallSender, TOO_MANY_CALLS};
 use super::instance::{Instance, Objection};
-use super::table::{ItemId, Key, Kind, Role};
+use super::table::{Item, ItemId, Key, Kind, Role};
 use crate::sync::lock;
 use crate::text::{error, list};
 
@@ -53,8 +53,33 @@ pub(crate) struct Term {
     pub(crate) scope: Option<String>,
     pub(crate) name: String,
     pub(crate) digest: u64,
+    /// As in a [`Signature`]. It is sent when terms are compared, and not with each call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) refined: Option<Vec<Shape>>,
     /// A feature that has it so.
     pub(crate) holder: String,
+}
+
+impl Term {
+    /// Whether the two name one thing, and give it different types.
+    pub(crate) fn contradicts(&self, other: &Self) -> bool {
+        let mut refined = self.refined.iter().flatten().zip(other.refined.iter().flatten());
+        (&self.name, &self.scope) == (&other.name, &other.scope)
+            && (self.digest != other.digest
+                || refined.any(|(a, b)| a.known_difference(b).is_some()))
+    }
+}
+
+/// Refuses an event or a method that holds something with a meaning in one environment only.
+pub(super) fn check_crossing(name: &str, signature: &Signature) -> Result<(), Error> {
+    match signature.places(Shape::is_handler).first() {
+        None => Ok(()),
+        Some(place) => Err(error!(
+            Mismatch,
+            "`{name}` cannot cross between environments: `{place}` is a `Handler`, which works only where it was made\n\
+             help: pass a name or an id, and add a remote method that takes it"
+        )),
+    }
 }
 
 /// Stands for the types of a signature, if it is marked remote.
@@ -193,11 +218,10 @@ impl Runtime {
             let table = self.table.borrow();
             let item = table.find(&Key::new(Kind::Event, None, &name))?;
             table[item].rows(Role::Answers).first()?;
-            if table[item].remote != Some(digest) {
-                self.routes
-                    .remote
-                    .as_ref()?
-                    .lose(&format!("`{name}` has other types here, or is not marked remote"));
+            if table[item].remote != Some(digest) || table[item].holds_handler {
+                self.routes.remote.as_ref()?.lose(&format!(
+                    "`{name}` has other types here, holds a `Handler`, or is not marked remote"
+                ));
                 return None;
             }
             Some((item, arguments))
@@ -236,7 +260,9 @@ impl Runtime {
         let provider = method.scope.as_deref().unwrap_or_default();
         let found = {
             let table = self.table.borrow();
-            table.find(&key).and_then(|item| Some((item, table[item].callee.as_ref()?.digest)))
+            let digest =
+                |item: &Item| Some(item.callee.as_ref()?.digest.filter(|_| !item.holds_handler));
+            table.find(&key).and_then(|item| Some((item, digest(&table[item])?)))
         };
         let refusal = match found {
             Some((item, Some(digest))) if digest == method.digest => {
@@ -248,7 +274,10 @@ impl Runtime {
                 method.holder
             ),
             Some((_, None)) => {
-                error!(NotFound, "{provider} in `{here}` has not marked {key} remote")
+                error!(
+                    NotFound,
+                    "{provider} in `{here}` has not marked {key} remote, or it holds a `Handler`"
+                )
             }
             None if self.instance(provider).is_none() => {
                 error!(Unavailable, "{provider} does not run in `{here}`")
@@ -331,6 +360,7 @@ impl Runtime {
                 scope,
                 name: item.key.name.clone(),
                 digest,
+                refined: item.signature()?.refined.clone(),
                 holder: row.owner.id().to_owned(),
             })
         });

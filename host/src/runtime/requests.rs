@@ -10,6 +10,7 @@ use plugyard_api::internal::protocol::{Item, Receipt, Request};
 use super::instance::Instance;
 use super::table::{Entry, Function, ItemId, Key, Kind, Role, Row};
 use super::{Chore, Runtime, Term, hooks, remote};
+use crate::catalog::MAIN;
 use crate::text::{error, suggest};
 
 /// One request, and what came with it.
@@ -46,7 +47,8 @@ impl Runtime {
                 reply.put(&asking.connect(service, provider, environment, methods)?)
             }
             Request::Handler(item) => {
-                reply.put(&asking.add(Kind::Handler, own, item, Role::Answers)?)
+                let Receipt { row, item } = asking.add(Kind::Handler, own, item, Role::Answers)?;
+                reply.put(&Receipt { row, item: self.table.borrow().handler_number(item) })
             }
 
             Request::DeclareSlot(item) => {
@@ -111,6 +113,10 @@ impl Runtime {
             Request::Get(tree, path, shape) => reply.put(&self.get(tree, path, &shape)?),
             Request::Set(tree, path, value) => Ok(self.set(asker, tree, path, value.0)?),
             Request::Locate(path) => reply.put(&self.locate(asker, &path)?),
+            Request::Unlisted(methods) => {
+                asker.unlisted.replace(methods.into_iter().map(str::to_owned).collect());
+                Ok(())
+            }
             Request::Order(order) => {
                 self.add_chore(Chore::Order(order));
                 Ok(())
@@ -139,6 +145,9 @@ impl Asking<'_> {
         item: Item,
         role: Role,
     ) -> Result<Receipt, Error> {
+        if kind == Kind::Event && item.signature.remote && self.runtime.here.name() != MAIN {
+            remote::check_crossing(&item.name, &item.signature)?;
+        }
         let entry = Entry { signature: Some(item.signature), ..self.take_entry(&item.name) };
         let key = Key::new(kind, scope, &item.name);
         Ok(self.runtime.register(self.asker, key, role, entry)?.receipt())
@@ -208,6 +217,7 @@ impl Asking<'_> {
         let digest = remote::digest(&method.signature).ok_or_else(|| {
             error!(NotFound, "{provider} has `{name}` in the environment `{address}`, out of reach\nhelp: mark its contract `#[service(remote)]`")
         })?;
+        remote::check_crossing(&name, &method.signature)?;
         let item = self
             .add(Kind::Method, Some(&format!("{provider}@{address}")), method, Role::Uses)?
             .item;
@@ -215,7 +225,7 @@ impl Asking<'_> {
         self.runtime.add_route(
             item,
             address,
-            Term { scope: Some(provider.to_owned()), name, digest, holder },
+            Term { scope: Some(provider.to_owned()), name, digest, refined: None, holder },
         );
         Ok(item)
     }

@@ -9,6 +9,7 @@ use std::fmt::{self, Display};
 use std::rc::Rc;
 
 use plugyard_abi::{Buffer, Callback};
+use plugyard_api::internal::Shape;
 use plugyard_api::internal::protocol::{Signature, Stage};
 
 use super::instance::Instance;
@@ -74,6 +75,8 @@ pub(super) struct Item {
     pub(super) key: Key,
     /// The digest of its latest types, if they are marked remote.
     pub(super) remote: Option<u64>,
+    /// Whether they are, and hold a `Handler` all the same. Then nothing is taken from elsewhere.
+    pub(super) holds_handler: bool,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
     /// For a method or a handler, the row that answers it. A call has no time to search.
@@ -92,7 +95,17 @@ impl Item {
 
     /// The types on which all its rows agree.
     pub(super) fn signature(&self) -> Option<&Signature> {
-        self.all_rows().find_map(|row| row.entry.signature.as_ref())
+        self.best_described().map(|(_, signature)| signature)
+    }
+
+    /// The row that knows most of those types.
+    pub(super) fn best_described(&self) -> Option<(&Rc<Row>, &Signature)> {
+        let typed = || self.all_rows().filter_map(|row| Some((row, row.entry.signature.as_ref()?)));
+        // Where a shape is whole, no row has a refined one, and there may be thousands.
+        let first = typed().next()?;
+        let may_be_refined = !first.1.places(Shape::is_opaque).is_empty();
+        let refined = may_be_refined.then(|| typed().find(|(_, own)| own.refined.is_some()));
+        refined.flatten().or(Some(first))
     }
 }
 
@@ -145,8 +158,19 @@ impl Row {
     }
 }
 
+/// What is added to a handler's number before a plugin gets it. A `Handler` is plain data, so it can
+/// be carried to another environment, where it must not be the number of some other function.
+struct HandlerOffset(ItemId);
+
+impl Default for HandlerOffset {
+    fn default() -> Self {
+        Self((1 << 30) + (crate::random::number() as ItemId >> 1))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Table {
+    handler_offset: HandlerOffset,
     items: Vec<Item>,
     by_key: HashMap<Key, ItemId>,
     by_scope: HashMap<String, Vec<ItemId>>,
@@ -162,6 +186,7 @@ impl Table {
             self.items.push(Item {
                 key: key.clone(),
                 remote: None,
+                holds_handler: false,
                 rows: <_>::default(),
                 callee: None,
             });
@@ -179,7 +204,15 @@ impl Table {
     /// For a number that came from a plugin.
     #[inline]
     pub(super) fn get(&self, id: ItemId) -> Option<&Item> {
-        self.items.get(id as usize)
+        self.items.get(id as usize).or_else(|| {
+            let item = self.items.get(id.wrapping_sub(self.handler_offset.0) as usize)?;
+            (item.key.kind == Kind::Handler).then_some(item)
+        })
+    }
+
+    /// The number by which plugins know a handler.
+    pub(super) fn handler_number(&self, id: ItemId) -> ItemId {
+        id + self.handler_offset.0
     }
 
     pub(super) fn items(&self) -> impl Iterator<Item = (ItemId, &Item)> {
@@ -212,8 +245,11 @@ impl Table {
         });
         owner.rows.borrow_mut().insert(row.id, row.clone());
         if let Some((item, role)) = item {
-            if row.entry.signature.is_some() {
-                self.items[item as usize].remote = row.digest;
+            if let Some(signature) = &row.entry.signature {
+                let item = &mut self.items[item as usize];
+                item.remote = row.digest;
+                item.holds_handler =
+                    signature.remote && !signature.places(Shape::is_handler).is_empty();
             }
             self.change_rows(item, role, |rows| {
                 rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());

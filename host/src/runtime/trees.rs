@@ -3,9 +3,8 @@
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::Shape;
 use plugyard_api::internal::protocol::TreeName;
-use serde_json::Value;
+use plugyard_api::internal::{Setting, Shape};
 
 use super::instance::Instance;
 use super::{Runtime, hooks};
@@ -15,7 +14,7 @@ use crate::json::{self, Typed};
 use crate::text::error;
 
 pub(super) struct Trees {
-    context: Value,
+    context: Setting,
     /// The latest. Each instance remembers those that it was set up with.
     pub(super) settings: Rc<Settings>,
     computed: Vec<Assignment>,
@@ -24,7 +23,7 @@ pub(super) struct Trees {
 }
 
 impl Trees {
-    pub(super) fn new(context: Value) -> Self {
+    pub(super) fn new(context: Setting) -> Self {
         Self { context, settings: Rc::default(), computed: Vec::new(), is_computing: false }
     }
 
@@ -48,20 +47,17 @@ impl Runtime {
         schema: &Schema,
         settings: &Settings,
     ) -> Result<Merged, Error> {
-        let trees = self.trees.borrow();
-        settings.merge(
-            &manifest.id,
-            Some(schema),
-            if manifest.tier == Tier::Feature { &trees.computed } else { &[] },
-        )
+        let computed =
+            (manifest.tier == Tier::Feature).then(|| self.trees.borrow().computed.clone());
+        settings.merge(&manifest.id, Some(schema), &computed.unwrap_or_default())
     }
 
     /// The settings of `id` as they are in effect.
     pub(crate) fn settings_of(&self, id: &str) -> Result<Merged, Error> {
-        let trees = self.trees.borrow();
+        let computed = self.trees.borrow().computed.clone();
         match self.instance(id) {
-            Some(instance) => instance.settings.merge(id, Some(&instance.schema), &trees.computed),
-            None => trees.settings.merge(id, None, &trees.computed),
+            Some(instance) => instance.settings.merge(id, Some(&instance.schema), &computed),
+            None => self.trees.borrow().settings.merge(id, None, &computed),
         }
     }
 
@@ -73,9 +69,9 @@ impl Runtime {
     ) -> Result<Option<Typed>, Error> {
         let steps = split(path)?;
         let value = match tree {
-            TreeName::Context => config::get(&self.trees.borrow().context, &steps).cloned(),
+            TreeName::Context => self.trees.borrow().context.get(&steps).map(json::from_setting),
             TreeName::Settings => {
-                config::get(&self.settings_of(&steps[0])?.value, &steps[1..]).cloned()
+                self.settings_of(&steps[0])?.value.get(&steps[1..]).map(json::from_setting)
             }
         };
         let typed = value.map(|value| json::conform(&value, shape)).transpose();
@@ -89,7 +85,7 @@ impl Runtime {
         path: &str,
         value: &[u8],
     ) -> Result<(), Error> {
-        let (path, value) = (split(path)?, json::from_payload(value)?);
+        let (path, value) = (split(path)?, json::setting_from_payload(value)?);
         let mut trees = self.trees.borrow_mut();
         if tree == TreeName::Context {
             return config::set(&mut trees.context, &path, value)

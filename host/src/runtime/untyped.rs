@@ -32,6 +32,9 @@ pub(crate) struct Member {
     pub(crate) result: Option<String>,
     #[serde(rename = "remote")]
     pub(crate) is_remote: bool,
+    /// The places whose types cannot be compared between plugins before a call.
+    #[serde(default)]
+    pub(crate) unchecked: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -48,7 +51,7 @@ impl Reach {
             (Kind::Method, Some(row)) => row.entry.signature.as_ref().is_some_and(|own| own.remote),
             _ => return false,
         };
-        is_remote || self == Self::All
+        is_remote && !item.holds_handler || self == Self::All
     }
 }
 
@@ -152,8 +155,10 @@ impl Runtime {
         let table = self.table.borrow();
         let describe = |item: &Item| {
             let signature = item.signature()?;
-            let parameters = signature.parameters.iter().map(|(name, shape)| Parameter {
-                name: name.clone(),
+            let mut shapes: Vec<_> = signature.shapes().collect();
+            let (_, result) = shapes.pop()?;
+            let parameters = shapes.into_iter().map(|(name, shape)| Parameter {
+                name: name.to_owned(),
                 r#type: shape.to_string(),
                 example: json::example(shape),
             });
@@ -162,8 +167,9 @@ impl Runtime {
                 feature: item.key.scope.clone(),
                 name: item.key.name.clone(),
                 parameters: parameters.collect(),
-                result: (item.key.kind == Kind::Method).then(|| signature.result.to_string()),
+                result: (item.key.kind == Kind::Method).then(|| result.to_string()),
                 is_remote: signature.remote,
+                unchecked: signature.places(Shape::is_opaque),
             })
         };
         let items = table.items().map(|(_, item)| item);
@@ -198,7 +204,7 @@ fn encode_arguments(signature: &Signature, arguments: &Value) -> Result<Buffer, 
     }
     let mut buffer = Buffer::default();
     buffer.fill(MAX_PAYLOAD, |sink| {
-        signature.parameters.iter().enumerate().try_for_each(|(index, (name, shape))| {
+        signature.shapes().take(names().len()).enumerate().try_for_each(|(index, (name, shape))| {
             let value = match (arguments.get(name).or(arguments.get(index)), shape) {
                 (Some(value), _) => value,
                 (None, Shape::Option(_) | Shape::Unit) => &Value::Null,

@@ -129,7 +129,7 @@ fn a_mistake_is_told_with_its_file_line_key_and_the_nearest_name() {
         ),
         (
             "[stats.server]\naddress = 'x'",
-            "default.config.toml:2: `server.address`: invalid IP address",
+            "default.config.toml:2: `stats.server.address`: invalid IP address",
         ),
         (
             "\n[stast]\nlimit = 1",
@@ -227,7 +227,7 @@ fn an_edit_sets_up_again_just_what_it_touches_and_a_bad_one_changes_nothing() {
     edit("a.limit = 2");
     let (noted, error) = edit("a.limit = 4\na.server.address = 'nowhere'");
     assert_has(error, ["default.config.toml:2", "invalid IP address"]);
-    assert_has(noted, ["a:dispose a:setup", "limit: 2"]);
+    assert_eq!(noted, "", "the type's own validation is asked before anything is stopped");
 
     yard.put(configured("a").tag("new"));
     host.rescan();

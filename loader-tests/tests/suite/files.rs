@@ -2,13 +2,8 @@
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
-use std::process::Command;
 
 use crate::support::*;
-
-fn shell(yard: &Yard, script: &str) {
-    Output::of(Command::new("sh").args(["-ec", script]).current_dir(yard.path(""))).exited(0);
-}
 
 #[test]
 fn a_library_cut_short_anywhere_is_refused_before_it_is_opened() {
@@ -39,7 +34,7 @@ fn each_kind_of_wrong_file_has_its_own_reason() {
     yard.write("text.so", "INPUT(libfoo.so.1)");
     yard.write("README", "no library, and no failure");
     symlink("nowhere", yard.file("link.so")).unwrap();
-    shell(&yard, "mkfifo plugins/pipe.so; mkdir plugins/folder.so");
+    yard.shell("mkfifo plugins/pipe.so; mkdir plugins/folder.so");
     for (name, offset, value) in [("machine.so", 18, 243), ("class.so", 4, 1)] {
         let mut bytes = yard.bytes(&probe("other"));
         bytes[offset] = value;
@@ -69,13 +64,13 @@ __attribute__((constructor)) static void start(void) { fclose(fopen("constructor
 fn the_code_of_a_library_that_is_no_plugin_never_runs() {
     let yard = Yard::new([]);
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
-    shell(&yard, "cc -shared -fPIC lib.c -o plugins/libother.so");
+    yard.shell("cc -shared -fPIC lib.c -o plugins/libother.so");
     yard.cli("run plugins --once --strict").exited(0);
     yard.cli("check plugins").exited(0);
 
     let manifest = r#"__attribute__((section(".plugyard"))) const char m[] = "{\"format\":1,\"id\":\"c\",\"version\":\"1.0.0\"}";"#;
     fs::write(yard.path("manifest.c"), manifest).unwrap();
-    shell(&yard, "cc -shared -fPIC lib.c manifest.c -o plugins/libc-plugin.so");
+    yard.shell("cc -shared -fPIC lib.c manifest.c -o plugins/libc-plugin.so");
     assert_has(
         yard.cli("run plugins --once").exited(0).stderr,
         ["does not export the static `plugyard_entry`"],
@@ -128,7 +123,7 @@ fn every_way_of_deploying_runs_the_new_code_with_the_old_state() {
     for (count, way) in ways.into_iter().enumerate() {
         host.ask("a", "_count");
         fs::write(yard.path("new"), yard.bytes(&version(way))).unwrap();
-        shell(&yard, way);
+        yard.shell(way);
         host.wait_for_tag("a", way);
         assert_eq!(host.count("a"), count + 1, "{way}");
     }
@@ -142,8 +137,7 @@ fn every_way_of_deploying_runs_the_new_code_with_the_old_state() {
 fn reading_touching_or_moving_a_file_reloads_nothing() {
     let yard = Yard::new([probe("a")]);
     let host = yard.run();
-    shell(
-        &yard,
+    yard.shell(
         "cd plugins; cat a.so > ../same; touch a.so; chmod 700 a.so; cp ../same a.so; mv a.so moved.so",
     );
     yard.put(probe("z").tag("seen"));
@@ -253,8 +247,7 @@ fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
 fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing() {
     let yard = Yard::new([probe("a").tag("linked")]);
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
-    shell(
-        &yard,
+    yard.shell(
         "patchelf --add-needed libhelper.so plugins/a.so; patchelf --set-rpath '$ORIGIN/../native' plugins/a.so",
     );
     let host = yard.run();
@@ -266,7 +259,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
             "help: install libhelper.so",
         ],
     );
-    shell(&yard, "cc -shared -fPIC lib.c -o helper; mkdir native; mv helper native/libhelper.so");
+    yard.shell("cc -shared -fPIC lib.c -o helper; mkdir native; mv helper native/libhelper.so");
     host.wait_for_tag("a", "linked");
     assert!(yard.path("constructor-ran").exists());
     assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["generation"], 2);

@@ -114,8 +114,14 @@ fn values_and_the_messages_of_the_boundary_are_encoded_as_ever() {
             Diagnostic::Panic { report: "a", backtrace: None },
         ]),
         lines([Outcome::Ready(raw), Outcome::Task(1)]),
-        lines([Description { config: Shape::Unit, defaults: raw }]),
-        lines([Start { id: "a", environment: "main", config: raw, state: Some(raw) }]),
+        lines([Description { config: Shape::Unit, defaults: raw, takes_layers: false }]),
+        lines([Start {
+            id: "a",
+            environment: "main",
+            config: raw,
+            layers: None,
+            state: Some(raw),
+        }]),
     ];
     let promised = fs::read_to_string(sample("payloads.txt")).unwrap();
     assert_eq!(today.concat(), Vec::from_iter(promised.lines()));

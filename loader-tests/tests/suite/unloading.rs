@@ -2,6 +2,11 @@
 
 use std::fs;
 
+use object::LittleEndian;
+use object::elf::{self, FileHeader64};
+use object::read::elf::{FileHeader, ProgramHeader};
+use rustix::process::Signal;
+
 use crate::support::*;
 
 #[derive(Debug, PartialEq)]
@@ -92,13 +97,96 @@ fn a_task_that_ignores_the_signal_keeps_its_library_and_not_the_reload() {
 }
 
 #[test]
-fn a_plugin_that_installed_a_signal_handler_stays_mapped_for_good() {
-    let yard = Yard::new([heavy("a").tag("signal")]);
+fn what_a_plugin_leaves_with_the_c_runtime_keeps_it_mapped() {
+    let called = |name| format!("it has called `{name}`, which may have kept a pointer to it");
+    let handler = || "it installed a signal handler".to_owned();
+    let cases = [
+        ("signal", handler()),
+        ("__sysv_signal", handler()),
+        ("on_exit", called("on_exit")),
+        ("__cxa_atexit", called("__cxa_atexit")),
+        ("timer_create", called("timer_create")),
+        ("dlsym", called("dlsym")),
+        ("thrd_create", "a thread that it started is still running".to_owned()),
+    ];
+    for (function, reason) in cases {
+        let yard = Yard::new([heavy("a").tag(function)]);
+        let mut host = yard.run();
+        host.rpc("disable", json!({"id": "a"}));
+        host.wait_until(|| host.status()["mapped"][0]["reason"] == reason);
+        yard.note("go");
+        if function == "thrd_create" {
+            host.wait_until(|| host.status()["mapped"] == json!([]));
+        } else if function.ends_with("signal") {
+            host.signal(Signal::USR2);
+        }
+        host.signal(Signal::TERM);
+        assert!(host.wait().success(), "{}", host.log());
+        assert_eq!(yard.has_noted("heavy:destroyed 1"), function.ends_with("exit"));
+    }
+}
+
+#[test]
+fn a_plugins_own_dlopen_finds_what_lies_beside_it_and_keeps_it_mapped() {
+    let yard = Yard::new([heavy("a").tag("dlopen")]);
+    yard.shell("echo 'int helper;' | cc -shared -x c - -o plugins/libhelper.so");
+    yard.shell("patchelf --set-rpath '$ORIGIN' plugins/a.so");
     let host = yard.run();
+    assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["state"], "running");
+    assert_has(&host.status()["mapped"][0]["reason"], ["it has called `dlopen`"]);
+}
+
+#[test]
+fn plugins_in_any_environment_get_more_keys_than_the_process_has() {
+    let yard = Yard::new([heavy("a").tag("keys").lives_in("main x y")]);
+    let host = yard.run();
+    let destroyed = |value| {
+        yard.journal().iter().filter(|line| **line == format!("heavy:destroyed {value}")).count()
+    };
+    host.wait_until(|| [3, 4].map(destroyed) == [3, 3]);
     host.rpc("disable", json!({"id": "a"}));
-    host.wait_until(|| host.status()["mapped"][0]["reason"] == "it installed a signal handler");
-    host.signal(rustix::process::Signal::USR2);
-    assert_eq!(host.rpc("enable", json!({"id": "a"}))["state"], "running");
+    host.wait_until(|| [1, 2].map(destroyed) == [3, 3] && host.status()["mapped"] == json!([]));
+}
+
+#[test]
+fn a_large_thread_local_does_not_make_a_library_the_owner_of_its_neighbours() {
+    let yard = Yard::new([heavy("a"), heavy("z")]);
+    let mut bytes = yard.bytes(&probe("big"));
+    let header = FileHeader64::<LittleEndian>::parse(&*bytes).unwrap();
+    let segments = header.program_headers(LittleEndian, &*bytes).unwrap();
+    let tls = segments.iter().find(|own| own.p_type(LittleEndian) == elf::PT_TLS).unwrap();
+    let size = (&raw const tls.p_memsz).addr() - bytes.as_ptr().addr();
+    bytes[size..size + 8].copy_from_slice(&(128u64 << 20).to_le_bytes());
+    yard.write("big.so", bytes);
+    let host = yard.run();
+    for _ in 0..2 {
+        assert_eq!(host.rpc("reload", json!({"ids": ["big"]}))[0]["state"], "running");
+        host.wait_until(|| host.status()["mapped"] == json!([]));
+        assert_eq!([host.ask("a", ""), host.ask("z", "")], ["", ""]);
+    }
+}
+
+#[test]
+fn text_that_is_printed_without_a_newline_comes_out_at_a_reload_and_at_exit() {
+    let printer = |id: &str| probe(id).on("setup", &format!("print <{id}>"));
+    let yard = Yard::new([
+        printer("plain"),
+        printer("isolated"),
+        printer("lingering").on("pre-run", "leak-thread _wait").on("_wait", "await never"),
+        probe("locked").on("setup", "leak-thread _lock").on("_lock", "lock-stdout; await never"),
+    ]);
+    let mut command = yard.command("run plugins --isolate isolated");
+    command.stdout(fs::File::create(yard.path("out")).unwrap());
+    let mut host = yard.spawn(command).booted();
+    let counts = || {
+        let out = fs::read_to_string(yard.path("out")).unwrap();
+        ["<plain>", "<isolated>", "<lingering>"].map(|text| out.matches(text).count())
+    };
+    host.rpc("reload", json!({"ids": ["plain", "isolated", "lingering", "locked"]}));
+    host.wait_until(|| counts() == [1; 3]);
+    host.signal(Signal::TERM);
+    assert!(host.wait().success());
+    assert_eq!(counts(), [2; 3]);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use abi_stable::abi_stability::abi_checking::{
 };
 use abi_stable::type_layout::{TLFieldOrFunction, TypeLayout};
 
-use crate::{Bytes, FeatureTable};
+use crate::{Bytes, FeatureTable, QueryTable};
 
 /// The name of the static [`Entry`] that a plugin exports.
 pub const ENTRY_SYMBOL: &str = "plugyard_entry";
@@ -63,13 +63,29 @@ impl Entry {
     /// `entry` points at a `u32`, and at a whole `Entry` if that is [`VERSION`]. Its library stays
     /// mapped for as long as the table, and anything that comes out of the table, is in use.
     pub unsafe fn feature_table(entry: *const Self) -> Result<FeatureTable, TableError> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::table(entry, FeatureTable::NAME) }
+    }
+
+    /// As [`feature_table`](Self::feature_table), for the query table.
+    ///
+    /// # Safety
+    /// The same.
+    pub unsafe fn query_table(entry: *const Self) -> Result<QueryTable, TableError> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::table(entry, QueryTable::NAME) }
+    }
+
+    /// # Safety
+    /// As for [`feature_table`](Self::feature_table).
+    unsafe fn table<T: StableAbi + Copy>(entry: *const Self, name: &str) -> Result<T, TableError> {
         // SAFETY: the caller's promise; the version comes first in every revision.
         let version = unsafe { entry.cast::<u32>().read_unaligned() };
         if version != VERSION {
             return Err(TableError::Version(version));
         }
         // SAFETY: the caller's promise.
-        let table = unsafe { (*entry).table }(FeatureTable::NAME.as_bytes().into());
+        let table = unsafe { (*entry).table }(name.as_bytes().into());
         // SAFETY: the caller keeps the library mapped.
         unsafe { table.checked() }
     }
@@ -112,6 +128,12 @@ impl Table {
 
 impl From<&'static FeatureTable> for Table {
     fn from(functions: &'static FeatureTable) -> Self {
+        Self::new(functions)
+    }
+}
+
+impl From<&'static QueryTable> for Table {
+    fn from(functions: &'static QueryTable) -> Self {
         Self::new(functions)
     }
 }

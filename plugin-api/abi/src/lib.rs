@@ -29,6 +29,7 @@ mod entry;
 mod feature;
 mod guard;
 mod port;
+mod query;
 mod status;
 
 pub use bytes::{Buffer, Bytes, Sink};
@@ -37,4 +38,5 @@ pub use entry::{ENTRY_SYMBOL, Entry, Table, TableError, VERSION};
 pub use feature::{Export, FeatureTable};
 pub use guard::{guard, note_panic_location};
 pub use port::{Endpoint, Port, SharedPort};
+pub use query::{Answer, QueryTable};
 pub use status::Status;

@@ -9,6 +9,7 @@ mod member;
 mod options;
 mod plugin;
 mod service;
+mod unlisted;
 
 use proc_macro::TokenStream;
 

@@ -84,8 +84,8 @@ impl Member {
         is_event: bool,
         is_remote: bool,
     ) -> TokenStream {
-        let shape =
-            |of: &Type| quote_spanned!(of.span()=> ::plugyard_api::internal::Shape::of::<#of>());
+        let tracer = Ident::new("_tracer", Span::mixed_site());
+        let shape = |of: &Type| quote_spanned!(of.span()=> #tracer.shape::<#of>());
         let name = format!("{contract}.{}", self.name.unraw());
         let names = self.parameters.iter().map(|parameter| parameter.name.unraw().to_string());
         let shapes = self.parameters.iter().map(|parameter| shape(&parameter.decoded));
@@ -95,11 +95,11 @@ impl Member {
             ::plugyard_api::internal::Member {
                 name: #name,
                 is_event: #is_event,
-                signature: || ::plugyard_api::internal::protocol::Signature {
-                    parameters: ::std::vec![#((#names.into(), #shapes)),*],
-                    result: #result,
-                    remote: #is_remote,
-                },
+                signature: || ::plugyard_api::internal::protocol::Signature::new(
+                    &[#(#names),*],
+                    #is_remote,
+                    |#tracer| ::std::vec![#(#shapes,)* #result],
+                ),
             }
         }
     }

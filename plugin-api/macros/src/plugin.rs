@@ -7,6 +7,7 @@ use syn::{Error, ItemImpl, LitStr, Result};
 
 use crate::environment::Environment;
 use crate::options::{KeepState, Options, Requirement};
+use crate::unlisted;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let item: ItemImpl = syn::parse2(item)?;
@@ -30,6 +31,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let config =
         config.map_or(quote!(::plugyard_api::internal::NoConfig), |config| quote!(#config));
     let manifest = manifest(&options);
+    let unlisted = unlisted::methods(feature, &options);
     let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
     let registrations = options.contracts.iter().map(|(option, contract, place)| {
         let call = quote_spanned!(contract.span()=> #option::<dyn #contract>());
@@ -54,6 +56,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             type Config = #config;
 
             const MANIFEST: &'static str = #manifest;
+            const UNLISTED: &'static [&'static str] = &[#(#unlisted),*];
 
             fn register(
                 _registrar: &mut ::plugyard_api::internal::Registrar<Self>,
@@ -88,8 +91,10 @@ fn state(KeepState { span, field }: &KeepState, options: &Options) -> TokenStrea
         Some(migrate) => quote!(restore_or_migrate(#exclusive, saved, #migrate)),
         None => quote!(restore(#exclusive, saved)),
     };
+    let keeps_all = field.is_none();
     quote! {
         const KEEPS_STATE: bool = true;
+        const KEEPS_ALL: bool = #keeps_all;
 
         #[allow(clippy::borrow_deref_ref, reason = "one expansion serves a field and the whole")]
         fn save(

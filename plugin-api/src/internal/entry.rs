@@ -5,10 +5,10 @@
 
 #![expect(unsafe_code, reason = "an exported symbol and linker sections are the boundary")]
 
-use plugyard_abi::{Bytes, Entry, FeatureTable, Table};
+use plugyard_abi::{Bytes, Entry, FeatureTable, QueryTable, Table};
 
 /// What `#[plugin]` leaves in the `plugyard_features` section.
-pub type Exported = Option<&'static FeatureTable>;
+pub type Exported = Option<&'static (FeatureTable, QueryTable)>;
 
 // SAFETY: nothing else has this name.
 #[unsafe(export_name = "plugyard_entry")]
@@ -33,7 +33,8 @@ extern "C" fn table(name: Bytes<'_>) -> Table {
     // SAFETY: the linker puts the two symbols at the ends of the section, which is never written.
     let mut features = unsafe { std::slice::from_raw_parts(start, len) }.iter().flatten();
     match (features.next(), features.next()) {
-        (Some(&only), None) if name.get() == FeatureTable::NAME.as_bytes() => only.into(),
+        (Some((feature, _)), None) if name.get() == FeatureTable::NAME.as_bytes() => feature.into(),
+        (Some((_, queries)), None) if name.get() == QueryTable::NAME.as_bytes() => queries.into(),
         _ => Table::ABSENT,
     }
 }
@@ -81,9 +82,7 @@ macro_rules! __export {
             #[used]
             #[unsafe(link_section = "plugyard_features")]
             static FEATURE: $crate::internal::Exported =
-                ::core::option::Option::Some(&$crate::internal::abi::FeatureTable::of::<
-                    $crate::internal::Exporter<$feature>,
-                >());
+                ::core::option::Option::Some(&$crate::internal::Exporter::<$feature>::TABLES);
         };
     };
 }

@@ -1,15 +1,21 @@
 //! What `#[plugin]` expands to: a feature's life, from its description to its disposal.
 
+use std::io::{self, Write};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
-use plugyard_abi::{Callback, Export, Port, SharedPort, Sink, Status};
+use plugyard_abi::{
+    Answer, Buffer, Callback, Export, FeatureTable, Port, QueryTable, SharedPort, Sink, Status,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::cell::FeatureCell;
-use super::protocol::{Description, Request, Stage, Start};
-use super::{Encoder, Raw, Registrar, Shape, answer, decode, diagnostics, encode};
+use super::protocol::{Description, Query, Request, Stage, Start};
+use super::{
+    Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Value, answer, decode, diagnostics, encode,
+    state,
+};
 use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
 
 /// The part of a feature that `#[plugin]` writes.
@@ -26,6 +32,12 @@ pub trait Plugin: Sized + 'static {
 
     /// Whether `save` and `restore` are implemented.
     const KEEPS_STATE: bool = false;
+
+    /// Whether they cover the whole value, and so anything that setup has copied from the settings.
+    const KEEPS_ALL: bool = false;
+
+    /// Each `Trait.method` that the source implements for the type, of traits that are not listed.
+    const UNLISTED: &'static [&'static str] = &[];
 
     /// Registers the contracts that the attribute lists.
     fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
@@ -54,9 +66,30 @@ pub trait Plugin: Sized + 'static {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct NoConfig {}
 
-/// Answers the boundary's feature table for `F`.
+/// Answers the boundary's tables for `F`.
 #[derive(Debug)]
 pub struct Exporter<F>(PhantomData<F>);
+
+impl<F: Feature> Exporter<F> {
+    /// All that a library hands out.
+    pub const TABLES: (FeatureTable, QueryTable) =
+        (FeatureTable::of::<Self>(), QueryTable::of::<Self>());
+}
+
+impl<F: Feature> Answer for Exporter<F> {
+    fn answer(query: &[u8], reply: &mut Sink<'_>) -> Status {
+        answer(reply, |reply| match decode(query)? {
+            Query::Configure(layers) => {
+                let config = decode::<Layers>(layers.0)?.config::<F::Config>();
+                let shown = config.as_ref().ok().map(encode).transpose()?.unwrap_or_default();
+                Ok(Encoder::new(reply).put(&config.map(|_| Raw(&shown)))?)
+            }
+            Query::FlushOutput => {
+                io::stdout().flush().map_err(|error| Error::new(ErrorKind::Failed, error))
+            }
+        })
+    }
+}
 
 impl<F: Feature> Export for Exporter<F> {
     fn attach(port: &'static SharedPort) {
@@ -67,7 +100,11 @@ impl<F: Feature> Export for Exporter<F> {
         answer(reply, |reply| {
             let defaults = encode(&F::Config::default())?;
             let config = Shape::of::<F::Config>();
-            Ok(Encoder::new(reply).put(&Description { config, defaults: Raw(&defaults) })?)
+            Ok(Encoder::new(reply).put(&Description {
+                config,
+                defaults: Raw(&defaults),
+                takes_layers: true,
+            })?)
         })
     }
 
@@ -86,7 +123,12 @@ pub fn setup_with<F: Feature>(
     let start: Start<'_> = decode(input)?;
     let cell = Rc::new(FeatureCell::<F>::new(None));
     let cx = Cx::new(&start, main, threads, cell.clone());
-    let config = read_config(&cx, start.config.0)?;
+    let config = match start.layers {
+        Some(layers) => decode::<Layers>(layers.0)?
+            .config()
+            .map_err(|misfit| Error::new(ErrorKind::Failed, misfit))?,
+        None => read_config(&cx, start.config.0)?,
+    };
 
     // First, so that threads started by a setup that then fails are still told to stop.
     let handle = cx.handle();
@@ -97,22 +139,49 @@ pub fn setup_with<F: Feature>(
     let mut registrar = Registrar::new(cx.clone(), cell.clone());
     F::register(&mut registrar)?;
     cx.declare_events(&registrar.emitted)?;
+    if !F::UNLISTED.is_empty() {
+        // An older host does not know the request, and then there is just no warning.
+        drop(cx.line().tell(&Request::Unlisted(F::UNLISTED.to_vec())));
+    }
 
     let mut setup = Setup::new(cx.clone(), config, registrar.promised);
     cell.replace(Some(construct(&mut setup).map_err(Error::from_author)?))?;
     // From here on the feature exists, so it is disposed whatever else goes wrong.
-    register_stages(&cx, &cell)?;
+    let settings = F::KEEPS_ALL.then(|| checksum(start.layers.unwrap_or(start.config).0));
+    register_stages(&cx, &cell, settings)?;
     let environment = super::environment_of(start.environment);
     cell.exclusive(|feature| {
         feature.set_up_in(environment, &mut setup).map_err(Error::from_author)
     })?;
     setup.check_promises()?;
     let Some(saved) = start.state else { return Ok(()) };
-    cell.exclusive(|feature| feature.restore(saved.0)).map_err(|error| {
+    cell.exclusive(|feature| restore(feature, saved.0, settings)).map_err(|error| {
         let help =
             format_args!("help: or drop the state with `plugyard reload {} --fresh`", start.id);
         Error::new(error.kind(), format_args!("{error}\n{help}"))
     })
+}
+
+/// `settings` is the checksum of those that the feature has been set up with. That of its
+/// predecessor's follows the state.
+fn restore<F: Feature>(feature: &mut F, saved: &[u8], settings: Option<u64>) -> Result<(), Error> {
+    let earlier = |_| decode::<u64>(&saved[Value::first(saved).0.len()..]).ok();
+    let has_other_settings = settings.and_then(earlier).is_some_and(|old| Some(old) != settings);
+    let fresh = has_other_settings.then(|| {
+        let mut fresh = Buffer::default();
+        fresh.fill(MAX_STATE, |sink| feature.save(&mut Encoder::new(sink))).map(|()| fresh)
+    });
+    feature.restore(saved)?;
+    if let Some(Ok(fresh)) = fresh {
+        state::warn_of_old_settings(&fresh, saved);
+    }
+    Ok(())
+}
+
+/// FNV-1a, which unlike `std`'s hasher is the same in every build.
+fn checksum(bytes: &[u8]) -> u64 {
+    let step = |hash: u64, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
 }
 
 /// Borrows the feature that `cx` belongs to, for the test kit.
@@ -120,7 +189,11 @@ pub fn with_feature<F: Feature, T>(cx: &Cx, body: impl FnOnce(&mut F) -> T) -> R
     cx.cell::<F>()?.exclusive(|feature| Ok(body(feature)))
 }
 
-fn register_stages<F: Feature>(cx: &Cx, cell: &Rc<FeatureCell<F>>) -> Result<(), Error> {
+fn register_stages<F: Feature>(
+    cx: &Cx,
+    cell: &Rc<FeatureCell<F>>,
+    settings: Option<u64>,
+) -> Result<(), Error> {
     let feature = cell.clone();
     at_stage(cx, Stage::Dispose, move |cx, _| match feature.replace(None)? {
         Some(feature) => dispose(feature, cx),
@@ -133,7 +206,10 @@ fn register_stages<F: Feature>(cx: &Cx, cell: &Rc<FeatureCell<F>>) -> Result<(),
     })?;
     if F::KEEPS_STATE {
         let feature = cell.clone();
-        at_stage(cx, Stage::Save, move |_, output| feature.shared(|feature| feature.save(output)))?;
+        at_stage(cx, Stage::Save, move |_, output| {
+            feature.shared(|feature| feature.save(output))?;
+            Ok(settings.map_or(Ok(()), |settings| output.put(&settings))?)
+        })?;
     }
     Ok(())
 }
@@ -161,7 +237,7 @@ fn at_stage(
     cx.line().register(&Request::Lifecycle(stage), Some(callback)).map(drop)
 }
 
-/// The host has checked the shape. What is left to fail is a type's own validation.
+/// For a host of the first release, which has checked the shape. What is left to fail is a type's own validation.
 fn read_config<C: DeserializeOwned>(cx: &Cx, bytes: &[u8]) -> Result<C, Error> {
     decode(bytes).or_else(|error| {
         let origin: Option<String> = cx.line().ask(&Request::Locate(error.path()))?;

@@ -18,8 +18,12 @@ pub use plugyard_abi as abi;
 pub use state::{KeptState, restore, restore_or_migrate, save};
 
 pub use crate::error::{answer, check};
-pub use crate::shape::Shape;
-pub use crate::wire::{Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, Raw, WireError, decode, encode};
+pub use crate::settings::{Layers, Misfit, Problem, Setting, Table};
+pub use crate::shape::{Shape, Tracer};
+pub(crate) use crate::wire::Value;
+pub use crate::wire::{
+    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, RAW_JSON, Raw, WireError, decode, encode,
+};
 
 /// `pool`, for the address `pool/1` or `pool`.
 pub fn environment_of(address: &str) -> &str {

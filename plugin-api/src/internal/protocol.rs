@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Raw, Shape};
+use super::{Raw, Shape, Tracer};
 
 /// What a feature asks of the host. One that registers something gets a [`Receipt`].
 #[derive(Debug, Serialize, Deserialize)]
@@ -84,6 +84,8 @@ pub enum Request<'a> {
     Set(TreeName, &'a str, Raw<'a>),
     /// Replies with where the feature's setting at this path was made, if it was.
     Locate(Vec<&'a str>),
+    /// Lists, as `Trait.method`, what the feature's source implements and `#[plugin]` does not list.
+    Unlisted(Vec<&'a str>),
     /// Has this done once the main thread is between two events.
     Order(Order),
 }
@@ -131,6 +133,16 @@ pub enum Diagnostic<'a> {
     },
 }
 
+/// What the host asks of a library, and not of one of its instances.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Query<'a> {
+    /// Replies with the config that these [`Layers`](super::Layers) make, or with why they make none,
+    /// as a `Result<Raw, Misfit>`. Asked on the main thread.
+    Configure(#[serde(borrow)] Raw<'a>),
+    /// Writes out what `print!` has buffered. Asked on any thread.
+    FlushOutput,
+}
+
 /// Something with a name and types, on which two features must agree.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Item {
@@ -143,11 +155,8 @@ pub struct Item {
 impl Item {
     /// An item that takes one `A` and gives an `R`.
     pub fn unary<'de, A: Deserialize<'de>, R: Deserialize<'de>>(name: &str) -> Self {
-        let parameters = vec![("value".to_owned(), Shape::of::<A>())];
-        Self {
-            name: name.to_owned(),
-            signature: Signature { parameters, result: Shape::of::<R>(), remote: false },
-        }
+        let trace = |tracer: &mut Tracer| vec![tracer.shape::<A>(), tracer.shape::<R>()];
+        Self { name: name.to_owned(), signature: Signature::new(&["value"], false, trace) }
     }
 }
 
@@ -160,6 +169,44 @@ pub struct Signature {
     pub result: Shape,
     /// Whether it may cross between environments.
     pub remote: bool,
+    /// The parameters and then the result once more, if more is known of them than frozen shapes
+    /// can tell. It is compared only where both sides have it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refined: Option<Vec<Shape>>,
+}
+
+impl Signature {
+    /// `trace` gives the shape of each parameter, and then that of the result.
+    pub fn new(names: &[&str], remote: bool, trace: fn(&mut Tracer) -> Vec<Shape>) -> Self {
+        let mut frozen = Tracer::frozen();
+        let mut shapes = trace(&mut frozen);
+        let refined = frozen.was_blocked.then(|| trace(&mut Tracer::thorough()));
+        let result = shapes.pop().unwrap_or(Shape::Unit);
+        let parameters = names.iter().map(|&name| name.to_owned()).zip(shapes).collect();
+        Self { parameters, result, remote, refined }
+    }
+
+    /// Each parameter and then `result`, with its frozen shape.
+    pub fn frozen_shapes(&self) -> impl Iterator<Item = (&str, &Shape)> {
+        let parameters = self.parameters.iter().map(|(name, shape)| (&**name, shape));
+        parameters.chain([("result", &self.result)])
+    }
+
+    /// The same, with all that is known of each.
+    pub fn shapes(&self) -> impl Iterator<Item = (&str, &Shape)> {
+        let mut refined = self.refined.iter().flatten();
+        self.frozen_shapes().map(move |(name, shape)| (name, refined.next().unwrap_or(shape)))
+    }
+
+    /// Each place that `is_meant`, as in `order.lines.0`.
+    pub fn places(&self, is_meant: fn(&Shape) -> bool) -> Vec<String> {
+        let within = |(name, shape): (&str, &Shape)| -> Vec<_> {
+            shape.places(is_meant).iter().map(|path| format!("{name}{path}")).collect()
+        };
+        let mut places: Vec<_> = self.shapes().flat_map(within).collect();
+        places.dedup();
+        places
+    }
 }
 
 /// The stages of a feature's life after setup, in order.
@@ -214,6 +261,9 @@ pub struct Description<'a> {
     /// The default of its config.
     #[serde(borrow)]
     pub defaults: Raw<'a>,
+    /// Whether it makes its config from [`Start::layers`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub takes_layers: bool,
 }
 
 /// The input of a feature's setup.
@@ -223,8 +273,11 @@ pub struct Start<'a> {
     pub id: &'a str,
     /// The environment that it is set up in, as in `main` or `pool/1`.
     pub environment: &'a str,
-    /// Its config, with every layer merged.
+    /// Its config, with every layer merged over its defaults. Empty if it is given `layers`.
     pub config: Raw<'a>,
+    /// Its [`Layers`](super::Layers).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layers: Option<Raw<'a>>,
     /// What its previous instance saved.
     pub state: Option<Raw<'a>>,
 }

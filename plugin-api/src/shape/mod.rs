@@ -3,11 +3,16 @@
 //! Names of types, the order of fields and wrappers such as `Box` or a newtype are no part of it.
 
 mod probe;
+mod samples;
 mod trace;
+mod type_name;
 
 use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
+pub use trace::Tracer;
+
+use crate::wire::RAW_JSON;
 
 /// The structure of a type. Frozen, like the boundary.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,14 +52,63 @@ pub enum Shape {
 impl Shape {
     /// The shape of `T`, learnt from its `Deserialize`.
     pub fn of<'de, T: Deserialize<'de>>() -> Self {
-        trace::trace(&|path, sample| probe::probe::<T>(path, sample))
+        Tracer::thorough().shape::<T>()
+    }
+
+    /// The shape of serde_json's `RawValue`.
+    pub fn raw_json() -> Self {
+        Self::Struct(vec![(RAW_JSON.to_owned(), Self::Text)])
+    }
+
+    /// Whether it is that of a [`Handler`](crate::Handler).
+    pub fn is_handler(&self) -> bool {
+        let Self::Struct(fields) = self else { return false };
+        fields.iter().map(|(name, _)| name).eq(["argument", "handler", "result"])
+            && matches!(
+                [0, 1, 2].map(|at| &fields[at].1),
+                [Self::Option(_), Self::Unsigned(32), Self::Option(_)]
+            )
+    }
+
+    /// Whether the type decides by the data, so that it cannot be compared before a call.
+    /// A struct with a flattened field looks like a map of such values.
+    pub fn is_opaque(&self) -> bool {
+        *self == Self::Any
+    }
+
+    /// The path to each place that `is_meant`, with each step led by a dot.
+    pub fn places(&self, is_meant: fn(&Self) -> bool) -> Vec<String> {
+        let within = |step: &dyn Display, inner: &Self| -> Vec<_> {
+            inner.places(is_meant).iter().map(|rest| format!(".{step}{rest}")).collect()
+        };
+        match self {
+            _ if is_meant(self) => vec![String::new()],
+            Self::Option(inner) | Self::List(inner) => inner.places(is_meant),
+            Self::Map(key, value) => [key.places(is_meant), value.places(is_meant)].concat(),
+            Self::Tuple(elements) => {
+                elements.iter().enumerate().flat_map(|(at, inner)| within(&at, inner)).collect()
+            }
+            Self::Struct(members) | Self::Enum(members) => {
+                members.iter().flat_map(|(name, inner)| within(name, inner)).collect()
+            }
+            _ => Vec::new(),
+        }
     }
 
     /// The first place where two shapes differ: the path to it, and what each has there.
     pub fn difference(&self, other: &Self) -> Option<Difference> {
-        let both = |a: &Self, b: &Self| a.difference(b);
+        self.difference_beside(other, |_| false)
+    }
+
+    /// As [`difference`](Self::difference), but a place that is opaque on either side does not count.
+    pub fn known_difference(&self, other: &Self) -> Option<Difference> {
+        self.difference_beside(other, Self::is_opaque)
+    }
+
+    fn difference_beside(&self, other: &Self, is_exempt: fn(&Self) -> bool) -> Option<Difference> {
+        let both = |a: &Self, b: &Self| a.difference_beside(b, is_exempt);
         match (self, other) {
-            _ if self == other => None,
+            _ if self == other || is_exempt(self) || is_exempt(other) => None,
             (Self::Option(a), Self::Option(b)) | (Self::List(a), Self::List(b)) => both(a, b),
             (Self::Map(a, x), Self::Map(b, y)) => both(a, b).or_else(|| both(x, y)),
             (Self::Tuple(a), Self::Tuple(b)) if a.len() == b.len() => {
@@ -124,6 +178,7 @@ impl Display for Shape {
                 )
             }
             Self::Map(key, value) => write!(f, "Map<{key}, {value}>"),
+            _ if *self == Self::raw_json() => f.write_str("RawValue"),
             Self::Struct(fields) => write!(f, "struct {{ {} }}", names(fields)),
             Self::Enum(variants) => write!(f, "enum {{ {} }}", names(variants)),
             Self::Recursive(_) => f.write_str("Self"),
@@ -137,6 +192,11 @@ mod tests {
     use std::collections::HashMap;
     use std::net::IpAddr;
     use std::num::NonZeroU8;
+
+    use chrono::{DateTime, NaiveDate, Utc};
+    use serde::de::DeserializeOwned;
+    use serde_json::value::RawValue;
+    use uuid::Uuid;
 
     use super::*;
 
@@ -159,6 +219,45 @@ mod tests {
         let difference = Shape::of::<Outer<u32>>().difference(&Shape::of::<Outer<&str>>()).unwrap();
         assert_eq!(difference.path, ".by_address.1.Named.inner");
         assert_eq!(difference.found, ["u32", "String"]);
+    }
+
+    /// Accepts no text that anybody could guess.
+    #[derive(Deserialize, PartialEq, Eq, Hash)]
+    #[serde(try_from = "String")]
+    struct Code;
+
+    impl TryFrom<String> for Code {
+        type Error = &'static str;
+
+        fn try_from(text: String) -> Result<Self, Self::Error> {
+            (text == "XY-42").then_some(Self).ok_or("no code")
+        }
+    }
+
+    #[test]
+    fn no_type_that_validates_its_input_hides_a_neighbour() {
+        #[derive(Deserialize)]
+        struct Line<T>(DateTime<Utc>, Uuid, NaiveDate, IpAddr, Choice<T>);
+
+        fn path<A: DeserializeOwned, B: DeserializeOwned>() -> String {
+            let difference = Shape::of::<A>().known_difference(&Shape::of::<B>()).unwrap();
+            assert_eq!(difference.found, ["u32", "u64"]);
+            difference.path
+        }
+        assert_eq!(path::<HashMap<NaiveDate, u32>, HashMap<NaiveDate, u64>>(), "");
+        assert_eq!(path::<HashMap<Code, (u8, u32)>, HashMap<Code, (u8, u64)>>(), ".1");
+        assert_eq!(path::<Line<u32>, Line<u64>>(), ".4.Named.inner");
+        assert_eq!(path::<(Line<u8>, u32), (Line<u8>, u64)>(), ".1");
+        assert_eq!(path::<(Code, Vec<(bool, u32)>), (Code, Vec<(bool, u64)>)>(), ".1.1");
+        assert_eq!(path::<(Box<RawValue>, u32), (Box<RawValue>, u64)>(), ".1");
+    }
+
+    #[test]
+    fn a_frozen_shape_stops_where_it_always_has_and_what_stays_hidden_is_listed() {
+        let frozen = Tracer::frozen().shape::<(DateTime<Utc>, Uuid, u32)>();
+        assert_eq!(frozen, Shape::Tuple(vec![Shape::Text, Shape::Text, Shape::Any]));
+        let shape = Shape::of::<(Code, Choice<u8>, u8, serde_json::Value)>();
+        assert_eq!(shape.places(Shape::is_opaque), [".1", ".3"]);
     }
 
     #[test]

@@ -2,27 +2,18 @@
 //!
 //! It never builds the whole value, so a type that validates its input (an address, a URL) hides
 //! nothing that comes after it. Only a map's key and a tuple's earlier elements stand in the way,
-//! and for those it makes up samples.
+//! and for those it makes up [samples](super::samples).
 
 use std::any::type_name;
 use std::cell::Cell;
 
 use serde::Deserialize;
-use serde::de::value::{BorrowedStrDeserializer, Error};
+use serde::de::value::{BorrowedStrDeserializer, Error, MapDeserializer};
 use serde::de::{self, DeserializeSeed, Error as _, Visitor};
 
 use super::Shape;
-
-/// One of these satisfies most types that are parsed from text.
-pub(super) const TEXT_SAMPLES: [&str; 7] = [
-    "1",
-    "1.0.0",
-    "127.0.0.1",
-    "127.0.0.1:1",
-    "http://localhost/",
-    "2000-01-01T00:00:00Z",
-    "00000000-0000-0000-0000-000000000000",
-];
+use super::samples::{Sample, Search};
+use crate::wire::RAW_JSON;
 
 /// A sample that needs more levels than this belongs to a type that holds itself.
 const MAX_SAMPLE_DEPTH: usize = 32;
@@ -37,17 +28,23 @@ pub(super) enum Kind {
     Leaf(Shape),
     Option,
     List,
-    Tuple(usize),
+    /// With the name of its Rust type.
+    Tuple(usize, &'static str),
     Map,
     Struct(&'static [&'static str]),
     Enum(&'static [&'static str]),
 }
 
 /// What `T` asks for at `path`, unless a sample on the way there was refused.
-pub(super) fn probe<'de, T: Deserialize<'de>>(path: &[usize], text: &'static str) -> Option<Node> {
+/// Without a `search` it goes no further than it did when shapes were frozen.
+pub(super) fn probe<'de, T: Deserialize<'de>>(
+    path: &[usize],
+    sample: Sample,
+    search: Option<&Search>,
+) -> Option<Node> {
     let found = Cell::new(None);
     let goal = Goal::Reach(path);
-    drop(T::deserialize(Probe { goal, text, newtype: None, found: &found }));
+    drop(T::deserialize(Probe { goal, sample, search, newtype: None, found: &found }));
     found.take()
 }
 
@@ -60,7 +57,8 @@ enum Goal<'a> {
 #[derive(Clone, Copy)]
 struct Probe<'a> {
     goal: Goal<'a>,
-    text: &'static str,
+    sample: Sample,
+    search: Option<&'a Search>,
     /// The outermost newtype around this place.
     newtype: Option<&'static str>,
     found: &'a Cell<Option<Node>>,
@@ -79,12 +77,22 @@ impl<'a> Probe<'a> {
             Goal::Sample { depth } => (None, Goal::Sample { depth: depth + 1 }),
         };
         let len = match kind {
-            Kind::Tuple(len) => len,
+            Kind::Tuple(len, _) => len,
             Kind::Struct(fields) => fields.len(),
             _ => target.map_or(0, |target| target + 1),
         };
         let names = if let Kind::Struct(names) | Kind::Enum(names) = kind { names } else { &[] };
         Ok(Children { probe: Self { goal, newtype: None, ..self }, target, names, next: 0, len })
+    }
+
+    /// Goes into a child, with the sample that suits the child's type.
+    fn visit<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
+        let (Some(search), Goal::Sample { .. }) = (self.search, self.goal) else {
+            return seed.deserialize(self);
+        };
+        let name = type_name::<S::Value>();
+        let sample = search.sample_for(name).unwrap_or(self.sample);
+        seed.deserialize(Self { sample, ..self }).inspect_err(|_| search.note_refusal(name))
     }
 }
 
@@ -97,28 +105,52 @@ macro_rules! leaves {
     )*};
 }
 
+macro_rules! numbers {
+    ($($method:ident: $shape:expr => $visit:ident,)*) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+            self.enter(Kind::Leaf($shape), None)?;
+            visitor.$visit(self.sample.number() as _)
+        }
+    )*};
+}
+
 impl<'de> de::Deserializer<'de> for Probe<'_> {
     type Error = Error;
 
     leaves! {
-        deserialize_any: Shape::Any => visit_u8(1),
         deserialize_ignored_any: Shape::Any => visit_unit(),
         deserialize_unit: Shape::Unit => visit_unit(),
         deserialize_bool: Shape::Bool => visit_bool(true),
-        deserialize_u8: Shape::Unsigned(8) => visit_u8(1),
-        deserialize_u16: Shape::Unsigned(16) => visit_u16(1),
-        deserialize_u32: Shape::Unsigned(32) => visit_u32(1),
-        deserialize_u64: Shape::Unsigned(64) => visit_u64(1),
-        deserialize_u128: Shape::Unsigned(128) => visit_u128(1),
-        deserialize_i8: Shape::Signed(8) => visit_i8(1),
-        deserialize_i16: Shape::Signed(16) => visit_i16(1),
-        deserialize_i32: Shape::Signed(32) => visit_i32(1),
-        deserialize_i64: Shape::Signed(64) => visit_i64(1),
-        deserialize_i128: Shape::Signed(128) => visit_i128(1),
-        deserialize_f32: Shape::Float(32) => visit_f32(1.0),
-        deserialize_f64: Shape::Float(64) => visit_f64(1.0),
         deserialize_char: Shape::Char => visit_char('1'),
-        deserialize_bytes: Shape::List(Shape::Unsigned(8).into()) => visit_borrowed_bytes(&[]),
+    }
+
+    numbers! {
+        deserialize_u8: Shape::Unsigned(8) => visit_u8,
+        deserialize_u16: Shape::Unsigned(16) => visit_u16,
+        deserialize_u32: Shape::Unsigned(32) => visit_u32,
+        deserialize_u64: Shape::Unsigned(64) => visit_u64,
+        deserialize_u128: Shape::Unsigned(128) => visit_u128,
+        deserialize_i8: Shape::Signed(8) => visit_i8,
+        deserialize_i16: Shape::Signed(16) => visit_i16,
+        deserialize_i32: Shape::Signed(32) => visit_i32,
+        deserialize_i64: Shape::Signed(64) => visit_i64,
+        deserialize_i128: Shape::Signed(128) => visit_i128,
+        deserialize_f32: Shape::Float(32) => visit_f32,
+        deserialize_f64: Shape::Float(64) => visit_f64,
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.enter(Kind::Leaf(Shape::Any), None)?;
+        if self.sample.prefers_text() {
+            visitor.visit_borrowed_str(self.sample.text())
+        } else {
+            visitor.visit_u8(1)
+        }
+    }
+
+    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.enter(Kind::Leaf(Shape::List(Shape::Unsigned(8).into())), None)?;
+        visitor.visit_borrowed_bytes(self.sample.bytes())
     }
 
     fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -127,7 +159,7 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.enter(Kind::Leaf(Shape::Text), None)?;
-        visitor.visit_borrowed_str(self.text)
+        visitor.visit_borrowed_str(self.sample.text())
     }
 
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -148,9 +180,13 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        _: &str,
+        name: &str,
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if name == RAW_JSON && self.search.is_some() {
+            self.enter(Kind::Leaf(Shape::raw_json()), None)?;
+            return visitor.visit_map(MapDeserializer::new([(RAW_JSON, "1")].into_iter()));
+        }
         let name = Some(type_name::<V::Value>());
         if self.newtype == name {
             return Err(Error::custom(""));
@@ -171,7 +207,8 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_seq(self.enter(Kind::Tuple(len), Some(type_name::<V::Value>()))?)
+        let name = type_name::<V::Value>();
+        visitor.visit_seq(self.enter(Kind::Tuple(len, name), Some(name))?)
     }
 
     fn deserialize_tuple_struct<V: Visitor<'de>>(
@@ -237,7 +274,8 @@ impl<'a> Children<'a> {
     }
 
     fn target_name<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Result<S::Value, Error> {
-        let name = self.names.get(self.target.unwrap_or(0)).ok_or_else(|| Error::custom(""))?;
+        let index = self.target.unwrap_or(self.probe.sample.variant(self.names.len()));
+        let name = self.names.get(index).ok_or_else(|| Error::custom(""))?;
         seed.deserialize(BorrowedStrDeserializer::new(name))
     }
 }
@@ -249,7 +287,7 @@ impl<'de> de::SeqAccess<'de> for Children<'_> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, Error> {
-        self.next().map(|probe| seed.deserialize(probe)).transpose()
+        self.next().map(|probe| probe.visit(seed)).transpose()
     }
 }
 
@@ -262,13 +300,26 @@ impl<'de> de::MapAccess<'de> for Children<'_> {
     ) -> Result<Option<S::Value>, Error> {
         match self.next() {
             None => Ok(None),
-            Some(key) if self.names.is_empty() => seed.deserialize(key).map(Some),
+            Some(key) if self.names.is_empty() => key.visit(seed).map(Some),
             Some(_) => self.target_name(seed).map(Some),
         }
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
         seed.deserialize(self.probe)
+    }
+
+    /// A map that asks for a key and its value at once can be given the value alone.
+    fn next_entry_seed<K: DeserializeSeed<'de>, S: DeserializeSeed<'de>>(
+        &mut self,
+        key: K,
+        value: S,
+    ) -> Result<Option<(K::Value, S::Value)>, Error> {
+        if self.probe.search.is_some() && self.names.is_empty() && self.target == Some(1) {
+            return self.next_value_seed(value).map(|_| None);
+        }
+        let Some(key) = self.next_key_seed(key)? else { return Ok(None) };
+        Ok(Some((key, self.next_value_seed(value)?)))
     }
 }
 
@@ -296,7 +347,7 @@ impl<'de> de::VariantAccess<'de> for Probe<'_> {
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_seq(self.enter(Kind::Tuple(len), None)?)
+        visitor.visit_seq(self.enter(Kind::Tuple(len, ""), None)?)
     }
 
     fn struct_variant<V: Visitor<'de>>(

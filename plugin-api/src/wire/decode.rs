@@ -1,10 +1,10 @@
 //! Bytes to values.
 
 use serde::de::value::MapAccessDeserializer;
-use serde::de::{self, Deserialize, DeserializeSeed, IgnoredAny, IntoDeserializer, Visitor};
+use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
 use serde::forward_to_deserialize_any;
 
-use super::{MAX_DEPTH, WireError, tag};
+use super::{MAX_DEPTH, RAW_JSON, WireError, tag};
 
 type Result<T> = std::result::Result<T, WireError>;
 
@@ -15,14 +15,13 @@ pub struct Decoder<'de> {
     depth: usize,
     /// The latest key of a map or struct, if it was text.
     key: &'de str,
-    ignored: Option<&'de str>,
 }
 
 impl<'de> Decoder<'de> {
     /// A decoder at the start of `input`.
     #[inline]
     pub fn new(input: &'de [u8]) -> Self {
-        Self { input, depth: 0, key: "", ignored: None }
+        Self { input, depth: 0, key: "" }
     }
 
     /// Reads the next value.
@@ -34,23 +33,6 @@ impl<'de> Decoder<'de> {
     /// Whether every value has been read.
     pub fn is_empty(&self) -> bool {
         self.input.is_empty()
-    }
-
-    /// The first field that was in the bytes but not in the type that read them.
-    pub(crate) fn ignored_field(&self) -> Option<&'de str> {
-        self.ignored
-    }
-
-    /// The names and encoded values of the next value's fields, if it is a struct.
-    pub(crate) fn take_fields(&mut self) -> Option<Vec<(&'de str, &'de [u8])>> {
-        let mut fields = self.eat(tag::STRUCT).then(Vec::new)?;
-        while !self.eat(tag::END) {
-            let name = self.take().ok()?;
-            let before = self.input;
-            self.take::<IgnoredAny>().ok()?;
-            fields.push((name, &before[..before.len() - self.input.len()]));
-        }
-        Some(fields)
     }
 
     /// Steps over the next tag if it is `tag`.
@@ -174,7 +156,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     }
 
     forward_to_deserialize_any! {
-        bool char string unit unit_struct tuple tuple_struct map struct identifier
+        bool char string unit unit_struct tuple tuple_struct map struct identifier ignored_any
     }
 
     #[inline]
@@ -223,8 +205,16 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     }
 
     #[inline]
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {
-        visitor.visit_newtype_struct(self)
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &str,
+        visitor: V,
+    ) -> Result<V::Value> {
+        if name == RAW_JSON {
+            self.deserialize_any(visitor)
+        } else {
+            visitor.visit_newtype_struct(self)
+        }
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -240,11 +230,6 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         } else {
             self.deserialize_any(visitor)
         }
-    }
-
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        self.ignored.get_or_insert(self.key);
-        self.deserialize_any(visitor)
     }
 }
 

@@ -3,7 +3,7 @@
 use plugyard_abi::Sink;
 use serde::ser::{self, Serialize};
 
-use super::{MAX_DEPTH, WireError, tag};
+use super::{MAX_DEPTH, Value, WireError, tag};
 
 type Result<T = ()> = std::result::Result<T, WireError>;
 
@@ -39,11 +39,11 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
     }
 
     /// Appends a struct whose fields are already encoded.
-    pub(crate) fn put_fields(&mut self, fields: &[(&str, &[u8])]) -> Result {
+    pub(crate) fn put_fields(&mut self, fields: &[(&str, Value<'_>)]) -> Result {
         self.open(tag::STRUCT)?;
         for (name, value) in fields {
             self.put(name)?;
-            self.put_encoded(value)?;
+            self.put_encoded(value.0)?;
         }
         self.close()
     }

@@ -11,6 +11,7 @@ mod decode;
 mod encode;
 #[cfg(test)]
 mod tests;
+mod value;
 
 use std::fmt::{self, Display};
 
@@ -19,12 +20,17 @@ use serde::{Deserialize, Serialize};
 
 pub use decode::Decoder;
 pub use encode::Encoder;
+pub(crate) use value::Value;
 
 /// The most bytes that the arguments or the result of one call may take.
 pub const MAX_PAYLOAD: usize = 16 << 20;
 
 /// The most bytes that a feature's saved state may take.
 pub const MAX_STATE: usize = 1 << 30;
+
+/// serde_json's `RawValue` writes itself as a struct with this one field, and asks to be read as a
+/// newtype of this name.
+pub const RAW_JSON: &str = "$serde_json::private::RawValue";
 
 /// How deep values may nest, so that neither side can be made to overflow its stack.
 const MAX_DEPTH: usize = 256;

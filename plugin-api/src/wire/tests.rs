@@ -100,3 +100,11 @@ fn limits_are_refusals() {
     let error = decode::<IgnoredAny>(&[tag::LIST; 100_000]).unwrap_err();
     assert_eq!(error.to_string(), "a value nests over 256 deep");
 }
+
+#[test]
+fn raw_json_arrives_as_it_was_written() {
+    type Raw = Box<serde_json::value::RawValue>;
+    let sent: Vec<Option<Raw>> = serde_json::from_str(r#"[{"a":  1.50}, null]"#).unwrap();
+    let received: Vec<Option<Raw>> = decode(&encode(&sent).unwrap()).unwrap();
+    assert_eq!(serde_json::to_string(&received).unwrap(), r#"[{"a":  1.50},null]"#);
+}

@@ -34,11 +34,17 @@ struct Sqlite(Connection);
 impl Feature for Sqlite {
     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
         let path = &cx.config().path;
-        Ok(Self(open(path).map_err(|error| format!("cannot open {}: {error}", path.display()))?))
+        Ok(Self(open(path).map_err(|error| format!("cannot open {path:?}: {error}"))?))
     }
 }
 
 fn open(path: &Path) -> Result<Connection> {
+    // SQLite would take it for a temporary database, and every link would be lost at exit.
+    if path.as_os_str().is_empty() {
+        return Err(
+            "`store.path` is empty\nhelp: name a file, or `:memory:` to keep nothing".into()
+        );
+    }
     let connection = Connection::open(path)?;
     let format: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
     if format > FORMAT {
@@ -67,6 +73,12 @@ mod tests {
     use plugyard::testing::Kit;
 
     use super::*;
+
+    #[test]
+    fn an_empty_path_is_refused() {
+        let refusal = Kit::<Sqlite>::new().set("path", "").start().err();
+        assert!(refusal.is_some_and(|error| error.to_string().contains("`store.path` is empty")));
+    }
 
     #[test]
     fn values_outlast_the_host_and_a_newer_database_is_left_alone() -> Result {

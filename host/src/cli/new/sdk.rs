@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use plugyard_api::BoxError;
-use toml_edit::{DocumentMut, InlineTable, Item, Value, value};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Value, value};
 
 /// Where they go in a workspace.
 pub(super) const FOLDER: &str = ".plugyard-sdk";
@@ -57,6 +57,10 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
             Some(Value::InlineTable(table)) => table.clone(),
             version => InlineTable::from_iter(version.map(|version| ("version", version))),
         };
+        if let Some(more) = item.get("features").and_then(Item::as_array) {
+            let features = inherited.get_or_insert("features", Array::new()).as_array_mut();
+            features.ok_or("a dependency's features are no list")?.extend(more.iter().cloned());
+        }
         if let Some(path) = inherited.get("path").and_then(Value::as_str) {
             inherited.insert(
                 "path",

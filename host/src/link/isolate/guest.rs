@@ -52,8 +52,10 @@ pub(crate) fn serve(address: &str) -> io::Result<()> {
     let guest = &*Box::leak(Box::new(Guest { stream, pool, loader, code, callbacks, last_number }));
     GUEST.set(Some(guest));
     drop(listen(&guest.stream, |message, reply| guest.respond(message, reply)));
-    // This removes the private copy. The library stays mapped until the process ends.
-    guest.loader.take();
+    // Dropping it removes the private copy. The library stays mapped until the process ends.
+    if let Some(loader) = guest.loader.take() {
+        loader.flush_before_exit();
+    }
     Ok(())
 }
 
@@ -75,6 +77,7 @@ impl Guest {
                 let port = || ToHost { instance, pool: self.pool.clone() };
                 (code.setup)(Port::new(port()), SharedPort::new(port()), input.0, reply)
             }
+            Message::Query(query) => (code.ask)(query.0, reply),
             Message::Invoke { callback, input } => {
                 let callback = self.callbacks.borrow().get(&callback).cloned();
                 callback.map_or(Status::NOT_FOUND, |callback| callback.call(input.0, reply))

@@ -59,9 +59,13 @@ impl Isolator for Isolation {
         let schema = loaded.and_then(|()| Ok(decode::<Result<Schema, LoadError>>(&reply)?));
         let schema = schema
             .map_err(|error| LoadError::Refused(format!("it cannot be loaded: {error}")))??;
-        Ok(Code::in_process(keeper.clone(), schema, move |main, threads, input, reply| {
-            keeper.set_up(main, threads, input, reply)
-        }))
+        let (setting_up, asked) = (keeper.clone(), keeper.clone());
+        Ok(Code::in_process(
+            keeper,
+            schema,
+            move |main, threads, input, reply| setting_up.set_up(main, threads, input, reply),
+            move |query, reply| asked.ask(&Message::Query(Raw(query)), reply),
+        ))
     }
 }
 

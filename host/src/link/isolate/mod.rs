@@ -44,6 +44,7 @@ enum Message<'a> {
         instance: u64,
         input: Raw<'a>,
     },
+    Query(Raw<'a>),
     Invoke {
         callback: u64,
         input: Raw<'a>,

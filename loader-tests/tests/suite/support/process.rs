@@ -54,6 +54,11 @@ impl Yard {
         command
     }
 
+    #[track_caller]
+    pub(crate) fn shell(&self, script: &str) -> Output {
+        Output::of(Command::new("sh").args(["-ec", script]).current_dir(self.path(""))).exited(0)
+    }
+
     pub(crate) fn cli(&self, words: &str) -> Output {
         Output::of(&mut self.command(words))
     }

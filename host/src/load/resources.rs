@@ -1,40 +1,22 @@
-//! What libraries have left with the C runtime and the kernel: threads, keys, handlers, sockets.
+//! What libraries have left with the C runtime and the kernel: threads, signal handlers and sockets.
 //!
-//! An entry belongs to whichever library is mapped at its code address. The ledger is one for the
+//! An entry belongs to whichever library is mapped at its code address. The lists are one for the
 //! process, as those things are.
 
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
-use libc::pthread_key_t;
+use crate::sync::lock;
 
-use super::thread_locals::Destructor;
-
-static LEDGER: Mutex<Ledger> =
-    Mutex::new(Ledger { keys: Vec::new(), threads: Vec::new(), sockets: Vec::new(), serial: 0 });
+/// Each with the address of its start routine.
+static THREADS: Mutex<Vec<(usize, ThreadTicket)>> = Mutex::new(Vec::new());
+static SOCKETS: Mutex<Vec<Socket>> = Mutex::new(Vec::new());
 
 /// Every function ever made a signal handler. Such a library stays for good, since later handlers
 /// pass signals on to earlier ones. Atomics, because a handler may itself call `sigaction`.
 static SIGNAL_HANDLERS: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; 1024];
-
-struct Ledger {
-    keys: Vec<Key>,
-    threads: Vec<(usize, ThreadTicket)>,
-    sockets: Vec<Socket>,
-    serial: u64,
-}
-
-#[derive(Clone, Copy)]
-struct Key {
-    key: pthread_key_t,
-    destructor: Option<Destructor>,
-    code: usize,
-    /// The number of a deleted key is used again.
-    serial: u64,
-    thread: c_int,
-}
 
 struct Socket {
     descriptor: c_int,
@@ -43,11 +25,7 @@ struct Socket {
     code: usize,
 }
 
-fn ledger() -> MutexGuard<'static, Ledger> {
-    crate::sync::lock(&LEDGER)
-}
-
-fn this_thread() -> c_int {
+pub(super) fn this_thread() -> c_int {
     rustix::thread::gettid().as_raw_nonzero().get()
 }
 
@@ -60,26 +38,6 @@ fn push<T>(list: &mut Vec<T>, entry: T, is_current: impl FnMut(&T) -> bool) {
     list.push(entry);
 }
 
-pub(super) fn key_created(key: pthread_key_t, destructor: Option<Destructor>, caller: usize) {
-    let ledger = &mut *ledger();
-    ledger.serial += 1;
-    let is_foreign =
-        |destructor: Destructor| destructor as usize == libc::free as *const () as usize;
-    let code = destructor.filter(|&own| !is_foreign(own)).map_or(caller, |own| own as usize);
-    ledger.keys.push(Key { key, destructor, code, serial: ledger.serial, thread: this_thread() });
-}
-
-pub(super) fn key_deleted(key: pthread_key_t) {
-    ledger().keys.retain(|known| known.key != key);
-}
-
-/// The keys of the library at `addresses`, each with its destructor.
-pub(super) fn keys(addresses: &Range<usize>) -> Vec<(pthread_key_t, Destructor)> {
-    let ledger = ledger();
-    let own = ledger.keys.iter().filter(|key| addresses.contains(&key.code));
-    own.filter_map(|key| Some((key.key, key.destructor?))).collect()
-}
-
 /// Follows one thread: about to start, then its id, or never to start.
 #[derive(Clone)]
 pub(super) struct ThreadTicket(Arc<AtomicI32>);
@@ -89,7 +47,7 @@ const CANCELLED: i32 = -1;
 
 pub(super) fn thread_requested(routine: usize) -> ThreadTicket {
     let ticket = ThreadTicket(Arc::new(AtomicI32::new(STARTING)));
-    push(&mut ledger().threads, (routine, ticket.clone()), |(_, ticket)| ticket.is_alive());
+    push(&mut lock(&THREADS), (routine, ticket.clone()), |(_, ticket)| ticket.is_alive());
     ticket
 }
 
@@ -131,7 +89,7 @@ pub(super) fn signal_handled(handler: usize) {
 pub(super) fn sockets_created(descriptors: [c_int; 2], code: usize) {
     for descriptor in descriptors {
         if let Some(inode) = inode(descriptor) {
-            push(&mut ledger().sockets, Socket { descriptor, inode, code }, Socket::is_open);
+            push(&mut lock(&SOCKETS), Socket { descriptor, inode, code }, Socket::is_open);
         }
     }
 }
@@ -152,7 +110,7 @@ fn inode(descriptor: c_int) -> Option<(u64, u64)> {
 
 /// Why the library at `addresses` may still run, if it may.
 pub(super) fn obstacle(addresses: &Range<usize>) -> Option<String> {
-    let threads = &mut ledger().threads;
+    let threads = &mut *lock(&THREADS);
     // A thread can start another and exit, but the new one is entered under this lock first.
     threads.retain(|(routine, ticket)| !addresses.contains(routine) || ticket.is_alive());
     let handlers = SIGNAL_HANDLERS.iter().map(|slot| slot.load(Ordering::Acquire));
@@ -167,37 +125,19 @@ pub(super) fn obstacle(addresses: &Range<usize>) -> Option<String> {
     }
 }
 
-/// What a library still holds as it is closed. Taken before, since afterwards another library may
-/// have its addresses; released after, since its finalizers may still use them.
-pub(super) struct Leftovers {
-    keys: Vec<u64>,
-    sockets: Vec<Socket>,
+/// The sockets that a library holds as it is closed. They are listed before, since afterwards another
+/// library may have its addresses, and closed after, since its finalizers may still use them.
+pub(super) struct OrphanedSockets(Vec<Socket>);
+
+pub(super) fn orphaned_sockets(addresses: &Range<usize>) -> OrphanedSockets {
+    let is_its = |socket: &mut Socket| addresses.contains(&socket.code);
+    OrphanedSockets(lock(&SOCKETS).extract_if(.., is_its).collect())
 }
 
-pub(super) fn leftovers(addresses: &Range<usize>) -> Leftovers {
-    let ledger = &mut *ledger();
-    let keys = ledger.keys.iter_mut().filter(|key| addresses.contains(&key.code));
-    let disown = |key: &mut Key| {
-        key.code = 0;
-        key.serial
-    };
-    Leftovers {
-        keys: keys.map(disown).collect(),
-        sockets: ledger.sockets.extract_if(.., |socket| addresses.contains(&socket.code)).collect(),
-    }
-}
-
-impl Leftovers {
+impl OrphanedSockets {
     /// For after the library is unmapped.
-    pub(super) fn release(self, addresses: &Range<usize>) {
-        // Its finalizers may have made more. They ran on this thread, which has loaded nothing since.
-        let is_late = |key: &Key| addresses.contains(&key.code) && key.thread == this_thread();
-        let is_its = |key: &mut Key| self.keys.contains(&key.serial) || is_late(key);
-        for Key { key, .. } in ledger().keys.extract_if(.., is_its) {
-            // SAFETY: the library made this key, did not delete it, and is gone.
-            unsafe { libc::pthread_key_delete(key) };
-        }
-        for socket in self.sockets.iter().filter(|socket| socket.is_open()) {
+    pub(super) fn close(self) {
+        for socket in self.0.iter().filter(|socket| socket.is_open()) {
             // SAFETY: its owner is gone, and no descriptor can cross the boundary to another.
             unsafe { libc::close(socket.descriptor) };
         }
