@@ -84,9 +84,12 @@ impl Fingerprint {
 
     /// Timestamps are coarse, so a file this young could change again and still look the same.
     pub(super) fn is_too_young_to_trust(&self) -> bool {
+        let tick = Duration::from_millis(if self.changed.1 == 0 { 2000 } else { 20 });
+        self.changed_at().elapsed().unwrap_or_else(|ahead| ahead.duration()) < tick
+    }
+
+    pub(crate) fn changed_at(&self) -> SystemTime {
         let (seconds, nanos) = self.changed;
-        let tick = Duration::from_millis(if nanos == 0 { 2000 } else { 20 });
-        let changed = Duration::new(seconds.max(0).unsigned_abs(), nanos as u32);
-        SystemTime::UNIX_EPOCH.elapsed().is_ok_and(|now| now.abs_diff(changed) < tick)
+        SystemTime::UNIX_EPOCH + Duration::new(seconds.max(0).unsigned_abs(), nanos as u32)
     }
 }

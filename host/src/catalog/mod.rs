@@ -4,13 +4,13 @@ mod elf;
 mod file;
 mod manifest;
 mod modules;
+mod scan;
 
 use std::collections::HashMap;
 use std::fmt::{self, Display};
-use std::os::unix::fs::MetadataExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::{fs, io};
 
 pub(crate) use elf::{Header, read_manifest};
 pub(crate) use file::{Digest, Fingerprint, PluginFile};
@@ -19,6 +19,7 @@ pub(crate) use manifest::{
 };
 pub(crate) use modules::Module;
 use plugyard_api::Error;
+pub(crate) use scan::Scanner;
 use serde::{Deserialize, Serialize};
 
 use crate::text::{error, file_name};
@@ -76,58 +77,11 @@ pub(crate) struct Catalog {
     pub(crate) places: Vec<PathBuf>,
     /// Whether a library, be it a plugin or not, is new or has been touched.
     pub(crate) has_news: bool,
+    /// Whether something could not be read, and is listed as it was before.
+    pub(crate) is_incomplete: bool,
 }
 
 type Reading = Result<Option<Rc<PluginFile>>, String>;
-
-#[derive(Debug)]
-struct Known {
-    fingerprint: Fingerprint,
-    reading: Reading,
-    /// Whether the same fingerprint is sure to mean the same content.
-    is_trusted: bool,
-}
-
-/// Scans folders, and reads only the files that have changed since the last time.
-#[derive(Debug, Default)]
-pub(crate) struct Scanner {
-    known: HashMap<PathBuf, Known>,
-}
-
-impl Scanner {
-    /// Looks in each folder, in its `feature/`, and two levels deep in its `fixtures/`.
-    /// `others` are plugins from elsewhere, which win a tie.
-    pub(crate) fn scan(&mut self, folders: &[PathBuf], others: &[Rc<PluginFile>]) -> Catalog {
-        let previous = std::mem::take(&mut self.known);
-        let mut scan = Scan { previous, known: &mut self.known, catalog: Catalog::default() };
-        for folder in folders {
-            scan.folder(folder, false);
-            scan.folder(&folder.join("feature"), false);
-            for inner in scan.folder(&folder.join("fixtures"), true) {
-                scan.folder(&inner, true);
-            }
-        }
-        let mut catalog = scan.catalog;
-        // `libfoo.so` is to win over a `libfoo.bak` or a `libfoo-old.so` of the same version.
-        let oddness = |path: &Path| (!is_named_as_library(path), path.as_os_str().len());
-        catalog.plugins.sort_by_key(|file| (file.is_fixture, oddness(&file.path)));
-        catalog.plugins.splice(..0, others.iter().cloned());
-        catalog.warn_of_plugins();
-        catalog
-    }
-
-    /// Whether the latest scan came across this file, whatever it held.
-    pub(crate) fn has_seen(&self, path: &Path) -> bool {
-        self.known.contains_key(path)
-    }
-
-    /// Has the next scan read this file again, whatever `stat` says.
-    pub(crate) fn distrust(&mut self, path: &Path) {
-        if let Some(known) = self.known.get_mut(path) {
-            known.is_trusted = false;
-        }
-    }
-}
 
 /// Refuses a folder that a scan would only take for empty.
 pub(crate) fn check_folder(folder: &Path) -> Result<(), Error> {
@@ -154,86 +108,6 @@ pub(crate) fn read(path: &Path, is_fixture: bool) -> Reading {
 /// A name says nothing about a plugin, but it does tell a broken library from a README.
 fn is_named_as_library(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "so")
-}
-
-struct Scan<'a> {
-    previous: HashMap<PathBuf, Known>,
-    known: &'a mut HashMap<PathBuf, Known>,
-    catalog: Catalog,
-}
-
-impl Scan<'_> {
-    /// Reads the files in `folder`, and returns the folders in it.
-    fn folder(&mut self, folder: &Path, is_fixture: bool) -> Vec<PathBuf> {
-        self.catalog.places.push(folder.to_owned());
-        let mut entries: Vec<_> = match fs::read_dir(folder) {
-            Ok(entries) => entries.flatten().collect(),
-            Err(error) => {
-                if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
-                    self.catalog
-                        .broken
-                        .push((folder.into(), format!("it cannot be read: {error}")));
-                }
-                return Vec::new();
-            }
-        };
-        self.warn_if_shared(folder);
-        entries.retain(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-        entries.sort_by_cached_key(fs::DirEntry::file_name);
-        let mut folders = Vec::new();
-        for entry in entries {
-            let path = entry.path();
-            match fs::metadata(&path) {
-                Ok(metadata) if metadata.is_dir() => {
-                    folders.push(path);
-                    continue;
-                }
-                Ok(metadata) if metadata.is_file() => self.file(&path, &metadata, is_fixture),
-                Err(error) if is_named_as_library(&path) && path.is_symlink() => {
-                    self.catalog
-                        .broken
-                        .push((path.clone(), format!("it is a broken link: {error}")));
-                }
-                _ => {}
-            }
-            if entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
-                self.catalog.places.push(path);
-            }
-        }
-        folders
-    }
-
-    fn file(&mut self, path: &Path, metadata: &fs::Metadata, is_fixture: bool) {
-        let fingerprint = Fingerprint::of(metadata);
-        let is_trusted = !fingerprint.is_too_young_to_trust();
-        let known = self.previous.remove(path).filter(|known| known.fingerprint == fingerprint);
-        let is_new = known.is_none();
-        let known = known.filter(|known| known.is_trusted);
-        let reading = known.map_or_else(|| read(path, is_fixture), |known| known.reading);
-        if matches!(reading, Ok(Some(_))) || file_name(path).contains(".so") {
-            self.catalog.has_news |= is_new;
-            // A write through another name of the file goes unseen in this folder.
-            self.catalog.places.extend((metadata.nlink() > 1).then(|| path.to_owned()));
-        }
-        match &reading {
-            Ok(plugin) => self.catalog.plugins.extend(plugin.clone()),
-            Err(reason) => self.catalog.broken.push((path.to_owned(), reason.clone())),
-        }
-        self.known.insert(path.to_owned(), Known { fingerprint, reading, is_trusted });
-    }
-
-    fn warn_if_shared(&mut self, folder: &Path) {
-        let Ok(metadata) = fs::metadata(folder) else { return };
-        // Many systems give each user a group of their own, with the same number.
-        let shared_group = metadata.mode() & 0o020 != 0 && metadata.gid() != metadata.uid();
-        if metadata.mode() & 0o002 != 0 || shared_group {
-            self.catalog.warnings.push(format!(
-                "other users can write to {0}, and whoever writes there runs code in this host\n\
-                 help: chmod go-w {0}",
-                folder.display()
-            ));
-        }
-    }
 }
 
 impl Catalog {

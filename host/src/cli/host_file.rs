@@ -34,6 +34,7 @@ pub(super) struct HostFile {
     pub(super) stop_timeout: Seconds,
     pub(super) watchdog: Seconds,
     pub(super) isolate: Vec<String>,
+    pub(super) isolate_timeout: Option<Seconds>,
     pub(super) max_restarts: Option<u32>,
     pub(super) call_timeout: Seconds,
     pub(super) mode: Option<Mode>,

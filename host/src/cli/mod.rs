@@ -23,13 +23,30 @@ use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
 use plugyard_api::Error;
 
+use crate::text::error;
+
 /// How a command ended, if it has said all there is to say itself.
 type Outcome = Result<ExitCode, Error>;
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let Cli { command, shared } = Cli::parse();
-    let outcome = match command {
+    let outcome = match Cli::try_parse() {
+        Ok(cli) => perform(cli),
+        Err(usage) if usage.use_stderr() => usage.exit(),
+        Err(help) => {
+            output::note_outcome(help.print());
+            Ok(ExitCode::SUCCESS)
+        }
+    };
+    let lost = output::failure().map(|why| error!(Failed, "the result cannot be written: {why}"));
+    outcome.and_then(|code| lost.map_or(Ok(code), Err)).unwrap_or_else(|error| {
+        output::error(&error);
+        ExitCode::FAILURE
+    })
+}
+
+fn perform(Cli { command, shared }: Cli) -> Outcome {
+    match command {
         Command::Run { dir, hosting } => run::run(&dir, &hosting, &shared),
         Command::Start { dir, hosting } => start::start(&dir, &hosting, &shared),
         Command::Build { dir, bundling } => build::build(&dir, bundling, &shared),
@@ -44,11 +61,7 @@ pub fn main() -> ExitCode {
         Command::Isolated { address } => run::isolated(&address),
         Command::Forked { address } => run::forked(&address),
         Command::Remote(request) => remote::send(request, &shared),
-    };
-    outcome.unwrap_or_else(|error| {
-        output::error(&error);
-        ExitCode::FAILURE
-    })
+    }
 }
 
 fn completions(shell: clap_complete::Shell) -> Outcome {

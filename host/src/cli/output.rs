@@ -1,9 +1,11 @@
 //! Everything that the command prints goes through here, so text from a plugin stays text.
 //!
-//! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is no error.
+//! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is no error, since its
+//! reader has had enough. Any other failure to write a result fails the command.
 
 use std::fmt::Display;
 use std::io::{self, Write as _};
+use std::sync::OnceLock;
 
 use anstream::AutoStream;
 use anstream::stream::RawStream;
@@ -16,20 +18,36 @@ pub(super) const GOOD: Style = AnsiColor::Green.on_default();
 pub(super) const STRONG: Style = Style::new().bold();
 pub(super) const FAINT: Style = Style::new().dimmed();
 
+/// Why a result could not be written.
+static FAILURE: OnceLock<io::Error> = OnceLock::new();
+
 /// A result.
 pub(super) fn out(line: impl Display) {
-    write_whole(io::stdout(), line);
+    note_outcome(write_whole(io::stdout(), line));
+}
+
+/// Notes how the writing of a result went.
+pub(super) fn note_outcome(written: io::Result<()>) {
+    if let Some(error) = written.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+        FAILURE.get_or_init(|| error);
+    }
+}
+
+/// Why some result is lost, if one is.
+pub(super) fn failure() -> Option<&'static io::Error> {
+    FAILURE.get()
 }
 
 /// Anything that is no result.
 pub(super) fn err(line: impl Display) {
-    write_whole(io::stderr(), line);
+    // There is nowhere left to tell of a failure.
+    drop(write_whole(io::stderr(), line));
 }
 
 /// In one write, since plugins and Cargo write to the same places.
-fn write_whole(mut stream: impl RawStream, line: impl Display) {
+fn write_whole(mut stream: impl RawStream, line: impl Display) -> io::Result<()> {
     let mut text = AutoStream::new(Vec::new(), AutoStream::choice(&stream));
-    drop(writeln!(text, "{line}").and_then(|()| stream.write_all(&text.into_inner())));
+    writeln!(text, "{line}").and_then(|()| stream.write_all(&text.into_inner()))
 }
 
 /// A result for programs. JSON leaves some control characters as they are, so those are escaped too.

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 use std::{env, fs};
 
 use plugyard_api::Error;
@@ -14,7 +13,7 @@ use super::host_file::HostFile;
 use super::logger;
 use crate::catalog::{self, MAIN};
 use crate::fleet::{Assignment, Orders};
-use crate::link::isolate::Isolation;
+use crate::link::isolate::{Isolation, Timeouts};
 use crate::text::error;
 use crate::web::ANYWHERE_LOCAL;
 use crate::{Builder, Host};
@@ -80,8 +79,7 @@ impl Recipe {
                 .iter()
                 .cloned()
                 .collect(),
-            // The watchdog has named it by then.
-            patience: options.watchdog.saturating_mul(2).max(Duration::from_millis(1)),
+            timeouts: Timeouts::new(file.isolate_timeout.map(|own| own.0), options.watchdog),
             max_restarts: self.max_restarts(),
             copies: wishes.copies.clone(),
             controller,
@@ -109,6 +107,7 @@ impl Recipe {
                 .collect(),
             call_timeout: file.call_timeout.0,
             stop_timeout: file.stop_timeout.0,
+            watchdog: file.watchdog.0,
             max_restarts: self.max_restarts(),
             is_strict: flags.strict || file.strict,
             has_dashboard: self.dashboard.is_some(),

@@ -73,7 +73,8 @@ fn print_change(feature: Option<FeatureStatus>) {
 }
 
 fn print_status(status: &Status) {
-    let Status { features, skipped, mapped, config_error, stuck, environments } = status;
+    let Status { features, skipped, mapped, config_error, stuck, environments, build_error } =
+        status;
     let mut rows =
         vec![["ID", "VERSION", "STATE", "GENERATION", "PANICS", "FILE"].map(String::from).to_vec()];
     rows.extend(features.iter().map(
@@ -154,5 +155,6 @@ fn print_status(status: &Status) {
         );
     }
     config_error.iter().for_each(|error| section("refused", &format_args!("settings\n{error}")));
+    build_error.iter().for_each(|error| section("error:", error));
     stuck.iter().for_each(|stuck| section("stuck", stuck));
 }

@@ -3,7 +3,8 @@
 //! Each host has `PID.sock` in a folder of the user's, and beside it a link `PID.dir` to the folder
 //! that it runs. Following the links finds a host by any path to its folder.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -93,6 +94,29 @@ pub(crate) fn find(folder: Option<&Path>) -> Result<PathBuf, Error> {
             )))
         )),
     }
+}
+
+/// Keeps any other `plugyard start` away from `folder`, until the result is dropped. Two would build
+/// and reload against each other.
+pub(crate) fn claim_for_start(folder: &Path) -> Result<Option<File>, Error> {
+    let open = || {
+        let name = blake3::hash(folder.canonicalize().ok()?.as_os_str().as_encoded_bytes());
+        let path = registry().ok()?.join(format!("{}.start", &name.to_hex()[..16]));
+        File::options().read(true).append(true).create(true).open(path).ok()
+    };
+    // Without a place for the claim, the application runs all the same.
+    let Some(mut claim) = open() else { return Ok(None) };
+    if let Err(TryLockError::WouldBlock) = claim.try_lock() {
+        let holder = io::read_to_string(&claim).unwrap_or_default();
+        return Err(error!(
+            Failed,
+            "another `plugyard start` is already running {}, as process {holder}\n\
+             help: use that one, or stop it first",
+            folder.display()
+        ));
+    }
+    drop(claim.set_len(0).and_then(|()| write!(claim, "{}", process::id())));
+    Ok(Some(claim))
 }
 
 fn is_same(folder: &Path, other: &Path) -> bool {

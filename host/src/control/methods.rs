@@ -4,13 +4,13 @@ use plugyard_api::Error;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::Host;
 use crate::reload::StatePolicy;
 use crate::runtime::Reach;
 use crate::text::error;
+use crate::{Controller, Host};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(tag = "method", content = "params", rename_all = "lowercase")]
+#[serde(tag = "method", content = "params", rename_all = "lowercase", deny_unknown_fields)]
 pub(crate) enum Method {
     Status {},
     Describe {},
@@ -55,6 +55,7 @@ pub(crate) enum Method {
 
 /// New values for `--feature` and `--config`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Selection {
     #[serde(default)]
     pub(crate) features: Vec<String>,
@@ -74,7 +75,18 @@ impl Method {
     }
 
     /// Does one environment's part of it. A change of features gives a list, with the entry of each.
-    pub(crate) fn perform(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
+    pub(crate) fn perform(self, reach: Reach, controller: &Controller) -> Result<Value, Error> {
+        let Self::Call { feature, method, arguments, .. } = self else {
+            return controller.with_host(move |host| self.perform_on_main_thread(reach, host))?;
+        };
+        // An isolated plugin may take a while, and this thread waits for it in place of the host's.
+        let begin = move |host: &mut Host| {
+            host.runtime.begin_call_json(reach, &feature, &method, &arguments)
+        };
+        controller.with_host(begin)??.wait()
+    }
+
+    fn perform_on_main_thread(self, reach: Reach, host: &mut Host) -> Result<Value, Error> {
         let changed = |host: &Host, ids: &[&str]| {
             let status = host.status();
             json!(Vec::from_iter(ids.iter().map(|id| status.feature(id))))
@@ -86,9 +98,7 @@ impl Method {
             Self::Emit { event, arguments } => {
                 host.emit_within(reach, &event, &arguments).map(|()| Value::Null)
             }
-            Self::Call { feature, method, arguments, .. } => {
-                host.runtime.call_json(reach, &feature, &method, &arguments)
-            }
+            Self::Call { .. } => unreachable!("`perform` makes calls itself"),
             Self::Reload { ids, fresh } => {
                 let ids: Vec<_> = ids.iter().map(String::as_str).collect();
                 let state = if fresh { StatePolicy::Drop } else { StatePolicy::Keep };

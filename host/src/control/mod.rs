@@ -6,7 +6,7 @@ mod methods;
 mod rpc;
 mod server;
 
-pub(crate) use address::{Address, find};
+pub(crate) use address::{Address, claim_for_start, find};
 pub(crate) use client::Client;
 pub(crate) use methods::{Method, Selection};
 use plugyard_api::Error;

@@ -1,10 +1,11 @@
 //! Accepts connections, and serves each on a thread of its own, so that none can stall another.
 
+use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use plugyard_api::Error;
 use rustix::fs::Mode;
@@ -16,7 +17,7 @@ use crate::text::error;
 
 const MAX_CONNECTIONS: usize = 128;
 
-/// A client that says nothing, or reads nothing, for this long is dropped.
+/// A client that takes this long to send a message, or reads nothing for this long, is dropped.
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Serves until the process ends. Dropping it removes the socket's file.
@@ -72,11 +73,11 @@ fn accept(listener: &UnixListener, operator: &Arc<dyn Operator>) {
 }
 
 fn serve(stream: &UnixStream, operator: &dyn Operator) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
-    let mut reader = BufReader::new(stream);
+    let mut reader = BufReader::new(Timed { stream, deadline: Instant::now() });
     loop {
         let mut line = Vec::new();
+        reader.get_mut().deadline = Instant::now() + PATIENCE;
         match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
             1..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
@@ -92,6 +93,21 @@ fn serve(stream: &UnixStream, operator: &dyn Operator) -> io::Result<()> {
     }
 }
 
-pub(super) fn send(mut stream: &UnixStream, message: &serde_json::Value) -> io::Result<()> {
+/// Reads until a deadline, so that a trickle of bytes cannot keep a connection for ever.
+struct Timed<'a> {
+    stream: &'a UnixStream,
+    deadline: Instant,
+}
+
+impl Read for Timed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        // A timeout of zero is an error.
+        self.stream
+            .set_read_timeout(Some(self.deadline.saturating_duration_since(Instant::now())))?;
+        self.stream.read(buffer)
+    }
+}
+
+pub(super) fn send(mut stream: &UnixStream, message: &impl Display) -> io::Result<()> {
     stream.write_all(format!("{message}\n").as_bytes())
 }

@@ -21,6 +21,7 @@ pub(super) enum Command {
     Operator(Reach, Method),
     Libraries(Vec<LooseLibrary>, Duration),
     IsIdle,
+    WhoIsStuck,
     /// To the leader.
     Shutdown {
         failure: Option<String>,
@@ -44,9 +45,8 @@ impl Command {
                 status.environments.push(own_status(node));
                 Ok(json!(status))
             }
-            Self::Operator(reach, method) => {
-                controller.with_host(move |host| method.perform(reach, host))?
-            }
+            Self::Operator(reach, method) => method.perform(reach, controller),
+            Self::WhoIsStuck => Ok(json!(controller.status().stuck)),
             Self::Libraries(libraries, time) => controller
                 .with_host(move |host| host.supervisor.replace_libraries(&libraries, time))
                 .map(Value::from),

@@ -2,6 +2,7 @@
 
 mod command;
 mod feed;
+mod liveness;
 mod member;
 mod news;
 mod operate;
@@ -27,7 +28,7 @@ use crate::reload::LooseLibrary;
 use crate::resolve::Layout;
 use crate::runtime::{Interest, Remote};
 use crate::sync::lock;
-use crate::text::error;
+use crate::text::{error, list};
 use crate::{Builder, Controller};
 
 pub(crate) struct Fleet {
@@ -55,6 +56,7 @@ struct State {
     interest: Interest,
     /// The link to each browser environment.
     pages: BTreeMap<String, String>,
+    build_error: Option<String>,
     /// Why the application is to end with a failure.
     failure: Option<String>,
 }
@@ -108,6 +110,13 @@ impl Fleet {
         builder.wishes.on_layout.push(Box::new(move |layout| fleet.follow(layout)));
     }
 
+    /// Tells `status` and the dashboard how the latest build went.
+    pub(crate) fn report_build(&self, failed: Vec<String>, diagnostics: String) {
+        let error = || format!("{} did not build\n{}", list(&failed), diagnostics.trim_end());
+        lock(&self.state).build_error = (!failed.is_empty()).then(error);
+        self.reporter.report(News::Built { failed, diagnostics });
+    }
+
     /// Enters the browser environments into the topology.
     pub(crate) fn set_pages(&self, pages: BTreeMap<String, String>) {
         if std::mem::replace(&mut lock(&self.state).pages, pages.clone()) != pages {
@@ -128,6 +137,7 @@ impl Fleet {
         let outposts = std::mem::take(&mut lock(&self.state).outposts);
         self.dismiss(outposts.into_values().collect())();
         self.nats.get().inspect(|nats| nats.leave());
+        self.node.report_losses();
         lock(&self.state).failure.take().map_or(Ok(()), |failure| Err(error!(Failed, "{failure}")))
     }
 

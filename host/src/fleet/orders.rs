@@ -34,6 +34,7 @@ pub(crate) struct Orders {
     pub(crate) instances: BTreeMap<String, u8>,
     pub(crate) call_timeout: Duration,
     pub(crate) stop_timeout: Duration,
+    pub(crate) watchdog: Duration,
     pub(crate) max_restarts: u32,
     pub(crate) is_strict: bool,
     pub(crate) has_dashboard: bool,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded};
 
-use super::{Assignment, Fleet, Mode, SUBCOMMAND, serve_as_member};
+use super::{Assignment, Fleet, Mode, SUBCOMMAND, liveness, serve_as_member};
 use crate::link::{self, Child, Hub, Wire, connections_of, listen_privately};
 use crate::reload::Backoff;
 use crate::resolve::Here;
@@ -124,7 +124,16 @@ impl Outpost {
         if self.mode == Mode::Forked {
             let (child, stream) = Child::spawn(SUBCOMMAND, Duration::from_secs(30), drop, || {})?;
             let child = Arc::new(child);
-            serve(&stream, format!("process:{}", child.id()), Arc::downgrade(&child))?;
+            let (is_running, running) = bounded(0);
+            let (address, watchdog) = (&self.here.address, fleet.orders.watchdog);
+            thread::scope(|scope| {
+                scope.spawn(|| liveness::watch(&fleet.node, address, &child, watchdog, &running));
+                let _is_running = is_running;
+                let served =
+                    serve(&stream, format!("process:{}", child.id()), Arc::downgrade(&child));
+                hub.mark_down(address, wire);
+                served
+            })?;
             return Ok(child.end());
         }
         let own = (self.mode == Mode::NewServer).then(listen_privately).transpose()?;

@@ -35,7 +35,7 @@ impl Fleet {
                 &Command::Operator(Reach::All, Method::Status {}),
                 STATUS_PATIENCE,
             );
-            let Status { features, skipped, mapped, config_error, stuck, environments } =
+            let Status { features, skipped, mapped, config_error, stuck, environments, .. } =
                 theirs.unwrap_or_default();
             status.features.extend(features);
             let new: Vec<_> =
@@ -62,6 +62,7 @@ impl Fleet {
             });
         }
         let state = lock(&self.state);
+        status.build_error.clone_from(&state.build_error);
         for (name, address) in state.pages.clone() {
             let kind = state.layout.get(&name).and_then(|site| site.browser);
             let mode = kind.map(|kind| kind.to_string()).unwrap_or_default();

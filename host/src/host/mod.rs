@@ -114,7 +114,7 @@ impl Host {
 
     /// Calls a method of a feature's service by name, as [`emit`](Self::emit) does for an event.
     pub fn call(&mut self, feature: &str, method: &str, arguments: &Value) -> Result<Value, Error> {
-        self.runtime.call_json(Reach::All, feature, method, arguments)
+        self.runtime.begin_call_json(Reach::All, feature, method, arguments)?.wait()
     }
 
     /// Reads the folders again and takes in what has changed, as a [watching](Builder::watch) host

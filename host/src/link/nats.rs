@@ -4,18 +4,20 @@
 //! share as a queue group, or to `APP.call.ENV.N` for one of them. NATS does the rest: finding who
 //! is there, and reconnecting.
 
-use std::collections::HashMap;
-use std::env;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
+use std::{env, fs};
 
 use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Message, RequestErrorKind, ServerAddr};
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 use futures_util::StreamExt;
-use plugyard_api::internal::{decode, encode, environment_of};
+use futures_util::future::join;
+use percent_encoding::percent_decode_str;
+use plugyard_api::internal::{Raw, decode, encode, environment_of};
 use plugyard_api::{BoxError, Error};
 use tokio::sync::mpsc;
 
@@ -24,7 +26,7 @@ use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote};
 use crate::sync::lock;
 use crate::text::error;
 
-/// How long the last messages have to get out.
+/// How long a host that leaves waits for the server to confirm one more message.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Tells two runs of one instance apart, whose events are each numbered from 0.
@@ -34,7 +36,6 @@ struct Outgoing {
     subject: String,
     payload: Vec<u8>,
     call: Option<u64>,
-    is_event: bool,
 }
 
 pub(crate) struct Nats {
@@ -42,9 +43,9 @@ pub(crate) struct Nats {
     client: Client,
     outbox: Mutex<Option<mpsc::Sender<Outgoing>>>,
     bytes: AtomicUsize,
-    /// The events in the outbox.
-    events: AtomicU64,
-    /// Disconnects when the thread has sent the last message.
+    /// The numbers of the events that the server has not yet sent back, as it does to every subscriber.
+    unconfirmed: Mutex<VecDeque<u64>>,
+    /// Disconnects when the server has confirmed the last message.
     sending: Receiver<()>,
     node: Arc<Node>,
 }
@@ -87,7 +88,7 @@ impl Nats {
             client,
             outbox: Mutex::new(Some(outbox)),
             bytes: AtomicUsize::new(0),
-            events: AtomicU64::new(0),
+            unconfirmed: Mutex::default(),
             sending,
             node: node.clone(),
         });
@@ -97,16 +98,14 @@ impl Nats {
             let random = crate::random::number();
             let (identity, mut next_numbers) =
                 (format!("{}#{random:x}", node.address), HashMap::new());
-            let incoming = messages.for_each(|message| {
-                take_in(&message, &identity, &node, &mut next_numbers);
-                std::future::ready(())
-            });
-            runtime.block_on(async {
-                tokio::select! {
-                    () = incoming => {}
-                    () = own.carry_out(outgoing, &identity, &node) => {}
+            let incoming = messages.any(|message| {
+                let is_own = sender_of(&message) == identity;
+                if !is_own {
+                    take_in(&message, &node, &mut next_numbers);
                 }
+                std::future::ready(is_own && own.confirm(&message))
             });
+            runtime.block_on(join(incoming, own.carry_out(outgoing, &identity, &node)));
             drop(is_sending);
         };
         thread::Builder::new().name("nats".to_owned()).spawn(work)?;
@@ -117,16 +116,32 @@ impl Nats {
         self.client.connection_state() == State::Connected
     }
 
-    /// Sends what is waiting, if the server is there, and leaves.
+    /// Waits until the server has all that was sent, or stops taking it, and counts the rest as lost.
+    ///
+    /// To have written a message is not enough: a socket that is closed with input unread is reset,
+    /// and the server drops what it has not read by then.
     pub(crate) fn leave(&self) {
         lock(&self.outbox).take();
-        let _ = self.sending.recv_timeout(if self.is_connected() {
-            FLUSH_PATIENCE
-        } else {
-            Duration::ZERO
-        });
-        self.node
-            .count_lost(self.events.load(Ordering::Relaxed), "the NATS server did not take them");
+        let waiting = || lock(&self.unconfirmed).len();
+        let mut earlier = None;
+        while self.is_connected()
+            && earlier.replace(waiting()) != earlier
+            && self.sending.recv_timeout(FLUSH_PATIENCE) == Err(RecvTimeoutError::Timeout)
+        {}
+        self.node.count_lost(waiting() as u64, "the NATS server did not confirm them");
+    }
+
+    /// Takes a message of this host that has come back. Returns whether it was the last.
+    fn confirm(&self, message: &Message) -> bool {
+        match decode::<Envelope<'_>>(&message.payload).map(|envelope| envelope.body) {
+            Ok(Body::Event { number, .. }) => {
+                let mut unconfirmed = lock(&self.unconfirmed);
+                // Those before it went missing, which their receivers count.
+                while unconfirmed.pop_front_if(|own| *own <= number).is_some() {}
+                false
+            }
+            body => matches!(body, Ok(Body::Note(_))),
+        }
     }
 
     async fn carry_out(
@@ -137,24 +152,41 @@ impl Nats {
     ) {
         let mut headers = async_nats::HeaderMap::new();
         headers.insert(SENDER, identity);
-        while let Some(Outgoing { subject, payload, call, is_event }) = outgoing.recv().await {
+        // An event that is not taken stays unconfirmed, and a caller's wait runs out.
+        let publish = async |subject, payload: Vec<u8>| {
+            drop(self.client.publish_with_headers(subject, headers.clone(), payload.into()).await);
+        };
+        while let Some(Outgoing { subject, payload, call }) = outgoing.recv().await {
             self.bytes.fetch_sub(payload.len(), Ordering::Relaxed);
-            if let Some(id) = call {
-                tokio::spawn(request(self.client.clone(), subject, payload, id, node.clone()));
-            } else if let Err(error) =
-                self.client.publish_with_headers(subject, headers.clone(), payload.into()).await
-            {
-                node.count_lost(is_event.into(), &error.to_string());
+            match call {
+                Some(id) => {
+                    _ = tokio::spawn(request(
+                        self.client.clone(),
+                        subject,
+                        payload,
+                        id,
+                        node.clone(),
+                    ))
+                }
+                None => publish(subject, payload).await,
             }
-            self.events.fetch_sub(is_event.into(), Ordering::Relaxed);
         }
-        drop(self.client.flush().await);
+        // Other hosts pass over a note.
+        let last =
+            encode(&Envelope { from: &node.address, to: EVERYONE, body: Body::Note(Raw(&[])) });
+        publish(format!("{}.all", self.application), last.unwrap_or_default().to_vec()).await;
     }
+}
+
+fn sender_of(message: &Message) -> &str {
+    let sender = message.headers.as_ref().and_then(|headers| headers.get(SENDER));
+    sender.map_or("", |sender| sender.as_str())
 }
 
 /// Credentials come from the URL, or from the variables that the `nats` command reads.
 async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions, BoxError> {
     let variable = |name: &str| env::var(format!("NATS_{name}")).ok();
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let told = node.clone();
     let mut options = ConnectOptions::new()
         .name(format!("plugyard {}", node.address))
@@ -167,8 +199,8 @@ async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions
         std::future::ready(())
     });
     match (
-        server.username().map(str::to_owned).or(variable("USER")),
-        server.password().map(str::to_owned).or(variable("PASSWORD")),
+        server.username().map(decoded).or(variable("USER")),
+        server.password().map(decoded).or(variable("PASSWORD")),
     ) {
         (Some(user), Some(password)) => options = options.user_and_password(user, password),
         (token, _) => {
@@ -176,10 +208,18 @@ async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions
         }
     }
     if let Some(file) = variable("CREDS") {
-        options = options.credentials_file(file).await?;
+        options = options
+            .credentials_file(&file)
+            .await
+            .map_err(|error| format!("NATS_CREDS, {file}: {error}"))?;
     }
     if let Some(file) = variable("NKEY") {
-        options = options.nkey(std::fs::read_to_string(file)?.trim().to_owned());
+        let text =
+            fs::read_to_string(&file).map_err(|error| format!("NATS_NKEY, {file}: {error}"))?;
+        // `nk` writes the public key on a line after the seed.
+        let seed = text.lines().map(str::trim).find(|line| line.starts_with("SU"));
+        options = options
+            .nkey(seed.ok_or(format!("NATS_NKEY, {file}: it holds no user's seed"))?.to_owned());
     }
     if let Some(file) = variable("CA") {
         options = options.add_root_certificates(file.into()).require_tls(true);
@@ -208,22 +248,12 @@ async fn request(client: Client, subject: String, payload: Vec<u8>, id: u64, nod
 }
 
 /// Another machine may call and dispatch what is marked remote, and do nothing else.
-fn take_in(
-    message: &Message,
-    identity: &str,
-    node: &Node,
-    next_numbers: &mut HashMap<String, u64>,
-) {
-    let sender = message
-        .headers
-        .as_ref()
-        .and_then(|headers| headers.get(SENDER))
-        .map_or("", |sender| sender.as_str());
+fn take_in(message: &Message, node: &Node, next_numbers: &mut HashMap<String, u64>) {
+    let sender = sender_of(message);
     let Ok(mut envelope) = decode::<Envelope<'_>>(&message.payload) else {
         return node.lose(&format!("a message on {} is malformed", message.subject));
     };
     match (&envelope.body, &message.reply) {
-        _ if sender == identity => return,
         (Body::Event { number, .. }, _) => {
             let expected =
                 next_numbers.insert(sender.to_owned(), number.saturating_add(1)).unwrap_or(*number);
@@ -264,16 +294,22 @@ impl Transport for Nats {
             (_, EVERYONE) => (format!("{application}.all"), None),
             (_, inbox) => (inbox.to_owned(), None),
         };
-        let is_event = matches!(envelope.body, Body::Event { .. });
-        let (len, outgoing) = (payload.len(), Outgoing { subject, payload, call, is_event });
-        self.events.fetch_add(is_event.into(), Ordering::Relaxed);
+        let (len, outgoing) = (payload.len(), Outgoing { subject, payload, call });
+        // Locked from before the event can come back.
+        let mut unconfirmed = lock(&self.unconfirmed);
         let has_room = self.bytes.fetch_add(len, Ordering::Relaxed) < MAX_BACKLOG_BYTES;
         if !has_room
             || lock(&self.outbox).as_ref().is_none_or(|outbox| outbox.try_send(outgoing).is_err())
         {
             self.bytes.fetch_sub(len, Ordering::Relaxed);
-            self.events.fetch_sub(is_event.into(), Ordering::Relaxed);
             return Err(error!(QueueFull, "too much is waiting for the NATS server"));
+        }
+        if let Body::Event { number, .. } = envelope.body {
+            // An account that may not subscribe gets nothing back.
+            if unconfirmed.len() == 2 * MAX_BACKLOG {
+                unconfirmed.pop_front();
+            }
+            unconfirmed.push_back(number);
         }
         Ok(())
     }

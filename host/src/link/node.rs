@@ -53,7 +53,7 @@ pub(crate) enum Body<'a> {
         is_new: bool,
     },
 
-    // Between a host and the environments that it has started; never over NATS.
+    // Between a host and the environments that it has started; never obeyed over NATS.
     /// Answered like a call.
     Command {
         id: u64,
@@ -98,7 +98,8 @@ struct State {
     disagreements: Vec<String>,
     is_disconnected: bool,
     lost: u64,
-    last_warning: Option<Instant>,
+    /// When the count was last logged, and what it was.
+    last_warning: Option<(Instant, u64)>,
 }
 
 impl Node {
@@ -213,10 +214,18 @@ impl Node {
         let mut state = lock(&self.state);
         state.lost += events;
         if events > 0
-            && state.last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10))
+            && state.last_warning.is_none_or(|(last, _)| last.elapsed() > Duration::from_secs(10))
         {
-            state.last_warning = Some(Instant::now());
+            state.last_warning = Some((Instant::now(), state.lost));
             log::warn!(target: "plugyard", "events between environments are lost, {} so far: {why}", state.lost);
+        }
+    }
+
+    /// Logs the count of lost events, if it has grown since it was last logged.
+    pub(crate) fn report_losses(&self) {
+        let state = lock(&self.state);
+        if state.last_warning.is_some_and(|(_, told)| told < state.lost) {
+            log::warn!(target: "plugyard", "in all, {} events between environments were lost", state.lost);
         }
     }
 

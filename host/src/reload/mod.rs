@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 pub(crate) use outlook::Page;
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-pub(crate) use restarts::{Backoff, Isolator};
+pub(crate) use restarts::{Backoff, Isolator, Occasion};
 use serde::{Deserialize, Serialize};
 pub(crate) use watch::Watcher;
 

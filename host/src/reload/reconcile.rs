@@ -8,7 +8,7 @@ use plugyard_api::internal::Setting;
 
 use super::offers::Offer;
 use super::refusals::Cause;
-use super::{Forced, Running, StatePolicy, Supervisor};
+use super::{Forced, Occasion, Running, StatePolicy, Supervisor};
 use crate::catalog::{Digest, PluginFile};
 use crate::load::activity::Label;
 use crate::load::{LoadError, crash, is_being_written};
@@ -265,7 +265,9 @@ impl Supervisor {
         }
         let id = &file.manifest.id;
         self.runtime.clone().enter(Label::new(id, "loading"), || match self.isolator_of(id) {
-            Some(isolator) => isolator.load(file),
+            Some(isolator) => {
+                isolator.load(file, if self.has_booted { Occasion::Later } else { Occasion::Boot })
+            }
             None => crash::marking(crash_marker.as_deref(), || Code::load(&mut self.loader, file)),
         })
     }

@@ -20,7 +20,14 @@ pub(crate) trait Isolator {
     fn ids(&self) -> &BTreeSet<String>;
     /// How often in a row a process is started again before its feature counts as failed.
     fn max_restarts(&self) -> u32;
-    fn load(&self, file: &PluginFile) -> Result<Code, LoadError>;
+    fn load(&self, file: &PluginFile, occasion: Occasion) -> Result<Code, LoadError>;
+}
+
+/// When a feature starts. At boot nothing is served yet, so it can be given longer.
+#[derive(Clone, Copy)]
+pub(crate) enum Occasion {
+    Boot,
+    Later,
 }
 
 /// Counts how often in a row a process has ended early.
@@ -64,6 +71,14 @@ impl Restarts {
 }
 
 impl Supervisor {
+    /// Serves the processes that the host has stopped waiting for.
+    pub(crate) fn resume_processes(&self) {
+        self.running
+            .values()
+            .filter_map(|own| own.code.process.clone())
+            .for_each(|own| own.resume());
+    }
+
     /// Stops each feature whose process has ended, and its dependents, to start them again later.
     pub(crate) fn notice_deaths(&mut self) {
         let limit = self.wishes.isolator.as_ref().map_or(0, |isolator| isolator.max_restarts());

@@ -176,7 +176,7 @@ impl Supervisor {
         let Some(watcher) = &self.watcher else { return };
         self.retry.set_if(self.refusals.time_may_mend(&self.running));
         // The kernel reports that a file is closed a moment before it stops counting the writer.
-        self.look_again.set_if(!self.unsettled.is_empty());
+        self.look_again.set_if(!self.unsettled.is_empty() || self.catalog.is_incomplete);
         let missing = self.running.values().filter_map(|running| running.missing_since);
         if let Some(since) = missing.chain(self.settings_missing_since).min() {
             self.look_again.set_by(since + GRACE);

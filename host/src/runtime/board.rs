@@ -27,6 +27,8 @@ pub struct Status {
     pub stuck: Option<String>,
     /// This host's environment, and those that it has started. Only the command has them.
     pub(crate) environments: Vec<EnvironmentStatus>,
+    /// Under `start`, what did not build the last time, and what the compiler said.
+    pub(crate) build_error: Option<String>,
 }
 
 /// How one environment, or one instance of it, is doing.
@@ -138,6 +140,7 @@ impl Board {
             config_error: config_error.clone(),
             stuck: stuck.clone(),
             environments: Vec::new(),
+            build_error: None,
         }
     }
 }

@@ -1,12 +1,14 @@
 //! The one way into a plugin's code, and immediate calls between features.
 
+use std::fmt::Display;
+
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
 
 use super::stack::MAX_NESTING;
 use super::table::{Function, ItemId, Row};
-use super::{Runtime, diagnostics};
+use super::{Reply, Runtime, diagnostics};
 use crate::load::activity::Label;
 use crate::text::error;
 
@@ -81,6 +83,30 @@ impl Runtime {
         }
     }
 
+    /// Gives `caller` the outcome of a call of `item`. If that was only that an isolated plugin is
+    /// slow, the caller, which is not on the main thread, waits on for the real one.
+    pub(super) fn conclude(
+        &self,
+        item: Option<ItemId>,
+        status: Status,
+        output: &[u8],
+        caller: Reply,
+    ) {
+        let slow = || {
+            let row = self.table.borrow().get(item?)?.callee.clone()?;
+            Some((row.owner.process.as_ref()?.upgrade()?, row.entry.function.as_ref()?.label))
+        };
+        let slow = (status == Status::TIMED_OUT).then(slow).flatten();
+        let Some((process, label)) = slow.filter(|(process, _)| process.owes_answer()) else {
+            return caller(status, output);
+        };
+        let with_place: Reply = Box::new(move |status, output| match status {
+            Status::OK => caller(status, output),
+            _ => caller(status, failed_in(label, String::from_utf8_lossy(output)).as_bytes()),
+        });
+        process.answer_later(with_place);
+    }
+
     #[cold]
     fn call_absent(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
         self.call_elsewhere(item, arguments, reply)
@@ -106,7 +132,7 @@ impl Runtime {
     #[cold]
     pub(super) fn failed(&self, row: &Row, status: Status, reply: &[u8]) -> Result<(), Error> {
         let Some(Function { label, .. }) = row.entry.function else { return Ok(()) };
-        let Label { feature, action } = label;
+        let feature = label.feature;
         check(status, reply).map_err(|error| match error.kind() {
             ErrorKind::Busy => error!(
                 Busy,
@@ -114,7 +140,7 @@ impl Runtime {
                  help: dispatch an event instead, or have {feature} wrap its own call in `cx.lend(self, ..)`",
                 self.chain_to(label),
             ),
-            kind => self.failure(row.owner.id(), kind, format!("{feature} failed in {action}: {error}")),
+            kind => self.failure(row.owner.id(), kind, failed_in(label, error)),
         })
     }
 
@@ -140,6 +166,10 @@ impl Runtime {
         let shown = stack.iter().skip(stack.len().saturating_sub(8)).chain([&label]);
         shown.map(ToString::to_string).collect::<Vec<_>>().join(" -> ")
     }
+}
+
+fn failed_in(Label { feature, action }: &Label, error: impl Display) -> String {
+    format!("{feature} failed in {action}: {error}")
 }
 
 /// Passes an outcome on, unless it is too large for the sink.

@@ -8,7 +8,7 @@ use plugyard_api::internal::protocol::Description;
 use plugyard_api::internal::{Exporter, MAX_PAYLOAD, answer, check, decode, setup_with};
 use plugyard_api::{Error, Feature, Setup};
 
-use super::diagnostics;
+use super::{Reply, diagnostics};
 use crate::catalog::PluginFile;
 use crate::config::{Ask, Schema};
 use crate::json;
@@ -26,6 +26,12 @@ pub(crate) trait Process {
     fn patience(&self) -> Duration;
     /// Ends it, for having done so for longer.
     fn give_up(&self);
+    /// Whether it is still at the call that has just timed out.
+    fn owes_answer(&self) -> bool;
+    /// Has the answer that it owes go to `caller`.
+    fn answer_later(&self, caller: Reply);
+    /// Takes in what it has said since the host stopped waiting for it.
+    fn resume(self: Rc<Self>);
 }
 
 #[derive(Clone)]

@@ -354,20 +354,27 @@ impl Runtime {
 
     fn serve(&self, Call { caller, input, reply }: Call) {
         let mut output = Buffer::default();
-        let status = output.fill(MAX_STATE, |output| match caller {
-            Caller::Elsewhere(method) => self.call_from_elsewhere(&method, &input, output),
+        let status = output.fill(MAX_STATE, |output| match &caller {
+            Caller::Elsewhere(method) => self.call_from_elsewhere(method, &input, output),
             Caller::Thread(link, question) => {
                 // A caller that has been released was told that its call failed, so it must not happen.
                 let is_open = !link.is_closed.load(Ordering::Acquire);
                 match (self.instance(link.feature).filter(|_| is_open), question) {
                     (None, _) => answer(output, |_| Err(link.stopped())),
-                    (Some(_), Question::Call(item)) => self.call(item, &input, output),
+                    (Some(_), Question::Call(item)) => self.call(*item, &input, output),
                     (Some(asker), Question::Request) => {
                         answer(output, |output| self.request(&asker, decode(&input)?, None, output))
                     }
                 }
             }
         });
-        reply(status, &output);
+        let item = match caller {
+            Caller::Thread(_, Question::Call(item)) => Some(item),
+            Caller::Elsewhere(method) if status != Status::OK => {
+                self.table.borrow().find(&method.key())
+            }
+            _ => None,
+        };
+        self.conclude(item, status, &output, reply);
     }
 }

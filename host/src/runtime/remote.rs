@@ -61,6 +61,11 @@ pub(crate) struct Term {
 }
 
 impl Term {
+    /// Its key in the table, if it is a method.
+    pub(super) fn key(&self) -> Key {
+        Key::new(Kind::Method, self.scope.as_deref(), &self.name)
+    }
+
     /// Whether the two name one thing, and give it different types.
     pub(crate) fn contradicts(&self, other: &Self) -> bool {
         let mut refined = self.refined.iter().flatten().zip(other.refined.iter().flatten());
@@ -255,8 +260,7 @@ impl Runtime {
         arguments: &[u8],
         reply: &mut Sink<'_>,
     ) -> Status {
-        let (here, key) =
-            (&self.here.address, Key::new(Kind::Method, method.scope.as_deref(), &method.name));
+        let (here, key) = (&self.here.address, method.key());
         let provider = method.scope.as_deref().unwrap_or_default();
         let found = {
             let table = self.table.borrow();

@@ -1,6 +1,7 @@
 //! Events and calls in JSON, for those who have no contract crate: an operator, a page or a test.
 
-use plugyard_abi::Buffer;
+use crossbeam_channel::{Receiver, bounded};
+use plugyard_abi::{Buffer, Status};
 use plugyard_api::Error;
 use plugyard_api::internal::protocol::Signature;
 use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Shape, check};
@@ -44,6 +45,18 @@ pub(crate) struct Parameter {
     example: Value,
 }
 
+/// A call whose outcome is there already, unless an isolated plugin is slow to answer it.
+pub(crate) struct PendingCall(Receiver<(Status, Buffer)>);
+
+impl PendingCall {
+    pub(crate) fn wait(self) -> Result<Value, Error> {
+        let (status, reply) =
+            self.0.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?;
+        check(status, &reply)?;
+        Ok(json::from_payload(&reply)?)
+    }
+}
+
 impl Reach {
     fn covers(self, item: &Item) -> bool {
         let is_remote = match (item.key.kind, item.rows(Role::Answers).first()) {
@@ -76,13 +89,13 @@ impl Runtime {
         }
     }
 
-    pub(crate) fn call_json(
+    pub(crate) fn begin_call_json(
         &self,
         reach: Reach,
         feature: &str,
         method: &str,
         arguments: &Value,
-    ) -> Result<Value, Error> {
+    ) -> Result<PendingCall, Error> {
         if self.instance(feature).is_none() {
             if let Some(known) = self.board.lock().features.get(feature) {
                 return Err(error!(Unavailable, "{feature} does not run: it is {}", known.state));
@@ -95,8 +108,11 @@ impl Runtime {
         let (item, arguments) =
             self.prepare(reach, Kind::Method, Some(feature), method, arguments)?;
         let mut reply = Buffer::default();
-        check(reply.fill(MAX_PAYLOAD, |reply| self.call(item, &arguments, reply)), &reply)?;
-        Ok(json::from_payload(&reply)?)
+        let status = reply.fill(MAX_PAYLOAD, |reply| self.call(item, &arguments, reply));
+        let (sender, outcome) = bounded(1);
+        let caller = move |status, output: &[u8]| drop(sender.send((status, output.into())));
+        self.conclude(Some(item), status, &reply, Box::new(caller));
+        Ok(PendingCall(outcome))
     }
 
     /// Finds the item called `Trait.name`, or just `name` if that is clear, and encodes for it.

@@ -1,21 +1,39 @@
 //! One HTTP server, on a thread of its own.
 
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{io, thread};
 
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use axum::serve::ListenerExt;
 use axum::{Router, middleware};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use plugyard_api::Error;
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 
 use super::guard::{self, Token};
 use crate::fleet::Fleet;
 use crate::text::error;
 
 const MAX_SOCKETS: usize = 256;
+
+/// Besides WebSockets. Anyone can open these, so they must leave the host most of its descriptors.
+const MAX_CONNECTIONS: usize = 64;
+const REFUSAL: &[u8] =
+    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+
+/// How long a client has to send the head of each request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A connection is asked to close after this long, and closed after twice as long.
+const LIFETIME: Duration = Duration::from_secs(60);
 
 pub(super) const HTML: &str = "text/html; charset=utf-8";
 pub(super) const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -72,10 +90,42 @@ fn listen(name: &str, address: SocketAddr, routes: Router) -> io::Result<SocketA
     let address = listener.local_addr()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let serve = move || runtime.block_on(async { axum::serve(listener, routes).await });
+    let serve = move || runtime.block_on(accept(listener, routes));
     thread::Builder::new().name(name.to_owned()).spawn(serve)?;
     Ok(address)
+}
+
+async fn accept(listener: tokio::net::TcpListener, routes: Router) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // The process is out of descriptors, which may pass.
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            drop(stream.into_std().and_then(|mut stream| stream.write(REFUSAL)));
+            continue;
+        };
+        let routes = routes.clone();
+        tokio::spawn(async move {
+            serve(stream, routes).await;
+            drop(place);
+        });
+    }
+}
+
+/// Returns when the connection ends, or becomes a WebSocket.
+async fn serve(stream: TcpStream, routes: Router) {
+    drop(stream.set_nodelay(true));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
+    let mut connection = pin!(connection.with_upgrades());
+    if timeout(LIFETIME, connection.as_mut()).await.is_err() {
+        connection.as_mut().graceful_shutdown();
+        drop(timeout(LIFETIME, connection).await);
+    }
 }
 
 pub(super) fn file(content_type: &'static str, body: impl IntoResponse) -> Response {

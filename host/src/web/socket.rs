@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::stream::{self, Stream, StreamExt};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use super::server::Site;
 use crate::control::{self, MAX_MESSAGE};
@@ -20,6 +21,9 @@ const MAX_REQUESTS: usize = 16;
 
 /// A browser that reads nothing for this long is dropped.
 const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A browser that has not answered one ping by the next is dropped.
+const PING_PERIOD: Duration = Duration::from_secs(60);
 
 pub(super) fn accept(
     site: Site,
@@ -58,23 +62,33 @@ async fn converse(
     let mut requests = JoinSet::new();
     // An application's calls and events are carried out in the order in which it made them.
     let at_once = if reach == Reach::All { MAX_REQUESTS } else { 1 };
+    let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
+    pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut has_answered = true;
     loop {
         let outgoing = tokio::select! {
-            notification = news.next() => notification,
-            Some(response) = requests.join_next() => response.ok().flatten(),
+            notification = news.next() => notification.map(|own| Message::text(own.to_string())),
+            _ = pings.tick() => match std::mem::take(&mut has_answered) || requests.len() >= at_once {
+                true => Some(Message::Ping(<_>::default())),
+                false => return log::debug!(target: "plugyard", "a page is dropped: it did not answer a ping"),
+            },
+            Some(response) = requests.join_next() => response.ok().flatten().map(Message::text),
             incoming = socket.recv(), if requests.len() < at_once => match incoming {
                 Some(Ok(Message::Text(request))) => {
                     let fleet = fleet.clone();
                     requests.spawn_blocking(move || control::respond(request.as_bytes(), reach, &*fleet));
                     None
                 }
-                Some(Ok(_)) => None,
+                Some(Ok(_)) => {
+                    has_answered = true;
+                    None
+                }
                 Some(Err(error)) => return log::debug!(target: "plugyard", "a page is dropped: {error}"),
                 None => return,
             },
         };
         let Some(outgoing) = outgoing else { continue };
-        match tokio::time::timeout(PATIENCE, socket.send(outgoing.to_string().into())).await {
+        match tokio::time::timeout(PATIENCE, socket.send(outgoing)).await {
             Ok(Ok(())) => {}
             Ok(Err(_)) => return,
             Err(_) => {

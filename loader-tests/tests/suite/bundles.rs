@@ -134,3 +134,21 @@ fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
     yard.cli("build plugins --out dist").exited(0);
     assert!(files(&yard).contains("z-1.0.0.so") && !draft.exists());
 }
+
+#[test]
+fn a_folder_that_cannot_be_replaced_is_filled_and_a_half_filled_one_is_taken_up_again() {
+    let yard = yard();
+    // As on a mount point, there is no way to a draft beside it, and it is not quite empty.
+    yard.shell("touch .dist.plugyard-draft; mkdir -p dist/lost+found");
+    yard.cli("build plugins --out dist").exited(0);
+    yard.remove("c.so");
+    yard.cli("build plugins --out dist").exited(0);
+    assert!(!yard.path("dist/c-1.0.0.so").exists() && !yard.path("dist/.plugyard-draft").exists());
+    assert_has(yard.cli("run dist --once").exited(0).stderr, ["running a and b\n"]);
+
+    yard.shell("cd dist; rm *.so *.toml manifest.json; touch z.so; echo '[\"z.so\"]' > .plugyard-unfinished");
+    assert_has(yard.cli("run dist --once").exited(1).stderr, ["manifest.json is missing"]);
+    yard.cli("build plugins --out dist").exited(0);
+    assert!(!yard.path("dist/z.so").exists() && yard.path("dist/lost+found").exists());
+    yard.cli("run dist --once").exited(0);
+}

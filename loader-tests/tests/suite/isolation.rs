@@ -2,19 +2,13 @@
 
 use std::path::Path;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Signal, kill_process};
 
 use crate::support::*;
 
 fn isolating(yard: &Yard, settings: &str) -> Process {
     yard.write("plugyard.toml", settings);
     yard.spawn(yard.command("run plugins --isolate a")).booted()
-}
-
-/// A zombie counts: once the host is gone, it is up to `init` to collect it.
-fn has_ended(pid: Pid) -> bool {
-    let stat = std::fs::read_to_string(Path::new("/proc").join(pid.to_string()).join("stat"));
-    stat.map_or(true, |stat| stat.contains(") Z "))
 }
 
 #[test]
@@ -145,9 +139,35 @@ fn a_child_that_hangs_while_it_talks_or_in_the_task_of_a_hook_is_killed_too() {
     let yard = Yard::new([a.on("talk", "chatter").on("fire", "lend serie h")]);
     let host = isolating(&yard, "watchdog = 0.5");
     let mut child = host.child_of("a", None);
-    for name in ["talk", "fire"] {
+    for (name, limit) in [("talk", "1s"), ("fire", "500ms")] {
         let failed = yard.cli(&format!(r#"call a ask ["{name}"]"#)).exited(1).stderr;
-        assert_has(failed, ["its process did not answer within 1s, and was killed"]);
+        assert_has(failed, [&format!("its process did not answer within {limit}, and was killed")]);
         child = host.child_of("a", Some(child));
     }
+}
+
+#[test]
+fn the_host_goes_on_while_a_child_is_slow_and_the_child_misses_nothing() {
+    let a = probe("a").tag("a").on("slow", "await go; dispatch late");
+    let yard = Yard::new([a, probe("b").tag("b").uses("a").on("_try", "call a _")]);
+    let host = isolating(&yard, "watchdog = 100\nisolate-timeout = 0.2");
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| host.ask("a", "slow"));
+        yard.wait_for("a:slow");
+        assert_eq!(host.ask("b", ""), "b");
+        assert_has(
+            yard.cli(r#"call b ask ["_try"]"#).exited(1).stderr,
+            ["its process has been busy"],
+        );
+        for name in ["one", "two"] {
+            host.rpc("emit", json!({"event": "on_signal", "arguments": [name]}));
+        }
+        assert!(yard.has_noted("b:two") && !yard.has_noted("a:one"));
+        yard.note("go");
+        assert_eq!(slow.join().unwrap(), "a");
+    });
+    yard.wait_for("a:late");
+    let heard = yard.journal().into_iter().filter(|line| line.starts_with("a:"));
+    assert_eq!(Vec::from_iter(heard).join(" "), "a:setup a:slow a:one a:two a:late");
+    assert_eq!(host.feature("a")["generation"], 1);
 }

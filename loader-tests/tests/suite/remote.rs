@@ -181,13 +181,7 @@ fn a_call_that_is_pending_when_its_environment_dies_fails_and_the_environment_re
     kill_process(pid, Signal::STOP).unwrap();
     assert_eq!(main.ask("a", ""), "a", "a peer that reads nothing stalls nobody");
     drop(main);
-    wait_until(
-        || {
-            std::fs::read_to_string(format!("/proc/{pid}/stat"))
-                .map_or(true, |stat| stat.contains(") Z "))
-        },
-        String::new,
-    );
+    wait_until(|| has_ended(pid), String::new);
 }
 
 #[test]

@@ -17,12 +17,19 @@ struct Config {
     address: SocketAddr,
     /// In bytes. A longer body is refused with 413.
     max_body: usize,
+    /// Any more are refused with 503.
+    max_connections: usize,
     log_requests: bool,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { address: ([127, 0, 0, 1], 8080).into(), max_body: 1 << 20, log_requests: false }
+        Self {
+            address: ([127, 0, 0, 1], 8080).into(),
+            max_body: 1 << 20,
+            max_connections: 512,
+            log_requests: false,
+        }
     }
 }
 
@@ -100,6 +107,17 @@ mod tests {
         write!(stream, "{head} HTTP/1.0\r\ncontent-length: {length}\r\n\r\n{body}").unwrap();
         let read = move || std::io::read_to_string(stream).unwrap();
         test.in_thread(read).unwrap()
+    }
+
+    #[test]
+    fn a_connection_past_the_limit_is_refused_at_once() {
+        let kit = Kit::<Server>::new().set("address", "127.0.0.1:0").set("max_connections", 1);
+        let test = &mut kit.start().unwrap();
+        let connect = |test: &mut TestHost<Server>| {
+            TcpStream::connect(test.with_feature(|server, _| server.config.address)).unwrap()
+        };
+        let _idle = connect(test);
+        assert!(std::io::read_to_string(connect(test)).unwrap().starts_with("HTTP/1.1 503"));
     }
 
     #[test]

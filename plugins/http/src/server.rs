@@ -1,14 +1,21 @@
 //! The server's thread: HTTP in, a call to a handler on the main thread, HTTP out.
 
+use std::io::Write;
 use std::net::TcpListener;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::State;
 use http_contract::{Request, Response};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use plugyard_api::ErrorKind;
 use plugyard_api::prelude::*;
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::Config;
@@ -16,6 +23,15 @@ use crate::routes::Routes;
 
 /// How many requests wait for the main thread at once. Any more wait for a place.
 const MAX_CALLS: usize = 32;
+
+const REFUSAL: &[u8] =
+    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+
+/// How long a client has to send the head of each request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// After this long a connection is closed between two requests, so that none is held by not reading.
+const LIFETIME: Duration = Duration::from_secs(600);
 
 /// How long a client may take to send a body.
 const BODY_PATIENCE: Duration = Duration::from_secs(30);
@@ -35,6 +51,7 @@ pub(crate) fn serve(
     routes: Routes,
     handle: Handle,
 ) -> Result {
+    let max_connections = config.max_connections;
     let shared = Arc::new(Shared { config, routes, handle: handle.clone() });
     let app = axum::Router::new().fallback(respond).with_state(shared);
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -43,16 +60,39 @@ pub(crate) fn serve(
         .build()?;
     listener.set_nonblocking(true)?;
     runtime.block_on(async {
-        let server = axum::serve(tokio::net::TcpListener::from_std(listener)?, app);
-        let overdue = async {
-            handle.stopped().await;
-            tokio::time::sleep(STOP_PATIENCE).await;
-        };
-        tokio::select! {
-            served = server.with_graceful_shutdown(handle.stopped()) => Ok(served?),
-            () = overdue => Ok(()),
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        let mut connections = JoinSet::new();
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                () = handle.stopped() => break,
+            };
+            while connections.try_join_next().is_some() {}
+            match accepted {
+                Ok((stream, _)) if connections.len() < max_connections => {
+                    connections.spawn(converse(stream, app.clone(), handle.clone()));
+                }
+                Ok((stream, _)) => drop(stream.into_std().and_then(|mut own| own.write(REFUSAL))),
+                // The process is out of descriptors, which may pass.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
         }
+        drop(listener);
+        drop(timeout(STOP_PATIENCE, connections.join_all()).await);
+        Ok(())
     })
+}
+
+async fn converse(stream: TcpStream, app: axum::Router, handle: Handle) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    let mut connection =
+        pin!(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(app)));
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        _ = timeout(LIFETIME, handle.stopped()) => connection.as_mut().graceful_shutdown(),
+    }
+    drop(timeout(2 * BODY_PATIENCE, connection).await);
 }
 
 async fn respond(

@@ -1,6 +1,8 @@
 //! A bundle in the making, beside the folder that it is to replace in one step.
+//!
+//! A mount point, or a folder whose parent is read-only, cannot be replaced. It is filled file by file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -11,6 +13,15 @@ use serde_json::Value;
 
 use super::{Bundle, Defaults, FORMAT, MANIFEST, MARKER};
 use crate::text::{error, file_name};
+
+/// The name of a draft that lies inside its bundle, and the end of one that lies beside it.
+const DRAFT: &str = ".plugyard-draft";
+
+/// Lists the files that a build may have put into a folder that it has not finished filling.
+const UNFINISHED: &str = ".plugyard-unfinished";
+
+/// A file that is being copied in.
+const PART: &str = ".plugyard-part";
 
 /// Removed when dropped. What a killed build leaves is cleared by the next.
 pub(crate) struct Draft {
@@ -29,7 +40,11 @@ impl Draft {
 
     fn try_to_begin(out: &Path) -> io::Result<Self> {
         let out = out.canonicalize().or_else(|_| std::path::absolute(out))?;
-        let workshop = out.with_file_name(format!(".{}.plugyard-draft", file_name(&out)));
+        let beside = out.with_file_name(format!(".{}{DRAFT}", file_name(&out)));
+        let workshop = match fs::create_dir_all(&beside) {
+            Err(_) if out.is_dir() => out.join(DRAFT),
+            made => made.map(|()| beside)?,
+        };
         fs::create_dir_all(&workshop)?;
         let lock = File::open(&workshop)?;
         lock.try_lock().map_err(|_| io::Error::other("another build is writing it"))?;
@@ -51,7 +66,7 @@ impl Draft {
 
     pub(crate) fn commit(mut self, defaults: Defaults, plan: Value) -> Result<(), Error> {
         // Much may have happened while the crates were compiled.
-        let _held = check_replaceable(&self.out)?;
+        let (_held, earlier) = check_replaceable(&self.out)?;
         let bundle =
             Bundle { format: FORMAT, defaults, plan, files: std::mem::take(&mut self.files) };
         let finish = || {
@@ -61,13 +76,42 @@ impl Draft {
                 (serde_json::to_string_pretty(&bundle)? + "\n").as_bytes(),
             )?;
             File::open(self.folder())?.sync_all()?;
-            if self.out.join(MANIFEST).exists() {
-                Ok(renameat_with(CWD, self.folder(), CWD, &self.out, RenameFlags::EXCHANGE)?)
-            } else {
+            // An exchange would take the file system's own folder away with the old bundle.
+            let replaced = if earlier.is_empty() || self.out.join("lost+found").exists() {
                 fs::rename(self.folder(), &self.out)
+            } else {
+                renameat_with(CWD, self.folder(), CWD, &self.out, RenameFlags::EXCHANGE)
+                    .map_err(Into::into)
+            };
+            match replaced {
+                Err(_) if self.out.is_dir() => self.fill(&bundle, &earlier),
+                replaced => replaced,
             }
         };
         finish().map_err(|error| unwritable(&self.out, &error))
+    }
+
+    /// The manifest comes last, so until all is there a host refuses the folder, and a build takes it.
+    fn fill(&self, bundle: &Bundle, earlier: &BTreeSet<PathBuf>) -> io::Result<()> {
+        let put = |name: &Path, content: &mut dyn io::Read| {
+            let (mut part, path) = (File::create(self.out.join(PART))?, self.out.join(name));
+            io::copy(content, &mut part).and_then(|_| part.sync_all())?;
+            fs::create_dir_all(path.parent().unwrap_or(&path))?;
+            fs::rename(self.out.join(PART), path)
+        };
+        let copy = |name: &Path| put(name, &mut File::open(self.folder().join(name))?);
+        let all = BTreeSet::from_iter(earlier.iter().chain(bundle.files.keys()));
+        put(Path::new(UNFINISHED), &mut &*serde_json::to_vec(&all)?)?;
+        copy(Path::new(MARKER))?;
+        let is_obsolete =
+            |name: &&PathBuf| !bundle.files.contains_key(*name) && *name != Path::new(MARKER);
+        earlier
+            .iter()
+            .filter(is_obsolete)
+            .try_for_each(|name| fs::remove_file(self.out.join(name)))?;
+        bundle.files.keys().try_for_each(|name| copy(name))?;
+        copy(Path::new(MANIFEST))?;
+        fs::remove_file(self.out.join(UNFINISHED))
     }
 
     fn write(&self, name: &Path, content: &[u8]) -> io::Result<()> {
@@ -89,14 +133,20 @@ fn unwritable(path: &Path, error: &io::Error) -> Error {
     error!(Failed, "{} cannot be written: {error}", path.display())
 }
 
-/// Only what an earlier build has put there may go. No host starts it until the result is dropped.
-fn check_replaceable(out: &Path) -> Result<Option<File>, Error> {
+/// Only what an earlier build has put there may go. Returns those files, and a lock: no host starts
+/// the bundle until that is dropped.
+fn check_replaceable(out: &Path) -> Result<(Option<File>, BTreeSet<PathBuf>), Error> {
     let shown = out.display();
-    match fs::read_dir(out).map(|mut entries| entries.next().is_none()) {
-        Ok(true) => return Ok(None),
-        Ok(false) => {}
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+    let is_bundle = [MANIFEST, UNFINISHED, MARKER].iter().any(|name| out.join(name).exists());
+    let mut entries = match fs::read_dir(out) {
+        Ok(entries) => entries,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Default::default()),
         Err(error) => return Err(unwritable(out, &error)),
+    };
+    if !is_bundle
+        && entries.all(|entry| entry.is_ok_and(|own| is_passed_over(own.file_name().as_ref())))
+    {
+        return Ok(Default::default());
     }
     let damaged = |error: Error| {
         let problem = error.to_string();
@@ -106,29 +156,25 @@ fn check_replaceable(out: &Path) -> Result<Option<File>, Error> {
             "{problem}, so {shown} is left alone\nhelp: remove it, or name another folder"
         )
     };
-    let Some(Bundle { files, .. }) = Bundle::read(out).map_err(damaged)? else {
+    let unfinished = fs::read(out.join(UNFINISHED)).ok();
+    let unfinished: Option<BTreeSet<_>> =
+        unfinished.and_then(|own| serde_json::from_slice(&own).ok());
+    let finished =
+        || Ok(Bundle::read(out).map_err(damaged)?.map(|own| own.files.into_keys().collect()));
+    let Some(mut own) = unfinished.map_or_else(finished, |own| Ok::<_, Error>(Some(own)))? else {
         return Err(error!(
             Failed,
             "{shown} is not a bundle, so it is left alone\nhelp: name a new or an empty folder"
         ));
     };
-    let mut open = vec![PathBuf::new()];
-    while let Some(folder) = open.pop() {
-        for entry in fs::read_dir(out.join(&folder)).into_iter().flatten().flatten() {
-            let name = folder.join(entry.file_name());
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                open.push(name);
-            } else if !files.contains_key(&name)
-                && name != Path::new(MANIFEST)
-                && name != Path::new(MARKER)
-            {
-                return Err(error!(
-                    Failed,
-                    "{shown} holds {}, which no build put there\nhelp: move it out, or name another folder",
-                    name.display()
-                ));
-            }
-        }
+    own.extend([MANIFEST, MARKER].map(PathBuf::from));
+    let present = files_in(out).map_err(|error| unwritable(out, &error))?;
+    if let Some(name) = present.difference(&own).next() {
+        return Err(error!(
+            Failed,
+            "{shown} holds {}, which no build put there\nhelp: move it out, or name another folder",
+            name.display()
+        ));
     }
     let held = File::open(out).map_err(|error| unwritable(out, &error))?;
     match held.try_lock() {
@@ -136,6 +182,26 @@ fn check_replaceable(out: &Path) -> Result<Option<File>, Error> {
             Failed,
             "a host is running {shown}, so it is left alone\nhelp: stop that host, or name another folder"
         )),
-        _ => Ok(Some(held)),
+        _ => Ok((Some(held), present)),
     }
+}
+
+/// Whether this entry of a bundle's folder is the build's own, or the file system's.
+fn is_passed_over(name: &Path) -> bool {
+    [DRAFT, UNFINISHED, PART, "lost+found"].iter().any(|own| name == Path::new(own))
+}
+
+fn files_in(out: &Path) -> io::Result<BTreeSet<PathBuf>> {
+    let (mut files, mut open) = (BTreeSet::new(), vec![PathBuf::new()]);
+    while let Some(folder) = open.pop() {
+        for entry in fs::read_dir(out.join(&folder))? {
+            let entry = entry?;
+            match folder.join(entry.file_name()) {
+                name if is_passed_over(&name) => {}
+                name if entry.file_type()?.is_dir() => open.push(name),
+                name => _ = files.insert(name),
+            }
+        }
+    }
+    Ok(files)
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::host_file;
-use crate::catalog::Scanner;
+use crate::catalog::{Catalog, Scanner};
 use crate::config;
 use crate::text::error;
 
@@ -97,7 +97,10 @@ impl Bundle {
             };
             problems.push(format!("{} {problem}", name.display()));
         }
-        let plugins = Scanner::default().scan(&[folder.to_owned()], &[]).plugins;
+        let Catalog { plugins, broken, is_incomplete, .. } =
+            Scanner::default().scan(&[folder.to_owned()], &[]);
+        let unread = broken.iter().filter(|_| is_incomplete);
+        problems.extend(unread.map(|(path, reason)| format!("{}: {reason}", path.display())));
         let plugins =
             plugins.iter().filter_map(|file| Some(file.path.strip_prefix(folder).ok()?.to_owned()));
         let added =

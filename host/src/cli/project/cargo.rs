@@ -1,37 +1,21 @@
-//! Asks Cargo what the plugin crates are, and has it build them. Its own messages go to stderr.
+//! Has Cargo build plugin crates, and takes from its messages what it has made of what.
 
-use std::collections::{BTreeSet, HashMap};
-use std::io::BufReader;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::{env, fs, io};
+use std::process::{Child, Command};
+use std::time::SystemTime;
+use std::{env, fs, thread};
 
-use cargo_metadata::{
-    Artifact, CompilerMessage, Message, MetadataCommand, Package, PackageId, Target,
-};
-use semver::Version;
+use anstream::adapter::strip_str;
+use cargo_metadata::{Artifact, CompilerMessage, Message, PackageId};
 
-use crate::catalog::read_manifest;
+use super::process::guarded;
+use super::workspace::{PluginCrate, Workspace, cannot_run};
 use crate::cli::output;
 
-pub(super) struct Workspace {
-    pub(super) manifest: PathBuf,
-    profile: Profile,
-    members: Vec<PathBuf>,
-    pub(super) plugins: Vec<PluginCrate>,
-    /// Of the plugins and their path dependencies.
-    pub(super) source_folders: BTreeSet<PathBuf>,
-}
-
-pub(super) struct PluginCrate {
-    pub(super) id: PackageId,
-    pub(super) name: String,
-    pub(super) folder: PathBuf,
-    pub(super) is_fixture: bool,
-    version: Version,
-    /// Where Cargo puts it, unless it is told to build for another target.
-    library: PathBuf,
-}
+/// How many of Cargo's own last lines explain a failure.
+const KEPT_LINES: usize = 40;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Progress {
@@ -45,149 +29,123 @@ pub(crate) enum Profile {
     Release,
 }
 
-impl Workspace {
-    /// The workspace of `manifest`, with those of its plugin crates that lie in `within`.
-    pub(super) fn read(manifest: &Path, within: &Path, profile: Profile) -> Result<Self, String> {
-        let metadata = MetadataCommand::new().manifest_path(manifest).no_deps().exec();
-        let metadata = metadata.map_err(|error| match error {
-            cargo_metadata::Error::CargoMetadata { stderr } => stderr.trim_end().to_owned(),
-            other => {
-                format!("{other}\nhelp: `start` and `build` need Cargo; `plugyard run` does not")
-            }
-        })?;
-        let output = metadata.target_directory.join(if profile == Profile::Dev {
-            "debug"
-        } else {
-            "release"
-        });
-        let folder = |package: &Package| {
-            PathBuf::from(package.manifest_path.parent().unwrap_or(&package.manifest_path))
-        };
-        let plugins =
-            metadata.packages.iter().filter(|package| is_plugin(package)).filter_map(|package| {
-                let is_fixture = folder(package)
-                    .strip_prefix(within)
-                    .ok()?
-                    .iter()
-                    .any(|name| name == "fixtures");
-                Some(PluginCrate {
-                    id: package.id.clone(),
-                    name: package.name.to_string(),
-                    folder: folder(package),
-                    version: package.version.clone(),
-                    library: output.join(format!("deps/lib{}.so", cdylib(package)?.name)).into(),
-                    is_fixture,
-                })
-            });
-        let plugins: Vec<_> = plugins.collect();
+/// What one run of `cargo build` has said. All of its text has been printed too.
+#[derive(Default)]
+pub(super) struct Report {
+    pub(super) has_succeeded: bool,
+    pub(super) libraries: HashMap<PackageId, Library>,
+    /// Stands for each crate in the build, in the version and with the features that it has there.
+    pub(super) units: BTreeSet<String>,
+    /// The folder of each package that has a path, and whether it has a build script.
+    pub(super) local_packages: BTreeMap<PathBuf, bool>,
+    /// When the last build script was over.
+    pub(super) scripts_ended: Option<SystemTime>,
+    pub(super) diagnostics: String,
+}
 
-        let mut source_folders = BTreeSet::new();
-        let mut open: Vec<_> = plugins.iter().map(|plugin| plugin.folder.clone()).collect();
-        while let Some(next) = open.pop() {
-            let member = metadata.packages.iter().find(|package| folder(package) == next);
-            if source_folders.insert(next) {
-                let dependencies = member.into_iter().flat_map(|package| &package.dependencies);
-                let built = dependencies
-                    .filter(|each| each.kind != cargo_metadata::DependencyKind::Development);
-                open.extend(built.filter_map(|each| each.path.clone().map(PathBuf::from)));
-            }
-        }
-        let members =
-            metadata.packages.iter().map(|package| package.manifest_path.clone().into()).collect();
-        Ok(Self {
-            profile,
-            manifest: metadata.workspace_root.join("Cargo.toml").into(),
-            members,
-            plugins,
-            source_folders,
+pub(super) struct Library {
+    pub(super) path: PathBuf,
+    /// Whether Cargo has left it as it was.
+    pub(super) is_fresh: bool,
+}
+
+pub(super) struct Cargo<'a> {
+    pub(super) workspace: &'a Workspace,
+    pub(super) profile: Profile,
+}
+
+impl Cargo<'_> {
+    /// One crate that fails does not hold up the others.
+    pub(super) fn build(&self, plugins: &[&PluginCrate], progress: Progress) -> Report {
+        let mut cargo = self.command("build");
+        cargo.args(["--lib", "--keep-going", "--message-format=json-diagnostic-rendered-ansi"]);
+        cargo.args(["--color=always"]).args((progress == Progress::Hidden).then_some("--quiet"));
+        cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.id.repr]));
+        guarded(&mut cargo, Report::of).unwrap_or_else(|error| {
+            let diagnostics = cannot_run(&error);
+            log::error!(target: "plugyard", "{diagnostics}");
+            Report { diagnostics, ..Report::default() }
         })
     }
 
-    pub(super) fn covers(&self, manifest: &Path) -> bool {
-        self.manifest == manifest || self.members.iter().any(|member| member == manifest)
-    }
-
-    /// All versions of a `cdylib` share one file name. So when a version is put back, Cargo finds
-    /// its earlier build fresh although the file holds the other.
-    pub(super) fn clean_other_versions(&self) {
-        for plugin in &self.plugins {
-            if let Ok(Some(built)) = read_manifest(&plugin.library)
-                && built.version != plugin.version
-            {
-                // If Cargo cannot be run, the build that follows says so.
-                drop(self.cargo("clean").args(["--quiet", "--package", &plugin.name]).status());
-            }
+    /// Has the next build compile these again. `library` is the file of one of them.
+    pub(super) fn clean(&self, plugins: &[&PluginCrate], library: &Path) {
+        let mut cargo = self.command("clean");
+        // Unlike `build`, it does not take the target from the configuration.
+        let inside = library.strip_prefix(&self.workspace.outputs[0]).unwrap_or(library);
+        if let [target, _profile, _file] = Vec::from_iter(inside)[..] {
+            cargo.arg("--target").arg(target);
         }
+        cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.name]));
+        // If Cargo cannot be run, the build that follows says so.
+        drop(guarded(&mut cargo, Child::wait_with_output));
     }
 
-    fn cargo(&self, subcommand: &str) -> Command {
+    fn command(&self, subcommand: &str) -> Command {
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-        cargo.current_dir(self.manifest.parent().unwrap_or(&self.manifest)).stdin(Stdio::null());
-        cargo.arg(subcommand).args((self.profile == Profile::Release).then_some("--release"));
+        cargo.current_dir(&self.workspace.directory).arg(subcommand);
+        cargo.args((self.profile == Profile::Release).then_some("--release"));
         cargo
     }
-
-    /// The library of each crate that built. One that fails does not hold up the others.
-    pub(super) fn build(
-        &self,
-        plugins: &[&PluginCrate],
-        progress: Progress,
-        diagnostics: &mut String,
-    ) -> HashMap<PackageId, PathBuf> {
-        if plugins.is_empty() {
-            return HashMap::new();
-        }
-        let mut cargo = self.cargo("build");
-        cargo.args(["--lib", "--keep-going", "--message-format=json-diagnostic-rendered-ansi"]);
-        cargo.args((progress == Progress::Hidden).then_some("--quiet"));
-        cargo.args(plugins.iter().flat_map(|plugin| ["--package", &plugin.id.repr]));
-        let libraries = collect_libraries(cargo.stdout(Stdio::piped()), diagnostics);
-        libraries
-            .inspect_err(|error| log::error!(target: "plugyard", "Cargo cannot be run: {error}"))
-            .unwrap_or_default()
-    }
 }
 
-fn cdylib(package: &Package) -> Option<&Target> {
-    package.targets.iter().find(|target| target.is_cdylib())
-}
-
-fn is_plugin(package: &Package) -> bool {
-    cdylib(package).is_some()
-        && package.dependencies.iter().any(|dependency| dependency.name == "plugyard-api")
-}
-
-fn collect_libraries(
-    cargo: &mut Command,
-    diagnostics: &mut String,
-) -> io::Result<HashMap<PackageId, PathBuf>> {
-    let (mut child, mut libraries) = (cargo.spawn()?, HashMap::new());
-    let messages = child
-        .stdout
-        .take()
-        .into_iter()
-        .flat_map(|output| Message::parse_stream(BufReader::new(output)));
-    for message in messages.map_while(Result::ok) {
-        match message {
-            Message::CompilerArtifact(Artifact { package_id, filenames, .. }) => {
-                let library = filenames.into_iter().find(|file| file.extension() == Some("so"));
-                libraries.extend(library.map(|library| (package_id, library.into())));
+impl Report {
+    fn of(mut cargo: Child) -> io::Result<Self> {
+        let (mut report, stdout, stderr) =
+            (Self::default(), cargo.stdout.take(), cargo.stderr.take());
+        let own_lines = thread::scope(|scope| {
+            let echo = scope.spawn(|| {
+                let lines = stderr.into_iter().flat_map(|own| BufReader::new(own).split(b'\n'));
+                let lines = lines.map_while(Result::ok);
+                let lines = lines.map(|line| String::from_utf8_lossy(&line).into_owned());
+                lines.inspect(|line| output::err(line)).collect::<Vec<_>>()
+            });
+            let messages =
+                stdout.into_iter().flat_map(|own| Message::parse_stream(BufReader::new(own)));
+            messages.map_while(Result::ok).for_each(|message| report.take_in(message));
+            echo.join().unwrap_or_default()
+        });
+        report.has_succeeded = cargo.wait()?.success();
+        // A build script that fails, or a dependency that is not found, is told of only there.
+        if !report.has_succeeded {
+            for line in &own_lines[own_lines.len().saturating_sub(KEPT_LINES)..] {
+                report.diagnostics.extend(strip_str(line).chain(["\n"]));
             }
+        }
+        Ok(report)
+    }
+
+    fn take_in(&mut self, message: Message) {
+        match message {
+            Message::CompilerArtifact(artifact) => self.take_artifact(artifact),
+            Message::BuildScriptExecuted(_) => self.scripts_ended = Some(SystemTime::now()),
             Message::CompilerMessage(CompilerMessage { message, .. }) => {
                 let rendered = message.rendered.unwrap_or(message.message);
                 output::err(rendered.strip_suffix('\n').unwrap_or(&rendered));
-                diagnostics.extend(anstream::adapter::strip_str(&rendered));
+                self.diagnostics.extend(strip_str(&rendered));
             }
             _ => {}
         }
     }
-    child.wait()?;
-    Ok(libraries)
+
+    fn take_artifact(&mut self, artifact: Artifact) {
+        let Artifact { package_id, manifest_path, target, features, filenames, fresh, .. } =
+            artifact;
+        self.units.insert(format!("{package_id} {features:?} {filenames:?}"));
+        if let Some(folder) =
+            manifest_path.parent().filter(|_| package_id.repr.starts_with("path+"))
+        {
+            *self.local_packages.entry(folder.into()).or_default() |= target.is_custom_build();
+        }
+        if let Some(path) = filenames.into_iter().find(|file| file.extension() == Some("so")) {
+            self.libraries.insert(package_id, Library { path: path.into(), is_fresh: fresh });
+        }
+    }
 }
 
-/// Every file that the compiler read for `library`, as Cargo has noted beside it. That takes in
-/// `include_str!`, and path dependencies of path dependencies.
-pub(super) fn files_read_for(library: &Path) -> Vec<PathBuf> {
+/// Every file and folder that `library` was made from, as Cargo has noted beside it. That takes in
+/// `include_str!`, what build scripts name, and path dependencies of path dependencies.
+pub(super) fn inputs_of(library: &Path) -> Vec<PathBuf> {
     let rule = fs::read_to_string(library.with_extension("d")).unwrap_or_default();
     let files =
         rule.split_once(": ").map_or("", |(_, files)| files).trim_end().replace("\\ ", "\0");

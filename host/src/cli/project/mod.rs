@@ -1,16 +1,25 @@
 //! The plugin crates in a folder, and their latest good libraries.
+//!
+//! Cargo says which crates belong, where their libraries are, and whether any is out of date.
 
 mod cargo;
+mod follower;
+mod process;
 mod sources;
+mod workspace;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
-use cargo::Workspace;
+use cargo::{Cargo, Library, Report};
 pub(super) use cargo::{Profile, Progress};
+pub(super) use follower::Follower;
 use plugyard_api::Error;
-use sources::Snapshot;
+use sources::{Inputs, Scope};
+use workspace::{Discovery, PluginCrate, Workspace};
 
+use crate::catalog::read_manifest;
 use crate::reload::LooseLibrary;
 use crate::text::{error, list};
 
@@ -18,13 +27,22 @@ pub(super) struct Project {
     folder: PathBuf,
     profile: Profile,
     pub(super) builds_fixtures: bool,
-    workspaces: Vec<Workspace>,
-    /// The manifests that Cargo could not read, and what it said.
-    unreadable: BTreeMap<PathBuf, String>,
+    found: Discovery,
+    history: History,
+}
+
+/// What earlier builds have shown.
+#[derive(Default)]
+struct History {
     /// The latest good library of each crate, by its folder.
     built: BTreeMap<PathBuf, LooseLibrary>,
-    /// The sources as they were when the latest build began.
-    seen: Snapshot,
+    /// What the latest good build of each workspace was made of, by its root.
+    units: BTreeMap<PathBuf, BTreeSet<String>>,
+    /// Each package with a path, and whether it has a build script.
+    local_packages: BTreeMap<PathBuf, bool>,
+    /// The crates whose library another crate may have overwritten.
+    clashed: BTreeSet<PathBuf>,
+    has_failed: bool,
 }
 
 /// How a build went.
@@ -34,6 +52,16 @@ pub(super) struct Build {
     pub(super) failed: Vec<String>,
     /// The errors and warnings, which have been printed too.
     pub(super) diagnostics: String,
+    /// When the last build script was over.
+    scripts_ended: Option<SystemTime>,
+}
+
+impl Build {
+    fn fail(&mut self, name: String, problem: &str) {
+        log::error!(target: "cargo", "{problem}");
+        self.failed.push(name);
+        self.diagnostics += &format!("{problem}\n");
+    }
 }
 
 impl Project {
@@ -41,8 +69,8 @@ impl Project {
         let folder = folder
             .canonicalize()
             .map_err(|error| error!(Failed, "{}: {error}", folder.display()))?;
-        let (builds_fixtures, workspaces, unreadable, built, seen) = Default::default();
-        Ok(Self { folder, profile, builds_fixtures, workspaces, unreadable, built, seen })
+        let (builds_fixtures, found, history) = Default::default();
+        Ok(Self { folder, profile, builds_fixtures, found, history })
     }
 
     /// The libraries of all its crates, unless one does not build.
@@ -52,66 +80,31 @@ impl Project {
         builds_fixtures: bool,
     ) -> Result<Vec<LooseLibrary>, Error> {
         let mut project = Self { builds_fixtures, ..Self::new(folder, profile)? };
-        match &project.discover_and_build(Progress::Shown).failed[..] {
+        project.discover();
+        match &project.build(Progress::Shown).failed[..] {
             [] => Ok(project.libraries()),
             failed => Err(error!(Failed, "{} did not build", list(failed))),
         }
     }
 
-    pub(super) fn is_built_from(&self, sources: &Snapshot) -> bool {
-        self.seen.files == sources.files
+    pub(super) fn libraries(&self) -> Vec<LooseLibrary> {
+        self.history.built.values().cloned().collect()
     }
 
-    pub(super) fn rebuild(&mut self, sources: Snapshot) -> Build {
-        let before = std::mem::replace(&mut self.seen, sources);
-        match self.seen.manifests().eq(before.manifests()) {
-            true => self.build(Progress::Hidden),
-            false => self.discover_and_build(Progress::Hidden),
-        }
-    }
-
-    pub(super) fn discover_and_build(&mut self, progress: Progress) -> Build {
-        self.discover();
-        self.seen = self.snapshot();
-        for workspace in &self.workspaces {
-            workspace.clean_other_versions();
-        }
-        self.build(progress)
-    }
-
-    /// Finds the workspace around the folder, and those of crates that lie in it by themselves.
     fn discover(&mut self) {
-        let around = self
-            .folder
-            .ancestors()
-            .map(|folder| folder.join("Cargo.toml"))
-            .find(|path| path.is_file());
-        let inside = Snapshot::of([self.folder.clone()], []);
-        let (mut workspaces, mut unreadable) = (Vec::<Workspace>::new(), BTreeMap::new());
-        let mut manifests: Vec<_> = inside.manifests().map(|(path, _)| path.clone()).collect();
-        manifests.sort_by_key(|path| path.components().count());
-        for manifest in around.into_iter().chain(manifests) {
-            let is_broken =
-                |broken: &PathBuf| broken.parent().is_some_and(|root| manifest.starts_with(root));
-            if !workspaces.iter().any(|known| known.covers(&manifest))
-                && !unreadable.keys().any(is_broken)
-            {
-                match Workspace::read(&manifest, &self.folder, self.profile) {
-                    Ok(workspace) => workspaces.push(workspace),
-                    Err(problem) => {
-                        log::error!(target: "cargo", "{problem}");
-                        unreadable.insert(manifest, problem + "\n");
-                    }
-                }
-            }
-        }
+        let trees = [(Scope::Sources, self.folder.clone())].into();
+        let inside = Inputs { trees, ..Inputs::default() }.snapshot();
+        self.found = Discovery::of(&self.folder, inside.manifests());
+        self.found.unreadable.extend(inside.trouble.map(|problem| (self.folder.clone(), problem)));
         // While a manifest has a typo in it, the crates that were running keep running.
-        if unreadable.is_empty() {
-            let plugins = || workspaces.iter().flat_map(|workspace| &workspace.plugins);
-            let gone = self
-                .built
-                .extract_if(.., |folder, _| !plugins().any(|plugin| plugin.folder == *folder));
-            for (folder, _) in gone.filter(|(folder, _)| folder.join("Cargo.toml").exists()) {
+        if !self.found.unreadable.is_empty() {
+            return;
+        }
+        let is_gone = |folder: &PathBuf, _: &mut _| {
+            !self.found.plugins().any(|(_, own)| own.folder == *folder)
+        };
+        for (folder, _) in self.history.built.extract_if(.., is_gone) {
+            if folder.join("Cargo.toml").exists() {
                 log::warn!(
                     target: "plugyard",
                     "{} is no plugin crate any more\n\
@@ -120,50 +113,134 @@ impl Project {
                 );
             }
         }
-        (self.workspaces, self.unreadable) = (workspaces, unreadable);
     }
 
     fn build(&mut self, progress: Progress) -> Build {
-        let mut build = Build {
-            failed: self.unreadable.keys().map(|path| path.display().to_string()).collect(),
-            diagnostics: self.unreadable.values().map(String::as_str).collect(),
-        };
-        for workspace in &self.workspaces {
-            let wanted: Vec<_> = workspace
-                .plugins
-                .iter()
-                .filter(|plugin| !plugin.is_fixture || self.builds_fixtures)
-                .collect();
-            let mut libraries = workspace.build(&wanted, progress, &mut build.diagnostics);
-            for plugin in wanted {
-                let (folder, is_fixture) = (plugin.folder.clone(), plugin.is_fixture);
-                if let Some(path) = libraries.remove(&plugin.id) {
-                    self.built.insert(folder, LooseLibrary::Built { path, is_fixture });
-                } else {
-                    self.built.entry(folder.clone()).or_insert(LooseLibrary::Unbuilt(folder));
-                    build.failed.push(plugin.name.clone());
+        let Self { found, history, .. } = self;
+        let mut build = Build::default();
+        for (manifest, problem) in &found.unreadable {
+            build.fail(manifest.display().to_string(), problem);
+        }
+        for workspace in &found.workspaces {
+            let mut wanted = Vec::new();
+            for plugin in
+                workspace.plugins.iter().filter(|own| !own.is_fixture || self.builds_fixtures)
+            {
+                let folder = plugin.folder.clone();
+                history
+                    .built
+                    .entry(folder.clone())
+                    .or_insert(LooseLibrary::Unbuilt(folder.clone()));
+                match found.rival_of(workspace, plugin) {
+                    Some(rival) => {
+                        history.clashed.insert(folder);
+                        build.fail(plugin.name.clone(), &clash(plugin, rival));
+                    }
+                    None => wanted.push(plugin),
                 }
             }
+            if !wanted.is_empty() {
+                history.build(
+                    &Cargo { workspace, profile: self.profile },
+                    &wanted,
+                    progress,
+                    &mut build,
+                );
+            }
         }
+        history.has_failed = !build.failed.is_empty();
         build
     }
 
-    pub(super) fn libraries(&self) -> Vec<LooseLibrary> {
-        self.built.values().cloned().collect()
+    /// All that could change what a build produces.
+    fn inputs(&self) -> Inputs {
+        let History { local_packages, has_failed, .. } = &self.history;
+        let scope =
+            |is_wide| if is_wide || *has_failed { Scope::Everything } else { Scope::Sources };
+        let mut inputs = Inputs::default();
+        inputs.trees.insert((scope(false), self.folder.clone()));
+        inputs.trees.extend(local_packages.iter().map(|(own, &wide)| (scope(wide), own.clone())));
+        for workspace in &self.found.workspaces {
+            let Workspace { root, outputs, members, packages, .. } = workspace;
+            // A file that is included, and yet to be made, may be anywhere in the workspace.
+            let folders = packages.iter().chain(has_failed.then_some(root));
+            inputs.trees.extend(folders.map(|folder| (scope(false), folder.clone())));
+            inputs.files.extend(["Cargo.toml", "Cargo.lock"].map(|name| root.join(name)));
+            inputs.files.extend(members.iter().cloned().chain(workspace.configuration()));
+            inputs.outputs.extend_from_slice(outputs);
+        }
+        for manifest in self.found.unreadable.keys() {
+            inputs.trees.extend(manifest.parent().map(|root| (Scope::Sources, root.to_owned())));
+            inputs.files.extend(manifest.ancestors().flat_map(|folder| {
+                ["Cargo.toml", ".cargo/config.toml"].map(|name| folder.join(name))
+            }));
+        }
+        inputs.files.extend(self.library_files().flat_map(cargo::inputs_of));
+        inputs
     }
 
-    pub(super) fn snapshot(&self) -> Snapshot {
-        let folders =
-            self.workspaces.iter().flat_map(|workspace| workspace.source_folders.iter().cloned());
-        let manifests = self
-            .workspaces
-            .iter()
-            .map(|workspace| workspace.manifest.clone())
-            .chain(self.unreadable.keys().cloned());
-        let included = self.built.values().flat_map(|library| match library {
-            LooseLibrary::Built { path, .. } => cargo::files_read_for(path),
-            LooseLibrary::Unbuilt(_) => Vec::new(),
-        });
-        Snapshot::of([self.folder.clone()].into_iter().chain(folders), manifests.chain(included))
+    fn library_files(&self) -> impl Iterator<Item = &Path> {
+        self.history.built.values().filter_map(|library| match library {
+            LooseLibrary::Built { path, .. } => Some(&**path),
+            LooseLibrary::Unbuilt(_) => None,
+        })
     }
+}
+
+impl History {
+    fn build(
+        &mut self,
+        cargo: &Cargo<'_>,
+        plugins: &[&PluginCrate],
+        progress: Progress,
+        build: &mut Build,
+    ) {
+        let root = &cargo.workspace.root;
+        let mut report = cargo.build(plugins, progress);
+        let doubtful =
+            plugins.iter().copied().filter(|plugin| self.may_be_stale(plugin, root, &report));
+        let doubtful: Vec<_> = doubtful.collect();
+        if let Some(first) = doubtful.first() {
+            cargo.clean(&doubtful, &report.libraries[&first.id].path);
+            report = cargo.build(plugins, progress);
+        }
+        for plugin in plugins {
+            let Some(Library { path, .. }) = report.libraries.remove(&plugin.id) else {
+                build.failed.push(plugin.name.clone());
+                continue;
+            };
+            let library = LooseLibrary::Built { path, is_fixture: plugin.is_fixture };
+            self.built.insert(plugin.folder.clone(), library);
+            self.clashed.remove(&plugin.folder);
+        }
+        if report.has_succeeded {
+            self.units.insert(root.clone(), report.units);
+        }
+        self.local_packages.extend(report.local_packages);
+        build.diagnostics += &report.diagnostics;
+        build.scripts_ended = report.scripts_ended.or(build.scripts_ended);
+    }
+
+    /// All builds of a `cdylib` share one file name. So when a version, a feature or a dependency is
+    /// put back, Cargo finds its earlier build fresh although the file holds the later one.
+    fn may_be_stale(&self, plugin: &PluginCrate, root: &Path, report: &Report) -> bool {
+        let Some(Library { path, is_fresh: true }) = report.libraries.get(&plugin.id) else {
+            return false;
+        };
+        self.clashed.contains(&plugin.folder)
+            || match self.units.get(root) {
+                Some(earlier) => report.has_succeeded && !earlier.is_subset(&report.units),
+                None => {
+                    matches!(read_manifest(path), Ok(Some(own)) if own.version != plugin.version)
+                }
+            }
+    }
+}
+
+fn clash(plugin: &PluginCrate, rival: &PluginCrate) -> String {
+    format!(
+        "{} and {} have the same library name, `{}`, so one would overwrite the other\n\
+         help: give one of them another `name` under `[lib]`",
+        plugin.name, rival.name, plugin.library_name
+    )
 }

@@ -1,35 +1,34 @@
 //! The host's side: code that the runtime calls like a library's, and that asks the child.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::io;
-use std::net::Shutdown;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded};
 use plugyard_abi::{Buffer, Callback, Job, Port, SharedPort, Sink, Status, Writer};
+use plugyard_api::internal::protocol::Request;
 use plugyard_api::internal::{MAX_PAYLOAD, Raw, check, decode};
 
-use super::{Message, Operation, SUBCOMMAND, ask, listen, relay, unavailable};
+use super::conversation::{Conversation, Need, Timeouts};
+use super::{Message, Operation, SUBCOMMAND, listen, relay, unavailable};
 use crate::Controller;
 use crate::catalog::PluginFile;
 use crate::config::Schema;
 use crate::link::Child;
 use crate::load::LoadError;
-use crate::reload::Isolator;
-use crate::runtime::{Code, Process};
+use crate::reload::{Isolator, Occasion};
+use crate::runtime::{Code, Process, Reply};
 use crate::sync::lock;
 
 /// Which features get a process of their own, and on what terms.
 pub(crate) struct Isolation {
     pub(crate) ids: BTreeSet<String>,
-    /// How long a child may keep the host's main thread waiting before it is killed.
-    pub(crate) patience: Duration,
+    pub(crate) timeouts: Timeouts,
     pub(crate) max_restarts: u32,
     pub(crate) copies: Option<PathBuf>,
     pub(crate) controller: Controller,
@@ -44,8 +43,12 @@ impl Isolator for Isolation {
         self.max_restarts
     }
 
-    fn load(&self, file: &PluginFile) -> Result<Code, LoadError> {
-        let keeper = self.spawn().map_err(|error| {
+    fn load(&self, file: &PluginFile, occasion: Occasion) -> Result<Code, LoadError> {
+        let start = Need::Answer(match occasion {
+            Occasion::Boot => self.timeouts.longest,
+            Occasion::Later => self.timeouts.lifecycle,
+        });
+        let keeper = self.spawn(&file.manifest.id).map_err(|error| {
             LoadError::Refused(format!("its process cannot be started: {error}"))
         })?;
         let message = Message::Load {
@@ -55,7 +58,8 @@ impl Isolator for Isolation {
             log_level: log::max_level() as usize,
         };
         let mut reply = Buffer::default();
-        let loaded = check(reply.fill(MAX_PAYLOAD, |reply| keeper.ask(&message, reply)), &reply);
+        let loaded =
+            check(reply.fill(MAX_PAYLOAD, |reply| keeper.ask(&message, start, reply)), &reply);
         let schema = loaded.and_then(|()| Ok(decode::<Result<Schema, LoadError>>(&reply)?));
         let schema = schema
             .map_err(|error| LoadError::Refused(format!("it cannot be loaded: {error}")))??;
@@ -63,39 +67,32 @@ impl Isolator for Isolation {
         Ok(Code::in_process(
             keeper,
             schema,
-            move |main, threads, input, reply| setting_up.set_up(main, threads, input, reply),
-            move |query, reply| asked.ask(&Message::Query(Raw(query)), reply),
+            move |main, threads, input, reply| {
+                setting_up.set_up(main, threads, input, start, reply)
+            },
+            move |query, reply| asked.ask(&Message::Query(Raw(query)), asked.lifecycle(), reply),
         ))
     }
 }
 
 impl Isolation {
-    fn spawn(&self) -> io::Result<Rc<Keeper>> {
+    fn spawn(&self, id: &str) -> io::Result<Rc<Keeper>> {
         let shared = Arc::new(Shared::default());
         let (serving, mourning, controller) =
             (shared.clone(), shared.clone(), self.controller.clone());
         let serve =
             move |stream| drop(listen(&stream, |message, reply| serving.respond(message, reply)));
-        let (child, stream) = Child::spawn(SUBCOMMAND, self.patience, serve, move || {
+        let child = Child::spawn(SUBCOMMAND, self.timeouts.longest, serve, move || {
             mourning.lock().jobs = None;
             controller.send(|host| host.supervisor.notice_deaths());
         })?;
-        stream.set_read_timeout(Some(self.patience))?;
-        stream.set_write_timeout(Some(self.patience))?;
-        Ok(Rc::new(Keeper {
-            stream,
-            child,
-            patience: self.patience,
-            main: RefCell::default(),
-            shared,
-        }))
+        let conversation = Conversation::new(id, child, self.timeouts, self.controller.clone())?;
+        Ok(Rc::new(Keeper { conversation, main: RefCell::default(), shared }))
     }
 }
 
 struct Keeper {
-    stream: UnixStream,
-    child: Child,
-    patience: Duration,
+    conversation: Conversation,
     /// The port of the latest instance.
     main: RefCell<Option<Rc<Port>>>,
     shared: Arc<Shared>,
@@ -117,6 +114,7 @@ impl Keeper {
         main: Port,
         threads: SharedPort,
         input: &[u8],
+        need: Need,
         reply: &mut Sink<'_>,
     ) -> Status {
         self.main.replace(Some(Rc::new(main)));
@@ -126,34 +124,28 @@ impl Keeper {
             state.instance += 1;
             state.instance
         };
-        self.ask(&Message::Setup { instance, input: Raw(input) }, reply)
+        self.ask(&Message::Setup { instance, input: Raw(input) }, need, reply)
     }
 
-    /// After any failure the two are out of step for good, so the child is ended.
-    fn ask(self: &Rc<Self>, message: &Message<'_>, reply: &mut Sink<'_>) -> Status {
-        // A child may hang in a loop that keeps talking. The time that the host takes is not its.
-        let (began, own_time) = (Instant::now(), Cell::new(Duration::ZERO));
-        let respond = |message: Message<'_>, reply: &mut Sink<'_>| {
-            let asked = Instant::now();
-            if asked - began - own_time.get() > self.patience {
-                self.give_up();
-            }
-            let status = self.respond(message, reply);
-            own_time.set(own_time.get() + asked.elapsed());
-            status
+    fn ask(self: &Rc<Self>, message: &Message<'_>, need: Need, reply: &mut Sink<'_>) -> Status {
+        self.conversation.ask(message, need, &|message, reply| self.respond(message, reply), reply)
+    }
+
+    fn lifecycle(&self) -> Need {
+        Need::Answer(self.conversation.timeouts.lifecycle)
+    }
+
+    /// What the host will need of the callback that comes with `operation`.
+    fn need_of(&self, operation: &Operation<'_>) -> Need {
+        let Operation::Request { message, callback: Some(_) } = operation else {
+            return Need::Delivery;
         };
-        if self.ending().is_none() {
-            match ask(&self.stream, message, reply, respond) {
-                Ok(status) => return status,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.give_up(),
-                Err(error) => {
-                    let is_malformed = error.kind() == io::ErrorKind::InvalidData;
-                    let why = format!("sent a malformed message, and was killed: {error}");
-                    self.child.kill(is_malformed.then_some(why));
-                }
-            }
+        match decode(message.0) {
+            Ok(Request::Listen(_) | Request::WatchSlot(_) | Request::Then(_)) => Need::Delivery,
+            Ok(Request::Timer { .. }) => Need::Tick,
+            Ok(Request::Method(_) | Request::Handler(_)) => Need::Result,
+            _ => self.lifecycle(),
         }
-        unavailable(reply, &format!("its process {}", self.ending().unwrap_or_default()))
     }
 
     fn respond(self: &Rc<Self>, message: Message<'_>, reply: &mut Sink<'_>) -> Status {
@@ -166,40 +158,46 @@ impl Keeper {
                 port.spawn(self.shared.job(job), reply)
             }
             (Message::Use { instance, operation }, Some(port)) if instance == latest => {
-                perform(&port, operation, reply, |callback| Some(self.callback(callback)))
+                let need = self.need_of(&operation);
+                perform(&port, operation, reply, |callback| Some(self.callback(callback, need)))
             }
             _ => unavailable(reply, STOPPED),
         }
     }
 
-    fn callback(self: &Rc<Self>, callback: u64) -> Callback {
-        let remote = Remote { keeper: self.clone(), callback };
+    fn callback(self: &Rc<Self>, callback: u64, need: Need) -> Callback {
+        let remote = Remote { keeper: self.clone(), callback, need };
         Callback::new(move |input, reply| remote.invoke(input, reply))
     }
 }
 
 impl Process for Keeper {
     fn id(&self) -> u32 {
-        self.child.id()
+        self.conversation.child.id()
     }
 
     fn ending(&self) -> Option<&str> {
-        self.child.ending()
+        self.conversation.child.ending()
     }
 
     fn patience(&self) -> Duration {
-        self.patience
+        self.conversation.timeouts.lifecycle
     }
 
     fn give_up(&self) {
-        self.child.kill(Some(format!("did not answer within {:?}, and was killed", self.patience)));
+        self.conversation.give_up();
     }
-}
 
-impl Drop for Keeper {
-    /// The child takes this as its cue to exit.
-    fn drop(&mut self) {
-        drop(self.stream.shutdown(Shutdown::Both));
+    fn owes_answer(&self) -> bool {
+        self.conversation.owes_answer()
+    }
+
+    fn answer_later(&self, caller: Reply) {
+        self.conversation.answer_later(caller);
+    }
+
+    fn resume(self: Rc<Self>) {
+        self.conversation.resume(&|message, reply| self.respond(message, reply));
     }
 }
 
@@ -207,18 +205,24 @@ impl Drop for Keeper {
 struct Remote {
     keeper: Rc<Keeper>,
     callback: u64,
+    need: Need,
 }
 
 impl Remote {
     fn invoke(&self, input: &[u8], reply: &mut Sink<'_>) -> Status {
-        self.keeper.ask(&Message::Invoke { callback: self.callback, input: Raw(input) }, reply)
+        self.keeper.ask(
+            &Message::Invoke { callback: self.callback, input: Raw(input) },
+            self.need,
+            reply,
+        )
     }
 }
 
 impl Drop for Remote {
     fn drop(&mut self) {
         let forget = Message::Forget { callback: self.callback };
-        let _ = Buffer::default().fill(MAX_PAYLOAD, |reply| self.keeper.ask(&forget, reply));
+        let _ = Buffer::default()
+            .fill(MAX_PAYLOAD, |reply| self.keeper.ask(&forget, Need::Delivery, reply));
     }
 }
 

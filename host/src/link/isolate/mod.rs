@@ -7,6 +7,7 @@
 //! The two main threads talk on one connection, strictly in turn and nested like the calls that they
 //! stand for. Each other thread of the child borrows a connection, which has a thread in the host.
 
+mod conversation;
 mod guest;
 mod keeper;
 
@@ -14,6 +15,7 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
+pub(crate) use conversation::Timeouts;
 pub(crate) use guest::serve;
 pub(crate) use keeper::Isolation;
 use plugyard_abi::{Buffer, Sink, Status};

@@ -12,7 +12,7 @@ pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch};
 pub(crate) use nats::NatsServer;
 pub(crate) use plugin::{Plugin, built, heavy, probe, shifted};
 pub(crate) use plugyard::{ErrorKind, Host, State};
-pub(crate) use process::{Output, Process};
+pub(crate) use process::{Output, Process, has_ended};
 pub(crate) use serde_json::{Value, json};
 pub(crate) use web::http;
 pub(crate) use yard::{Driven, Yard};

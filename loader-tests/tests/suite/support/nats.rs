@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::{Yard, wait_until};
 
 /// Killed when dropped.
@@ -30,6 +32,10 @@ impl NatsServer {
         let (_, rest) = log.split_once("connections on 127.0.0.1:").unwrap();
         rest.lines().next().unwrap().clone_into(&mut server.port);
         server
+    }
+
+    pub(crate) fn freeze(&self) {
+        kill_process(Pid::from_child(&self.child), Signal::STOP).unwrap();
     }
 
     /// The command that runs one environment of the yard's application on this server.

@@ -1,5 +1,6 @@
 //! The `plugyard` command as a real process.
 
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -78,6 +79,11 @@ impl Yard {
         let registry = format!("plugyard-{}", rustix::process::geteuid().as_raw());
         Process { socket: self.path(&registry).join(format!("{}.sock", child.id())), child, log }
     }
+}
+
+/// A zombie counts: once the host is gone, it is up to `init` to collect it.
+pub(crate) fn has_ended(pid: impl Display) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
 }
 
 /// A host that is killed when this is dropped.
@@ -192,8 +198,12 @@ impl Process {
         PathBuf::from(format!("/proc/{}/{name}", self.child.id()))
     }
 
+    pub(crate) fn pid(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
     }
 
     #[track_caller]
