@@ -326,3 +326,69 @@ fn keys_keep_their_order_and_a_bare_date_serves_as_text() {
         r#"Dated { days: {"z": 2001-01-01, "a": 2002-02-02} }"#
     );
 }
+
+#[test]
+fn a_type_that_does_not_say_what_it_lacks_gets_its_defaults() {
+    #[derive(Debug, Default, Serialize, Deserialize)]
+    struct Served {
+        port: u16,
+        #[serde(flatten)]
+        source: Source,
+        #[serde(flatten)]
+        tuning: Tuning,
+    }
+    #[derive(Debug, Serialize, Deserialize)]
+    enum Source {
+        File(String),
+        Url(String),
+    }
+    impl Default for Source {
+        fn default() -> Self {
+            Self::File("a".into())
+        }
+    }
+    #[derive(Debug, Default, Serialize, Deserialize)]
+    struct Tuning {
+        mode: Mode,
+    }
+    #[derive(Debug, Default, Serialize, Deserialize)]
+    enum Mode {
+        Fast,
+        #[default]
+        #[serde(other)]
+        Auto,
+    }
+    assert_eq!(
+        given::<Served>("port = 2", &[]).unwrap(),
+        r#"Served { port: 2, source: File("a"), tuning: Tuning { mode: Auto } }"#
+    );
+}
+
+#[test]
+fn a_check_of_one_field_against_another_sees_the_defaults() {
+    #[derive(Debug, Serialize, Deserialize)]
+    #[serde(try_from = "Unchecked")]
+    struct Range {
+        min: u8,
+        max: u8,
+    }
+    #[derive(Default, Deserialize)]
+    #[serde(default)]
+    struct Unchecked {
+        min: u8,
+        max: u8,
+    }
+    impl Default for Range {
+        fn default() -> Self {
+            Self { min: 1, max: 10 }
+        }
+    }
+    impl TryFrom<Unchecked> for Range {
+        type Error = &'static str;
+        fn try_from(Unchecked { min, max }: Unchecked) -> Result<Self, Self::Error> {
+            (min <= max).then_some(Self { min, max }).ok_or("min is above max")
+        }
+    }
+    assert_eq!(given::<Range>("min = 2", &[]).unwrap(), "Range { min: 2, max: 10 }");
+    assert!(given::<Range>("min = 11", &[]).unwrap_err().contains("min is above max"));
+}

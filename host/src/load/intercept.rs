@@ -11,7 +11,7 @@ use libc::{pthread_attr_t, pthread_key_t, pthread_t, sighandler_t};
 
 use super::activity::{self, Label};
 use super::thread_locals::{self, Destructor};
-use super::{crash, keys, resources};
+use super::{crash, forks, keys, resources};
 
 type PosixRoutine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
 type C11Routine = unsafe extern "C-unwind" fn(*mut c_void) -> c_int;
@@ -51,6 +51,7 @@ pub(super) fn replacement(name: &[u8]) -> Option<usize> {
         b"signal" | b"bsd_signal" | b"ssignal" => set_signal_handler as *const (),
         b"sysv_signal" | b"__sysv_signal" => set_sysv_signal_handler as *const (),
         b"sigset" => set_signal_disposition as *const (),
+        b"__register_atfork" => at_fork as *const (),
         b"socketpair" => create_socket_pair as *const (),
         _ => return None,
     };
@@ -81,6 +82,17 @@ unsafe extern "C" fn at_thread_exit(
     }
     // SAFETY: the caller's arguments, passed on.
     unsafe { __cxa_thread_atexit_impl(destructor, value, library) }
+}
+
+unsafe extern "C" fn at_fork(
+    prepare: forks::Handler,
+    parent: forks::Handler,
+    child: forks::Handler,
+    _library: *mut c_void,
+) -> c_int {
+    // SAFETY: the caller has asked for these calls, and the loader takes them out before it unmaps.
+    unsafe { forks::register([forks::Handlers { prepare, parent, child }]) };
+    0
 }
 
 unsafe extern "C" fn create_key(key: *mut pthread_key_t, destructor: Option<Destructor>) -> c_int {

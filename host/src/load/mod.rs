@@ -8,6 +8,7 @@
 pub(crate) mod activity;
 mod copies;
 pub(crate) mod crash;
+mod forks;
 mod image;
 mod intercept;
 mod keys;
@@ -232,9 +233,10 @@ impl Loader {
         let mut lingering = Vec::new();
         for mapping in std::mem::take(&mut self.mapped) {
             if !in_use.contains(&Rc::as_ptr(&mapping.pin.0)) {
-                let obstacle = mapping.obstacle().or_else(|| mapping.destroy_thread_locals());
+                let mut obstacle = mapping.obstacle().or_else(|| mapping.destroy_thread_locals());
                 if (obstacle.is_none() || !mapping.has_flushed.get()) && mapping.may_print() {
                     mapping.flush_output();
+                    obstacle = obstacle.or_else(|| mapping.obstacle());
                 }
                 mapping.has_flushed.set(true);
                 match obstacle {
@@ -276,13 +278,9 @@ impl Mapping {
     }
 
     fn flush_output(&self) {
-        // SAFETY: the library is mapped. The thread that `flush_beside_threads` starts keeps it so.
+        // SAFETY: the library is mapped. The thread that `flush` starts keeps it so.
         let Ok(queries) = (unsafe { Entry::query_table(self.entry) }) else { return };
-        if self.obstacle().is_some() {
-            return output::flush_beside_threads(queries, self.addresses.start);
-        }
-        let _activity = activity::enter(Label::new(&self.file.manifest.id, "unloading"));
-        output::flush(queries);
+        output::flush(queries, self.addresses.start);
     }
 
     /// For a library with no obstacle. Returns any that its destructors have made.
@@ -299,8 +297,11 @@ impl Mapping {
         let listed = self.listed("the dynamic linker keeps it, as for C++ statics".to_owned());
         let keys = keys::orphans(&self.addresses);
         let sockets = resources::orphaned_sockets(&self.addresses);
+        let fork_handlers = forks::take(&self.addresses);
         drop(ManuallyDrop::into_inner(self.handle));
         if native::is_mapped(self.copy.path()) {
+            // SAFETY: they were registered, and their library stays for good.
+            unsafe { forks::register(fork_handlers) };
             return Some(listed);
         }
         thread_locals::forget(&self.addresses);

@@ -34,24 +34,21 @@ pub(super) fn may_print(library: &Path) -> bool {
     search().unwrap_or(true)
 }
 
-pub(super) fn flush(queries: QueryTable) {
-    // A program that exits has nobody to tell of a failure either.
-    if let Ok(query) = encode(&Query::FlushOutput) {
-        let _ = Buffer::default().fill(0, |reply| queries.ask(&query, reply));
-    }
-}
-
-/// As [`flush`], for the library at `address`, one of whose threads may hold the lock for good.
-pub(super) fn flush_beside_threads(queries: QueryTable, address: usize) {
+/// Flushes the library at `address` on a thread, since safe code can keep the lock for good.
+pub(super) fn flush(queries: QueryTable, address: usize) {
     let ticket = resources::thread_requested(address);
     let (own, (is_flushing, done)) = (ticket.clone(), crossbeam_channel::bounded::<()>(0));
     let spawned = thread::Builder::new().name("flush".to_owned()).spawn(move || {
         own.begin();
-        flush(queries);
+        // A program that exits has nobody to tell of a failure either.
+        if let Ok(query) = encode(&Query::FlushOutput) {
+            let _ = Buffer::default().fill(0, |reply| queries.ask(&query, reply));
+        }
         drop(is_flushing);
     });
     match spawned {
-        Ok(_) => _ = done.recv_timeout(TIMEOUT),
+        Ok(_) if done.recv_timeout(TIMEOUT).is_err_and(|error| error.is_timeout()) => {}
+        Ok(thread) => drop(thread.join()),
         Err(_) => ticket.cancel(),
     }
 }

@@ -4,6 +4,7 @@
 //! and Rust's `std` imports `dlsym`. So each such import is redirected to a [thunk](super::thunks)
 //! that notes the call. The list holds each function of glibc 2.36 that stores a callback or a
 //! buffer beyond its own return, apart from those that have a [stand-in](super::intercept).
+//! It leaves out those that, like `strtok` and `getopt`, keep one only for the same caller's next call.
 
 use std::ffi::CStr;
 use std::ptr;
@@ -47,19 +48,20 @@ static FUNCTIONS: &[Function] = functions! {
     Rule::Always => c"clone", c"__clone", c"timer_create", c"mq_notify", c"getaddrinfo_a",
         c"aio_read", c"aio_read64", c"aio_write", c"aio_write64", c"aio_fsync", c"aio_fsync64",
         c"lio_listio", c"lio_listio64";
-    // Functions to call at an exit or a fork.
+    // Functions to call at an exit.
     Rule::Always => c"on_exit";
     Rule::IfNull(1) => c"__cxa_at_quick_exit";
     Rule::IfNull(2) => c"__cxa_atexit";
-    Rule::IfNull(3) => c"__register_atfork";
     // Other callbacks.
     Rule::Always => c"fopencookie", c"register_printf_function", c"register_printf_specifier",
         c"register_printf_type", c"mcheck", c"mcheck_pedantic", c"svc_register", c"registerrpc",
         c"xprt_register", c"sigvec", c"pthread_atfork";
     // Memory, which may be a static of the library.
-    Rule::Always => c"putenv", c"open_memstream", c"open_wmemstream", c"hsearch", c"setstate";
-    Rule::UnlessNull(0) => c"openlog", c"fmemopen";
-    Rule::UnlessNull(1) => c"setbuf", c"setbuffer", c"setvbuf", c"initstate";
+    Rule::Always => c"putenv", c"open_memstream", c"open_wmemstream", c"hsearch", c"setstate",
+        c"addseverity", c"profil", c"sprofil", c"monstartup", c"__monstartup";
+    Rule::UnlessNull(0) => c"openlog", c"fmemopen", c"sigaltstack", c"sigstack";
+    Rule::UnlessNull(1) => c"setbuf", c"setbuffer", c"setvbuf", c"_IO_setbuffer", c"_IO_setvbuf",
+        c"initstate";
 };
 
 /// Variables of glibc that hold a callback. Nothing tells the host when one is set.

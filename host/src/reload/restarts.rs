@@ -71,14 +71,6 @@ impl Restarts {
 }
 
 impl Supervisor {
-    /// Serves the processes that the host has stopped waiting for.
-    pub(crate) fn resume_processes(&self) {
-        self.running
-            .values()
-            .filter_map(|own| own.code.process.clone())
-            .for_each(|own| own.resume());
-    }
-
     /// Stops each feature whose process has ended, and its dependents, to start them again later.
     pub(crate) fn notice_deaths(&mut self) {
         let limit = self.wishes.isolator.as_ref().map_or(0, |isolator| isolator.max_restarts());

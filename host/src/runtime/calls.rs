@@ -2,10 +2,14 @@
 
 use std::fmt::Display;
 
+use std::rc::Weak;
+
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
 
+use super::Process;
+use super::inbox::NO_TASK;
 use super::stack::MAX_NESTING;
 use super::table::{Function, ItemId, Row};
 use super::{Reply, Runtime, diagnostics};
@@ -104,7 +108,20 @@ impl Runtime {
             Status::OK => caller(status, output),
             _ => caller(status, failed_in(label, String::from_utf8_lossy(output)).as_bytes()),
         });
-        process.answer_later(with_place);
+        let notice = self.inbox.finish_notice(NO_TASK);
+        process.answer_later(with_place, Box::new(move || drop(notice.clone())));
+    }
+
+    /// Serves those of the isolated features that the host has stopped waiting for.
+    pub(crate) fn resume_processes(&self, is_meant: fn(&dyn Process) -> bool) {
+        let instances: Vec<_> = self.instances.borrow().values().cloned().collect();
+        for instance in instances {
+            let process = instance.process.as_ref().and_then(Weak::upgrade);
+            if let Some(process) = process.filter(|process| is_meant(&**process)) {
+                self.enter(instance.label("a slow handler"), || process.resume());
+            }
+        }
+        self.settle_slots();
     }
 
     #[cold]

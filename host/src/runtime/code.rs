@@ -28,8 +28,10 @@ pub(crate) trait Process {
     fn give_up(&self);
     /// Whether it is still at the call that has just timed out.
     fn owes_answer(&self) -> bool;
-    /// Has the answer that it owes go to `caller`.
-    fn answer_later(&self, caller: Reply);
+    /// Has the answer that it owes go to `caller`. `wake` is called when it is to be resumed.
+    fn answer_later(&self, caller: Reply, wake: Box<dyn Fn() + Send + Sync>);
+    /// Whether such a caller is waiting.
+    fn has_caller(&self) -> bool;
     /// Takes in what it has said since the host stopped waiting for it.
     fn resume(self: Rc<Self>);
 }

@@ -111,7 +111,11 @@ pub(super) struct Inbox {
     deferred: RefCell<VecDeque<Call>>,
 }
 
+/// No task has this number, so its notice only wakes the main thread.
+pub(super) const NO_TASK: u64 = 0;
+
 /// Tells the main thread, when dropped, that a task can be joined.
+#[derive(Clone)]
 pub(super) struct FinishNotice {
     task: u64,
     finished: Sender<u64>,
@@ -262,7 +266,6 @@ impl Inbox {
         CallSender(self.senders.calls.clone(), self.senders.waker.clone())
     }
 
-    /// No task has the number 0, so that notice only wakes the main thread.
     pub(super) fn finish_notice(&self, task: u64) -> FinishNotice {
         FinishNotice { task, finished: self.finished.0.clone(), waker: self.senders.waker.clone() }
     }
@@ -342,7 +345,10 @@ impl Runtime {
             self.settle_slots();
         }
         for task in self.inbox.finished.1.try_iter() {
-            self.collect(task);
+            match task {
+                NO_TASK => self.resume_processes(|process| process.has_caller()),
+                task => self.collect(task),
+            }
         }
     }
 

@@ -245,7 +245,7 @@ impl Runtime {
             item,
             arguments,
             reply,
-            self.inbox.finish_notice(0),
+            self.inbox.finish_notice(super::inbox::NO_TASK),
             |outcome, deadline| {
                 self.holding_callers(deadline, || {
                     self.serve_until(deadline, || !outcome.is_empty())

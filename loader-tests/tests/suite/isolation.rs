@@ -171,3 +171,19 @@ fn the_host_goes_on_while_a_child_is_slow_and_the_child_misses_nothing() {
     assert_eq!(Vec::from_iter(heard).join(" "), "a:setup a:slow a:one a:two a:late");
     assert_eq!(host.feature("a")["generation"], 1);
 }
+
+#[test]
+fn a_task_that_the_main_thread_waits_for_gets_the_answer_of_a_slow_child() {
+    let b = probe("b").uses("a").on("setup", "declare x; handle-on-thread x 5");
+    let b = b.on("x", "call a slow; note end").on("fire", "lend serie x");
+    let yard = Yard::new([probe("a").on("slow", "await go"), b]);
+    let mut host = isolating(&yard, "watchdog = 100\nisolate-timeout = 0.1");
+    std::thread::scope(|scope| {
+        scope.spawn(|| host.ask("b", "fire"));
+        host.wait_until(|| host.log().contains("so the host goes on without it"));
+        yard.note("go");
+    });
+    yard.wait_for("b:end");
+    host.signal(Signal::TERM);
+    assert!(host.wait().success());
+}

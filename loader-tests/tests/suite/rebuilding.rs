@@ -132,6 +132,11 @@ fn what_a_build_script_writes_starts_no_endless_builds() {
     edit(&yard, "a/src/lib.rs", r#""a""#, r#""saved""#);
     wait_for(&host, "id", &["saved"]);
     assert!(at_boot <= 3 && runs_until_rest(&yard, &host) <= at_boot + 2);
+
+    let before = yard.journal().len();
+    yard.write("a/build.rs", script.replace("println!", "panic!"));
+    host.wait_until(|| !host.status()["build_error"].is_null());
+    assert!(runs_until_rest(&yard, &host) <= before + 3);
 }
 
 #[test]

@@ -127,6 +127,21 @@ fn what_a_plugin_leaves_with_the_c_runtime_keeps_it_mapped() {
 }
 
 #[test]
+fn a_library_is_unmapped_only_when_no_fork_is_in_its_handler() {
+    let yard = Yard::new([heavy("a").tag("pthread_atfork"), heavy("b").tag("fork")]);
+    let host = yard.run();
+    yard.note("fork");
+    yard.wait_for("heavy:preparing");
+    std::thread::scope(|scope| {
+        scope.spawn(|| host.rpc("disable", json!({"id": "a"})));
+        host.wait_until(|| host.feature("a")["state"] != "running");
+        yard.note("go");
+    });
+    yard.wait_for("heavy:forked");
+    host.wait_until(|| host.status()["mapped"] == json!([]));
+}
+
+#[test]
 fn a_plugins_own_dlopen_finds_what_lies_beside_it_and_keeps_it_mapped() {
     let yard = Yard::new([heavy("a").tag("dlopen")]);
     yard.shell("echo 'int helper;' | cc -shared -x c - -o plugins/libhelper.so");
@@ -174,6 +189,7 @@ fn text_that_is_printed_without_a_newline_comes_out_at_a_reload_and_at_exit() {
         printer("isolated"),
         printer("lingering").on("pre-run", "leak-thread _wait").on("_wait", "await never"),
         probe("locked").on("setup", "leak-thread _lock").on("_lock", "lock-stdout; await never"),
+        probe("leaked").on("setup", "leak-thread _lock").on("_lock", "print .; lock-stdout"),
     ]);
     let mut command = yard.command("run plugins --isolate isolated");
     command.stdout(fs::File::create(yard.path("out")).unwrap());
@@ -182,7 +198,7 @@ fn text_that_is_printed_without_a_newline_comes_out_at_a_reload_and_at_exit() {
         let out = fs::read_to_string(yard.path("out")).unwrap();
         ["<plain>", "<isolated>", "<lingering>"].map(|text| out.matches(text).count())
     };
-    host.rpc("reload", json!({"ids": ["plain", "isolated", "lingering", "locked"]}));
+    host.rpc("reload", json!({"ids": ["plain", "isolated", "lingering", "locked", "leaked"]}));
     host.wait_until(|| counts() == [1; 3]);
     host.signal(Signal::TERM);
     assert!(host.wait().success());

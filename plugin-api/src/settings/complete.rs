@@ -79,12 +79,24 @@ impl<'a> Completer<'a> {
                 return outcome;
             }
             if needed.is_empty() {
-                return Err(locate(error, &given));
+                return self
+                    .with_all_defaults(&given, &error, &log)
+                    .ok_or_else(|| locate(error, &given));
             }
             for (path, default) in needed {
                 given = given.with(path, (*default).clone());
             }
         }
+    }
+
+    /// A flattened enum, or a check of one field against another, does not say what it lacks.
+    fn with_all_defaults(&self, given: &Setting, error: &Misfit, log: &Log) -> Option<Setting> {
+        let is_absent = |path: &Path| path.starts_with(&error.path) && given.get(path).is_none();
+        let absent = self.omitted.iter().filter(|(path, _)| is_absent(path));
+        let absent = absent.filter(|(path, _)| self.untagged_around(path, log).is_none());
+        let full = absent.fold(given.clone(), |full, (path, own)| full.with(path, (*own).clone()));
+        (matches!(error.problem, Problem::Other(_)) && self.try_reading(&full).0.is_ok())
+            .then_some(full)
     }
 
     /// The omitted values whose absence may have caused `error`.
@@ -167,6 +179,13 @@ impl<'a> Completer<'a> {
         for (path, default) in self.omitted.iter().filter(|(path, _)| given.get(path).is_some()) {
             default.walk(&mut path.clone(), &mut |path, value| {
                 let Setting::Text(text) = value else { return };
+                // An enum with `#[serde(other)]` would show any text as the same variant.
+                if let Some((key, holder)) = path.split_last()
+                    && let Some(Setting::Table(holder)) = self.defaults.get(holder)
+                    && holder.variants.contains(key)
+                {
+                    return;
+                }
                 let altered = given.clone().with(path, Setting::Text(format!("x{text}")));
                 if self.try_reading(&altered).0.is_ok_and(|shown| shown.get(path) == Some(value)) {
                     hidden.get_or_insert_with(|| path.to_vec());

@@ -36,6 +36,9 @@ pub struct Table {
     /// The keys whose value names a variant of the enum that the table is, or that is flattened into it.
     #[serde(skip)]
     pub(super) tags: Vec<String>,
+    /// The keys whose value is a variant without fields.
+    #[serde(skip)]
+    pub(super) variants: Vec<String>,
 }
 
 /// What kind of Rust value a table was made from.

@@ -11,10 +11,13 @@ type Result<T = Setting> = std::result::Result<T, Misfit>;
 
 /// Null for a value that settings cannot express.
 pub(super) fn write<T: Serialize + ?Sized>(value: &T) -> Setting {
-    value.serialize(Writer).unwrap_or_default()
+    value.serialize(Writer { is_variant: &mut false }).unwrap_or_default()
 }
 
-struct Writer;
+struct Writer<'a> {
+    /// Set if the value is a variant without fields, which is written as any text is.
+    is_variant: &'a mut bool,
+}
 
 macro_rules! scalars {
     ($($method:ident($($value:ident: $type:ty),*) => $setting:expr,)*) => {$(
@@ -34,7 +37,7 @@ macro_rules! compounds {
     )*};
 }
 
-impl ser::Serializer for Writer {
+impl ser::Serializer for Writer<'_> {
     type Ok = Setting;
     type Error = Misfit;
     type SerializeSeq = Compound;
@@ -65,7 +68,6 @@ impl ser::Serializer for Writer {
         serialize_none() => Setting::Null,
         serialize_unit() => Setting::Null,
         serialize_unit_struct(_name: &str) => Setting::Null,
-        serialize_unit_variant(_name: &str, _index: u32, variant: &str) => write(variant),
     }
 
     compounds! {
@@ -76,6 +78,11 @@ impl ser::Serializer for Writer {
         serialize_map(_: Option<usize>) => Map, None;
         serialize_struct(_: &str, _: usize) => Struct, None;
         serialize_struct_variant(_: &str, _: u32, name: &'static str, _: usize) => Struct, Some(name);
+    }
+
+    fn serialize_unit_variant(self, _: &str, _: u32, variant: &str) -> Result {
+        *self.is_variant = true;
+        Ok(write(variant))
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result {
@@ -121,7 +128,9 @@ impl Compound {
         if name == "str" || name.ends_with("::AdjacentlyTaggedEnumVariant") {
             self.table.tags.push(key.to_owned());
         }
-        *self.table.entry(key) = write(value);
+        let is_variant = &mut false;
+        *self.table.entry(key) = value.serialize(Writer { is_variant }).unwrap_or_default();
+        self.table.variants.extend(is_variant.then(|| key.to_owned()));
     }
 
     fn into_table(self) -> Result {

@@ -5,7 +5,7 @@ use std::iter;
 use super::tag;
 
 /// The bytes of one value. Whatever is malformed looks empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Value<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Value<'a> {

@@ -40,6 +40,8 @@ pub(super) struct Report {
     pub(super) local_packages: BTreeMap<PathBuf, bool>,
     /// When the last build script was over.
     pub(super) scripts_ended: Option<SystemTime>,
+    /// The packages whose build script has been compiled, and has not been seen to succeed.
+    pending_scripts: BTreeSet<PackageId>,
     pub(super) diagnostics: String,
 }
 
@@ -106,6 +108,10 @@ impl Report {
             echo.join().unwrap_or_default()
         });
         report.has_succeeded = cargo.wait()?.success();
+        // Cargo does not tell of the end of a script that has failed.
+        if !report.pending_scripts.is_empty() {
+            report.scripts_ended = Some(SystemTime::now());
+        }
         // A build script that fails, or a dependency that is not found, is told of only there.
         if !report.has_succeeded {
             for line in &own_lines[own_lines.len().saturating_sub(KEPT_LINES)..] {
@@ -118,7 +124,10 @@ impl Report {
     fn take_in(&mut self, message: Message) {
         match message {
             Message::CompilerArtifact(artifact) => self.take_artifact(artifact),
-            Message::BuildScriptExecuted(_) => self.scripts_ended = Some(SystemTime::now()),
+            Message::BuildScriptExecuted(script) => {
+                self.pending_scripts.remove(&script.package_id);
+                self.scripts_ended = Some(SystemTime::now());
+            }
             Message::CompilerMessage(CompilerMessage { message, .. }) => {
                 let rendered = message.rendered.unwrap_or(message.message);
                 output::err(rendered.strip_suffix('\n').unwrap_or(&rendered));
@@ -132,6 +141,7 @@ impl Report {
         let Artifact { package_id, manifest_path, target, features, filenames, fresh, .. } =
             artifact;
         self.units.insert(format!("{package_id} {features:?} {filenames:?}"));
+        self.pending_scripts.extend(target.is_custom_build().then(|| package_id.clone()));
         if let Some(folder) =
             manifest_path.parent().filter(|_| package_id.repr.starts_with("path+"))
         {

@@ -11,6 +11,7 @@ mod workspace;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+use std::{fs, io};
 
 use cargo::{Cargo, Library, Report};
 pub(super) use cargo::{Profile, Progress};
@@ -101,7 +102,9 @@ impl Project {
             return;
         }
         let is_gone = |folder: &PathBuf, _: &mut _| {
-            !self.found.plugins().any(|(_, own)| own.folder == *folder)
+            let is_closed = fs::read_dir(folder)
+                .is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
+            !is_closed && !self.found.plugins().any(|(_, own)| own.folder == *folder)
         };
         for (folder, _) in self.history.built.extract_if(.., is_gone) {
             if folder.join("Cargo.toml").exists() {

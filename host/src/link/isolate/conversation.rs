@@ -7,6 +7,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -18,7 +20,7 @@ use super::{Message, relay, unavailable};
 use crate::Controller;
 use crate::link::Child;
 use crate::link::connection::{frame, receive, send};
-use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Reply};
+use crate::runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Reply, Waker};
 
 /// How long a child that is behind is served at a time.
 const SLICE: Duration = Duration::from_millis(2);
@@ -67,6 +69,10 @@ pub(super) struct Conversation {
     /// Whether the host is answering the child, which then listens whether or not it is behind.
     is_responding: Cell<bool>,
     lag: RefCell<Option<Lag>>,
+    /// Whether a thread is waiting for the child to speak.
+    has_waiter: Arc<AtomicBool>,
+    /// Reaches the main thread even while that waits for a task, and so runs no errands.
+    pub(super) waker: Waker,
 }
 
 /// The message that the child is still at, and those that wait for it.
@@ -89,7 +95,8 @@ impl Conversation {
         stream.set_read_timeout(Some(timeouts.lifecycle))?;
         stream.set_write_timeout(Some(timeouts.lifecycle))?;
         let (id, is_responding, lag) = (id.to_owned(), Cell::new(false), RefCell::new(None));
-        Ok(Self { id, stream, child, timeouts, controller, is_responding, lag })
+        let (has_waiter, waker) = <_>::default();
+        Ok(Self { id, stream, child, timeouts, controller, is_responding, lag, has_waiter, waker })
     }
 
     pub(super) fn ask(
@@ -119,7 +126,8 @@ impl Conversation {
         let is_nested = self.is_responding.get();
         if !is_nested && self.lag.borrow().is_some() {
             let timeout = if let Need::Answer(timeout) = need { timeout } else { Duration::ZERO };
-            if !self.catch_up(timeout, respond)? {
+            // A callback is dropped in the midst of other work, which the child must not call into.
+            if matches!(message, Message::Forget { .. }) || !self.catch_up(timeout, respond)? {
                 return self.hold_back(message, need, reply);
             }
         }
@@ -181,8 +189,16 @@ impl Conversation {
         }
     }
 
+    /// Whether some thread waits for the answer that it is behind with.
+    pub(super) fn has_caller(&self) -> bool {
+        self.lag.borrow().as_ref().is_some_and(|lag| lag.caller.is_some())
+    }
+
     /// Serves a child that is behind, for a moment.
     pub(super) fn resume(&self, respond: Respond<'_>) {
+        if self.is_responding.get() || self.has_waiter.load(Ordering::SeqCst) {
+            return;
+        }
         let resumed = self.catch_up(SLICE, respond).and_then(|has_caught_up| {
             if has_caught_up { Ok(()) } else { self.wake_when_it_speaks() }
         });
@@ -205,6 +221,8 @@ impl Conversation {
             match lag.caller.take() {
                 Some(caller) => caller(status, &bytes),
                 None if status == Status::OK || status == Status::PANICKED => {}
+                // The callback was cancelled while its turn was waiting.
+                None if status == Status::NOT_FOUND && bytes.is_empty() => {}
                 None => log::error!(target: &self.id, "{}", String::from_utf8_lossy(&bytes)),
             }
             let Some(next) = lag.frames.pop_front() else { break };
@@ -254,11 +272,17 @@ impl Conversation {
 
     /// Has the host resume it once it says something, or once its time is up.
     fn wake_when_it_speaks(&self) -> io::Result<()> {
+        if self.has_waiter.swap(true, Ordering::SeqCst) {
+            return Ok(());
+        }
         let (stream, controller) = (self.stream.try_clone()?, self.controller.clone());
+        let (has_waiter, waker) = (self.has_waiter.clone(), self.waker.clone());
         let left = self.time_left().unwrap_or_default();
         let wait = move || {
             drop(is_readable(&stream, left));
-            controller.send(|host| host.supervisor.resume_processes());
+            has_waiter.store(false, Ordering::SeqCst);
+            waker.wake();
+            controller.send(|host| host.runtime.resume_processes(|_| true));
         };
         thread::Builder::new().name("link".to_owned()).spawn(wait).map(drop)
     }

@@ -192,8 +192,15 @@ impl Process for Keeper {
         self.conversation.owes_answer()
     }
 
-    fn answer_later(&self, caller: Reply) {
+    fn answer_later(&self, caller: Reply, wake: Box<dyn Fn() + Send + Sync>) {
         self.conversation.answer_later(caller);
+        self.conversation.waker.set(wake);
+        // The child may have spoken already.
+        self.conversation.waker.wake();
+    }
+
+    fn has_caller(&self) -> bool {
+        self.conversation.has_caller()
     }
 
     fn resume(self: Rc<Self>) {

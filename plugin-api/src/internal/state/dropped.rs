@@ -3,9 +3,13 @@
 //! The type's shape answers for nearly all of them. Inside a type that decides by the data, serde
 //! drops values unseen, so there the saved state is compared with what the new value would save.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use crate::internal::{Shape, Value};
+
+/// A table with more keys than this is taken for a map, and not for a flattened struct. Each name
+/// costs a reading of the whole state, so its keys count as one.
+const MAX_FIELDS: usize = 64;
 
 /// Each place is named once, as in `users.*.token`. The type has `shape` and has just read `saved`.
 /// `save_again` gives what the result would save, and `accepts` whether the type reads a payload.
@@ -25,7 +29,12 @@ pub(super) fn find(
             let is_inside = |outer: &String| path.starts_with(&format!("{outer}."));
             let is_dropped = match after.opaque.get(path) {
                 _ if walk.dropped.iter().any(is_inside) => false,
-                Some(kept) => kept.len() < values.len(),
+                Some(kept) if kept.len() >= values.len() => false,
+                Some(kept) => {
+                    let (fewer, kept) = (values.len() - kept.len(), HashSet::<_>::from_iter(kept));
+                    let lost = Vec::from_iter(values.iter().copied().filter(|v| !kept.contains(v)));
+                    lost.len() != fewer || accepts(&Value::spoil(saved, &lost))
+                }
                 // It may have been taken under another name, or by a field that is not saved.
                 None => accepts(&Value::spoil(saved, values)),
             };
@@ -101,9 +110,10 @@ impl<'a> Walk<'a> {
 
     fn list_fields(&mut self, value: Value<'a>) {
         let value = value.without_some();
+        let is_map = value.entries().nth(MAX_FIELDS).is_some();
         let elements = value.elements().map(|element| (None, element));
         for (name, inner) in elements.chain(value.entries().map(|(key, own)| (key.text(), own))) {
-            self.path.push(name.unwrap_or("*"));
+            self.path.push(name.filter(|_| !is_map).unwrap_or("*"));
             if name.is_some() && !inner.is_none() {
                 self.opaque.entry(self.path.join(".")).or_default().push(inner);
             }

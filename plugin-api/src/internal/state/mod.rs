@@ -55,16 +55,19 @@ pub fn restore_or_migrate<S: KeptState, Old: DeserializeOwned>(
     saved: &[u8],
     migrate: impl FnOnce(Old) -> S,
 ) -> Result<(), Error> {
-    let fits_with_loss = match read_over(state, saved) {
+    let direct_loss = match read_over(state, saved) {
         Ok(Read { value, dropped, .. }) if dropped.is_empty() => {
             *state = value;
             return Ok(());
         }
-        direct => direct.is_ok(),
+        direct => direct.ok().map(|read| read.dropped),
     };
     if let Ok(old) = decode::<Old>(saved) {
         let dropped = dropped_by::<Old>(saved, || None);
-        if dropped.is_empty() || !fits_with_loss {
+        let loses_less = |direct: Vec<String>| {
+            dropped.len() < direct.len() && dropped.iter().all(|path| direct.contains(path))
+        };
+        if direct_loss.is_none_or(loses_less) {
             warn_of(&dropped, "the migration");
             *state = migrate(old);
             return Ok(());
@@ -276,6 +279,46 @@ mod tests {
             "shapes": [{"kind": "Dot", "size": 1}, {"kind": "Ring", "size": 2, "colour": 3}],
         });
         assert_eq!(dropped(Flat::default(), saved), ["login", "shapes.*.colour", "shapes.*.size"]);
+    }
+
+    #[test]
+    fn an_alias_in_one_variant_drops_nothing_and_the_keys_of_a_large_map_count_as_one() {
+        #[derive(Serialize, Deserialize)]
+        #[serde(tag = "kind")]
+        enum Entry {
+            Renamed {
+                #[serde(alias = "name")]
+                title: String,
+            },
+            Same {
+                name: String,
+            },
+        }
+        let list = json!([{"kind": "Renamed", "name": "a"}, {"kind": "Same", "name": "b"}]);
+        assert_eq!(dropped(Vec::<Entry>::new(), list), [""; 0]);
+        let entry = json!({"kind": "Same", "name": "a", "token": 1});
+        let map = (0..2_000).map(|key| (format!("k{key}"), entry.clone())).collect();
+        assert_eq!(
+            dropped(BTreeMap::<String, Entry>::new(), serde_json::Value::Object(map)),
+            ["*.token"]
+        );
+    }
+
+    #[test]
+    fn a_migration_runs_if_it_loses_less() {
+        #[derive(Serialize, Deserialize)]
+        struct Renamed {
+            #[serde(default)]
+            visits: u32,
+        }
+        #[derive(Deserialize)]
+        struct Count {
+            count: u32,
+        }
+        let (mut state, saved) = (Renamed { visits: 0 }, encode(&Old { count: 9, inner: 1 }));
+        restore_or_migrate(&mut state, &saved.unwrap(), |old: Count| Renamed { visits: old.count })
+            .unwrap();
+        assert_eq!(state.visits, 9);
     }
 
     #[test]
