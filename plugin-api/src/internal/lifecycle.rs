@@ -71,6 +71,9 @@ pub struct NoConfig {}
 pub struct Exporter<F>(PhantomData<F>);
 
 impl<F: Feature> Exporter<F> {
+    /// A config of no size holds no settings, so its library can go without the code that reads layers.
+    const TAKES_LAYERS: bool = size_of::<F::Config>() != 0;
+
     /// All that a library hands out.
     pub const TABLES: (FeatureTable, QueryTable) =
         (FeatureTable::of::<Self>(), QueryTable::of::<Self>());
@@ -79,6 +82,9 @@ impl<F: Feature> Exporter<F> {
 impl<F: Feature> Answer for Exporter<F> {
     fn answer(query: &[u8], reply: &mut Sink<'_>) -> Status {
         answer(reply, |reply| match decode(query)? {
+            Query::Configure(_) if !Self::TAKES_LAYERS => {
+                Err(Error::new(ErrorKind::Failed, "this feature has no settings"))
+            }
             Query::Configure(layers) => {
                 let config = decode::<Layers>(layers.0)?.config::<F::Config>();
                 let shown = config.as_ref().ok().map(encode).transpose()?.unwrap_or_default();
@@ -103,7 +109,7 @@ impl<F: Feature> Export for Exporter<F> {
             Ok(Encoder::new(reply).put(&Description {
                 config,
                 defaults: Raw(&defaults),
-                takes_layers: true,
+                takes_layers: Self::TAKES_LAYERS,
             })?)
         })
     }
@@ -124,10 +130,10 @@ pub fn setup_with<F: Feature>(
     let cell = Rc::new(FeatureCell::<F>::new(None));
     let cx = Cx::new(&start, main, threads, cell.clone());
     let config = match start.layers {
-        Some(layers) => decode::<Layers>(layers.0)?
+        Some(layers) if Exporter::<F>::TAKES_LAYERS => decode::<Layers>(layers.0)?
             .config()
             .map_err(|misfit| Error::new(ErrorKind::Failed, misfit))?,
-        None => read_config(&cx, start.config.0)?,
+        _ => read_config(&cx, start.config.0)?,
     };
 
     // First, so that threads started by a setup that then fails are still told to stop.
