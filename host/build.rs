@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-const ROOTS: [&str; 12] = [
+const ROOTS: [&str; 14] = [
     "Cargo.lock",
     "Cargo.toml",
     "LICENSE-APACHE",
@@ -17,6 +17,8 @@ const ROOTS: [&str; 12] = [
     "plugin-api/abi/src",
     "plugin-api/macros/Cargo.toml",
     "plugin-api/macros/src",
+    "plugin-api/protocol/Cargo.toml",
+    "plugin-api/protocol/src",
 ];
 
 /// The command line is no part of the library that a plugin's tests need.

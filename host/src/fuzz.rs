@@ -1,7 +1,7 @@
 //! The parsers that we wrote, for the targets in `loader-tests/fuzz`.
 
-use plugyard_api::internal::protocol::Request;
-use plugyard_api::internal::{Raw, Shape, decode, encode};
+use plugyard_protocol::messages::Request;
+use plugyard_protocol::{Raw, Shape, decode, encode};
 
 use crate::catalog::Manifest;
 use crate::json;
@@ -9,9 +9,9 @@ use crate::link::{Envelope, receive};
 
 /// A manifest that is accepted is accepted again, unchanged, as `inspect` prints it.
 pub fn manifest(bytes: &[u8]) {
-    if let Ok(manifest) = Manifest::parse(bytes) {
+    if let Ok(manifest) = plugyard_protocol::manifest::parse(bytes) {
         let printed = serde_json::to_vec(&manifest).expect("a manifest is JSON");
-        assert_eq!(Manifest::parse(&printed), Ok(manifest));
+        assert_eq!(plugyard_protocol::manifest::parse(&printed), Ok(manifest));
     }
 }
 

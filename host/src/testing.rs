@@ -45,7 +45,6 @@ use plugyard_api::{Cx, Error, Feature, Setup};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::catalog::Manifest;
 use crate::runtime::Interest;
 use crate::text::error;
 use crate::{Builder, Embedder, Flow, Host};
@@ -71,8 +70,9 @@ impl<F: Feature> Default for Kit<F> {
 impl<F: Feature> Kit<F> {
     /// The feature alone, with its default config.
     pub fn new() -> Self {
-        let id =
-            Manifest::parse(F::MANIFEST.as_bytes()).map(|manifest| manifest.id).unwrap_or_default();
+        let id = plugyard_protocol::manifest::parse(F::MANIFEST.as_bytes())
+            .map(|manifest| manifest.id)
+            .unwrap_or_default();
         Self { builder: Host::builder().strict(), id, feature: PhantomData }
     }
 

@@ -9,10 +9,10 @@ use std::time::Duration;
 use plugyard_abi::{Callback, Port, SharedPort};
 
 use crate::internal::cell::FeatureCell;
-use crate::internal::line::Line;
-use crate::internal::protocol::{Request, Start};
+use crate::internal::host_link::HostLink;
 use crate::internal::{Decoder, Encoder, Member, answer, environment_of};
 use crate::{Caller, Error, ErrorKind, Feature, Handle, Result, task};
+use plugyard_protocol::messages::{Request, Start};
 
 /// A feature's way to the host on the main thread. Cheap to clone, and not `Send`: other threads
 /// use a [`Handle`].
@@ -115,15 +115,15 @@ impl Cx {
     }
 
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {
-        let line = self.line();
+        let link = self.link();
         let number = |&event: &&'static Member| {
             Ok((
                 event,
-                line.register(&Request::Emit { item: event.item(), declared: true }, None)?.item,
+                link.register(&Request::Emit { item: event.item(), declared: true }, None)?.item,
             ))
         };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
-        line.events.add(numbers);
+        link.events.add(numbers);
         Ok(())
     }
 
@@ -168,7 +168,7 @@ impl Cx {
         callback: impl Into<Option<Callback>>,
     ) -> Result<Registration, Error> {
         Ok(Registration {
-            row: self.line().register(request, callback.into())?.row,
+            row: self.link().register(request, callback.into())?.row,
             cx: self.clone(),
         })
     }
@@ -176,8 +176,8 @@ impl Cx {
 
 impl Caller for Cx {
     #[inline]
-    fn line(&self) -> Line<'_> {
-        Line { port: &self.0.port, ..self.0.handle.line() }
+    fn link(&self) -> HostLink<'_> {
+        HostLink { port: &self.0.port, ..self.0.handle.link() }
     }
 }
 
@@ -206,6 +206,6 @@ impl Registration {
     /// Removes it, if it is still there.
     pub fn cancel(self) {
         // This can only fail once the feature has stopped, and then it is gone anyway.
-        drop(self.cx.line().tell(&Request::Remove(self.row)));
+        drop(self.cx.link().tell(&Request::Remove(self.row)));
     }
 }

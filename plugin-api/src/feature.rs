@@ -5,10 +5,10 @@ use std::ops::Deref;
 use std::rc::Rc;
 
 use crate::internal::cell::FeatureCell;
-use crate::internal::line::Line;
-use crate::internal::protocol::Request;
+use crate::internal::host_link::HostLink;
 use crate::internal::{Client, Plugin, Registrar};
 use crate::{Caller, Cx, Error, ErrorKind, Provider, Result, Service, Task};
+use plugyard_protocol::messages::Request;
 
 /// One part of an application. Put [`#[plugin]`](crate::plugin) on the `impl`.
 ///
@@ -83,7 +83,7 @@ impl<F: Feature> Setup<F> {
     ///
     /// A feature that has asked is set up again, with its state, when the answer changes.
     pub fn has_dependency(&self, id: &str) -> Result<bool, Error> {
-        self.line().ask(&Request::HasDependency(id))
+        self.link().ask(&Request::HasDependency(id))
     }
 
     /// Lets `value` answer a service listed in `provides_in_setup`.
@@ -127,8 +127,8 @@ impl<F: Feature> AsRef<Cx> for Setup<F> {
 }
 
 impl<F: Feature> Caller for Setup<F> {
-    fn line(&self) -> Line<'_> {
-        self.cx.line()
+    fn link(&self) -> HostLink<'_> {
+        self.cx.link()
     }
 }
 

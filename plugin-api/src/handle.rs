@@ -9,8 +9,8 @@ use std::time::Duration;
 use plugyard_abi::SharedPort;
 
 use crate::Caller;
-use crate::internal::line::{EventNumbers, Line};
-use crate::internal::protocol::Start;
+use crate::internal::host_link::{EventNumbers, HostLink};
+use plugyard_protocol::messages::Start;
 
 /// A feature's way to the host from any thread. Cheap to clone.
 ///
@@ -130,8 +130,8 @@ impl Drop for Waiter {
 
 impl Caller for Handle {
     #[inline]
-    fn line(&self) -> Line<'_> {
-        Line { port: &self.0.port, events: &self.0.events }
+    fn link(&self) -> HostLink<'_> {
+        HostLink { port: &self.0.port, events: &self.0.events }
     }
 }
 

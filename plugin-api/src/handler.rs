@@ -6,8 +6,8 @@ use std::marker::PhantomData;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::internal::protocol::{Item, Request};
 use crate::{Caller, Cx, Error, Feature, Result};
+use plugyard_protocol::messages::{Item, Request};
 
 /// A function from `A` to `R` that belongs to some feature.
 ///
@@ -37,13 +37,13 @@ where
             Ok(output.put(&function(feature, cx, input.take()?).map_err(Error::from_author)?)?)
         })?;
         let item =
-            cx.line().register(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?.item;
+            cx.link().register(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?.item;
         Ok(Self { item, types: PhantomData })
     }
 
     /// Calls the function on the main thread, and waits for its result.
     pub fn call(&self, caller: &impl Caller, argument: &A) -> Result<R, Error> {
-        caller.line().call(self.item, |output| output.put(argument))
+        caller.link().call(self.item, |output| output.put(argument))
     }
 }
 

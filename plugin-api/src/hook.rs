@@ -6,9 +6,9 @@ use std::marker::PhantomData;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::internal::protocol::{Item, Mode, Request};
 use crate::internal::{Raw, encode};
 use crate::{Caller, Cx, Error, Feature, Registration, Result, Task};
+use plugyard_protocol::messages::{Item, Mode, Request};
 
 /// A step that one feature declares and fires, and any feature may handle.
 ///
@@ -61,7 +61,7 @@ where
 {
     /// Makes this feature the hook's owner, the only one that may fire it.
     pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
-        cx.line().register(&Request::DeclareHook(Item::unary::<A, R>(self.name)), None).map(drop)
+        cx.link().register(&Request::DeclareHook(Item::unary::<A, R>(self.name)), None).map(drop)
     }
 
     /// Calls `handler` on the main thread whenever the hook fires, from the next firing on.
@@ -106,14 +106,14 @@ where
     }
 
     fn fire(&self, caller: &impl Caller, mode: Mode, argument: &A) -> Result<Vec<R>, Error> {
-        caller.line().ask_for_all(&Request::Fire(self.name, mode, Raw(&encode(argument)?)))
+        caller.link().ask_for_all(&Request::Fire(self.name, mode, Raw(&encode(argument)?)))
     }
 }
 
 impl<T: Serialize + DeserializeOwned> Hook<T, T> {
     /// Passes `value` through each handler in turn, and returns what comes out of the last.
     pub fn waterfall(&self, caller: &impl Caller, value: &T) -> Result<T, Error> {
-        caller.line().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)))
+        caller.link().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)))
     }
 }
 

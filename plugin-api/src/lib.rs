@@ -44,7 +44,6 @@
 
 mod caller;
 mod cx;
-mod error;
 mod feature;
 mod handle;
 mod handler;
@@ -52,16 +51,12 @@ mod hook;
 #[doc(hidden)]
 pub mod internal;
 pub mod phase;
-mod settings;
-mod shape;
 mod slot;
 mod task;
 mod tree;
-mod wire;
 
 pub use caller::Caller;
 pub use cx::{Cx, Registration};
-pub use error::{BoxError, Error, ErrorKind, Result};
 pub use feature::{Feature, Setup};
 pub use handle::Handle;
 pub use handler::Handler;
@@ -69,9 +64,13 @@ pub use hook::Hook;
 pub use internal::contract::{Provider, Service};
 pub use log;
 pub use plugyard_macros::{events, plugin, service};
+pub use plugyard_protocol::{BoxError, Error, ErrorKind};
 pub use slot::{Change, ListSlot, MapSlot, OrderedSlot};
 pub use task::Task;
 pub use tree::Tree;
+
+/// What a plugin's own code returns.
+pub type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 
 /// What nearly every plugin imports.
 pub mod prelude {

@@ -10,9 +10,9 @@ use std::marker::PhantomData;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::internal::protocol::{Item, Request};
 use crate::internal::{Raw, encode};
 use crate::{Caller, Cx, Error, Feature, Registration, Result};
+use plugyard_protocol::messages::{Item, Request};
 
 /// A list that one feature declares and reads, and that it and its dependents add to.
 ///
@@ -43,7 +43,7 @@ impl<T> ListSlot<T> {
 impl<T: Serialize + DeserializeOwned> ListSlot<T> {
     /// Makes this feature the slot's owner.
     pub fn declare(&self, cx: &Cx) -> Result<(), Error> {
-        cx.line().register(&Request::DeclareSlot(self.item()), None).map(drop)
+        cx.link().register(&Request::DeclareSlot(self.item()), None).map(drop)
     }
 
     /// Adds `item` to the slot of this feature or of one of its declared dependencies.
@@ -53,7 +53,7 @@ impl<T: Serialize + DeserializeOwned> ListSlot<T> {
 
     /// What is in the slot now. For its owner only.
     pub fn items(&self, caller: &impl Caller) -> Result<Vec<T>, Error> {
-        caller.line().ask_for_all(&Request::ReadSlot(self.name))
+        caller.link().ask_for_all(&Request::ReadSlot(self.name))
     }
 
     /// Tells `watcher` of each item that is there, and then of each change. For its owner only.

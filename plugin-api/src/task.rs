@@ -5,10 +5,10 @@ use std::fmt;
 use plugyard_abi::Job;
 use serde::Serialize;
 
-use crate::internal::line::exchange;
-use crate::internal::protocol::Outcome;
+use crate::internal::host_link::exchange;
 use crate::internal::{Encoder, Raw, answer, decode, encode};
 use crate::{Caller, Cx, Error, Handle, Result};
+use plugyard_protocol::messages::Outcome;
 
 type Work<T> = Box<dyn FnOnce(Handle) -> Result<T> + Send>;
 
@@ -50,7 +50,7 @@ pub(crate) fn spawn<T: Serialize + 'static>(cx: &Cx, work: Work<T>) -> Result<u6
             Ok(Encoder::new(reply).put(&work(handle).map_err(Error::from_author)?)?)
         })
     });
-    Ok(decode(&exchange(|reply| cx.line().port.spawn(job, reply))?)?)
+    Ok(decode(&exchange(|reply| cx.link().port.spawn(job, reply))?)?)
 }
 
 impl<T> fmt::Debug for Task<T> {

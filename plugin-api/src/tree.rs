@@ -3,23 +3,23 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::internal::line::Line;
-use crate::internal::protocol::{Request, TreeName};
+use crate::internal::host_link::HostLink;
 use crate::internal::{Raw, Shape, encode};
 use crate::{Error, ErrorKind};
+use plugyard_protocol::messages::{Request, TreeName};
 
 /// The host's [context](crate::Caller::context) or [settings](crate::Caller::settings).
 ///
 /// A tree holds what JSON can. A path such as `server.ports.0` names keys and list positions.
 #[derive(Clone, Copy, Debug)]
 pub struct Tree<'a> {
-    line: Line<'a>,
+    link: HostLink<'a>,
     name: TreeName,
 }
 
 impl<'a> Tree<'a> {
-    pub(crate) fn new(line: Line<'a>, name: TreeName) -> Self {
-        Self { line, name }
+    pub(crate) fn new(link: HostLink<'a>, name: TreeName) -> Self {
+        Self { link, name }
     }
 
     /// The value at `path`. Fails if there is none, or if it is no `T`.
@@ -36,10 +36,10 @@ impl<'a> Tree<'a> {
 
     /// Stores `value` at `path`, and makes the tables on the way there.
     pub fn set(&self, path: &str, value: impl Serialize) -> Result<(), Error> {
-        self.line.tell(&Request::Set(self.name, path, Raw(&encode(&value)?)))
+        self.link.tell(&Request::Set(self.name, path, Raw(&encode(&value)?)))
     }
 
     fn find<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, Error> {
-        self.line.ask(&Request::Get(self.name, path, Shape::of::<T>()))
+        self.link.ask(&Request::Get(self.name, path, Shape::of::<T>()))
     }
 }

@@ -7,8 +7,8 @@ use std::path::Path;
 use object::read::elf::{FileHeader, ProgramHeader, SectionHeader};
 use object::{LittleEndian, ReadCache, elf};
 
-use super::manifest::{MAX_MANIFEST, Manifest};
 use super::modules::{self, MAX_MODULES, Modules};
+use plugyard_protocol::manifest::{MAX_MANIFEST, Manifest};
 
 /// The kind of ELF file that this host can load.
 pub(crate) type Header = elf::FileHeader64<LittleEndian>;
@@ -88,7 +88,8 @@ fn sections(data: &ReadCache<File>, len: u64) -> Result<Option<(Manifest, Module
     if header.e_machine(LittleEndian) != MACHINE {
         return Err(other_architecture());
     }
-    let manifest = Manifest::parse(manifest)?;
+    let manifest =
+        plugyard_protocol::manifest::parse(manifest).map_err(|error| error.to_string())?;
     let modules = content(b".plugyard_modules", "its modules take", MAX_MODULES)?;
     let modules = modules::parse(modules.unwrap_or_default(), &manifest)?;
     Ok(Some((manifest, modules)))

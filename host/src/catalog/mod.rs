@@ -2,7 +2,6 @@
 
 mod elf;
 mod file;
-mod manifest;
 mod modules;
 mod scan;
 
@@ -14,11 +13,11 @@ use std::rc::Rc;
 
 pub(crate) use elf::{Header, read_manifest};
 pub(crate) use file::{Digest, Fingerprint, PluginFile};
-pub(crate) use manifest::{
-    BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
-};
 pub(crate) use modules::Module;
 use plugyard_api::Error;
+pub(crate) use plugyard_protocol::manifest::{
+    BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
+};
 pub(crate) use scan::Scanner;
 use serde::{Deserialize, Serialize};
 

@@ -108,7 +108,7 @@ impl<'a> Graph<'a> {
             let shape = if node.tier == Tier::Service { "ellipse" } else { "box" };
             out(format_args!("    \"{}\" [label=\"{}\", shape={shape}];", node.id, label(node)));
         }
-        for (from, _, Requirement { id, version, optional }) in self.all_edges() {
+        for (from, _, Requirement { id, version, optional, .. }) in self.all_edges() {
             let style = if *optional { ", style=dashed" } else { "" };
             out(format_args!(
                 "    \"{}\" -> \"{id}\" [label=\"{version}\"{style}];",

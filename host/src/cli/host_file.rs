@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, TryFromFloatSecsError};
 
 use plugyard_api::Error;
-use plugyard_api::internal::Setting;
+use plugyard_protocol::Setting;
 use serde::{Deserialize, Serialize};
 
 use super::args::{Level, Selection, Trace};

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::environment_of;
+use plugyard_protocol::environment_of;
 use serde_json::{Value, json};
 
 use super::args::{Selection, Shared, Survey};

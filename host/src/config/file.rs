@@ -6,7 +6,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::{Setting, Shape, Table, decode, encode};
+use plugyard_protocol::{Setting, Shape, Table, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};

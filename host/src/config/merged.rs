@@ -2,7 +2,7 @@
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::{Layers, Misfit, Problem, Setting, Shape, encode};
+use plugyard_protocol::{Layers, Misfit, Problem, Setting, Shape, encode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

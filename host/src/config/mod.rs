@@ -20,7 +20,7 @@ pub(crate) use file::{check_syntax, meaning, read_text, read_typed};
 pub(crate) use merged::{Leaf, Merged};
 pub(crate) use path::{set, split};
 use plugyard_api::Error;
-use plugyard_api::internal::Setting;
+use plugyard_protocol::Setting;
 pub(crate) use schema::{Ask, Schema};
 pub(crate) use sources::{SUFFIX, Sources, presets};
 

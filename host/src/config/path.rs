@@ -2,7 +2,7 @@
 
 use std::slice;
 
-use plugyard_api::internal::{Setting, Shape, Table};
+use plugyard_protocol::{Setting, Shape, Table};
 
 /// More steps than any real setting has, and few enough for every recursion over a tree.
 const MAX_STEPS: usize = 64;

@@ -6,10 +6,8 @@ use std::rc::Weak;
 
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::Query;
-use plugyard_api::internal::{
-    Layers, MAX_PAYLOAD, Misfit, Raw, Setting, Shape, check, decode, encode,
-};
+use plugyard_protocol::messages::Query;
+use plugyard_protocol::{Layers, MAX_PAYLOAD, Misfit, Raw, Setting, Shape, check, decode, encode};
 use serde::{Deserialize, Serialize};
 
 use crate::json;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use plugyard_api::Error;
-use plugyard_api::internal::Setting;
+use plugyard_protocol::Setting;
 
 use super::{Assignment, Origin, Settings, file, split};
 use crate::text::{error, suggest};

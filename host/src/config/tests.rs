@@ -9,8 +9,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use plugyard_abi::Sink;
-use plugyard_api::internal::protocol::Query;
-use plugyard_api::internal::{Encoder, Layers, Raw, Setting, Shape, answer, decode, encode};
+use plugyard_protocol::messages::Query;
+use plugyard_protocol::{Encoder, Layers, Raw, Setting, Shape, answer, decode, encode};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;

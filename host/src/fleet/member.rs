@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::decode;
+use plugyard_protocol::decode;
 use serde::{Deserialize, Serialize};
 
 use super::command::{Command, send_command};

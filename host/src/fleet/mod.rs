@@ -20,7 +20,7 @@ pub(crate) use news::{News, Reporter, report_log};
 pub(crate) use orders::{Mode, Orders};
 use outpost::Outpost;
 use plugyard_api::Error;
-use plugyard_api::internal::environment_of;
+use plugyard_protocol::environment_of;
 
 use crate::control::Selection;
 use crate::link::{Hub, Nats, Node};

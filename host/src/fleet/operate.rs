@@ -5,8 +5,8 @@ use std::time::Duration;
 use std::{slice, thread};
 
 use plugyard_abi::Buffer;
-use plugyard_api::internal::environment_of;
 use plugyard_api::{Error, ErrorKind};
+use plugyard_protocol::environment_of;
 use serde_json::{Value, json};
 
 use super::Fleet;
@@ -183,7 +183,7 @@ impl Fleet {
         let mut first_refusal = None;
         for to in addresses {
             match self.command(&to, command()) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
+                Err(error) if error.direct_kind() == ErrorKind::NotFound => {
                     first_refusal = first_refusal.or(Some(error));
                 }
                 outcome => return outcome,

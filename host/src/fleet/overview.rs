@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use plugyard_api::Error;
-use plugyard_api::internal::environment_of;
+use plugyard_protocol::environment_of;
 use serde_json::{Value, json};
 
 use super::Fleet;

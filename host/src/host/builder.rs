@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use plugyard_api::internal::{Plugin, Registrar, Setting, encode};
+use plugyard_api::internal::{Plugin, Registrar};
 use plugyard_api::{Cx, Error, Feature, Setup};
+use plugyard_protocol::{Setting, encode};
 use serde::Serialize;
 
 use super::controller::Mailbox;
@@ -205,7 +206,7 @@ fn to_setting(value: impl Serialize) -> Result<Setting, Error> {
 }
 
 fn parse(manifest: &str) -> Result<Manifest, Error> {
-    Manifest::parse(manifest.as_bytes())
+    plugyard_protocol::manifest::parse(manifest.as_bytes())
         .map_err(|problem| error!(Failed, "a linked feature is refused: {problem}"))
 }
 

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 pub use builder::{Builder, Embedder};
 pub use controller::Controller;
 use plugyard_api::internal::Client;
-use plugyard_api::internal::protocol::Order;
 use plugyard_api::{Cx, Error, Service};
+use plugyard_protocol::messages::Order;
 use serde_json::Value;
 
 use crate::reload::{StatePolicy, Supervisor};

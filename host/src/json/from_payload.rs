@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use plugyard_api::internal::RAW_JSON;
+use plugyard_protocol::RAW_JSON;
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Number, Value};
 

@@ -5,18 +5,18 @@ mod setting;
 mod to_payload;
 
 pub(crate) use from_payload::Json;
-use plugyard_api::internal::{Setting, Shape, WireError, decode};
+use plugyard_protocol::{PayloadError, Setting, Shape, decode};
 use serde_json::Value;
 pub(crate) use setting::{from_setting, to_setting};
 pub(crate) use to_payload::{Typed, conform};
 
 /// The first value in a payload, as JSON.
-pub(crate) fn from_payload(bytes: &[u8]) -> Result<Value, WireError> {
+pub(crate) fn from_payload(bytes: &[u8]) -> Result<Value, PayloadError> {
     decode(bytes).map(|Json(value)| value)
 }
 
 /// The same, as a setting.
-pub(crate) fn setting_from_payload(bytes: &[u8]) -> Result<Setting, WireError> {
+pub(crate) fn setting_from_payload(bytes: &[u8]) -> Result<Setting, PayloadError> {
     from_payload(bytes).map(|value| to_setting(&value))
 }
 
@@ -44,7 +44,7 @@ pub(crate) fn example(shape: &Shape) -> Value {
 mod tests {
     use std::collections::BTreeMap;
 
-    use plugyard_api::internal::encode;
+    use plugyard_protocol::encode;
     use serde::{Deserialize, Serialize};
     use serde_json::json;
 

@@ -1,6 +1,6 @@
 //! Settings to JSON, and back.
 
-use plugyard_api::internal::{Setting, Table};
+use plugyard_protocol::{Setting, Table};
 use serde_json::{Number, Value};
 
 use super::from_payload::number_or_text;

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use plugyard_api::internal::{RAW_JSON, Shape};
+use plugyard_protocol::{RAW_JSON, Shape};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 
 use plugyard_abi::Buffer;
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE, WireError};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, PayloadError};
 use serde::Serialize;
 
 /// The largest message is a setup, with saved state and config.
@@ -14,14 +14,14 @@ pub(crate) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Res
     stream.write_all(&frame(message).map_err(io::Error::other)?)
 }
 
-pub(super) fn frame(message: &impl Serialize) -> Result<Buffer, WireError> {
+pub(super) fn frame(message: &impl Serialize) -> Result<Buffer, PayloadError> {
     let mut frame = Buffer::default();
     frame.fill(size_of::<u32>() + MAX_MESSAGE, |sink| {
         let mut encoder = Encoder::new(sink);
         encoder.put_encoded(&[0; 4]).and_then(|()| encoder.put(message))?;
         let (header, payload) = sink.written().split_at_mut(size_of::<u32>());
         header.copy_from_slice(&(payload.len() as u32).to_le_bytes());
-        Ok::<_, WireError>(())
+        Ok::<_, PayloadError>(())
     })?;
     Ok(frame)
 }
@@ -50,10 +50,7 @@ mod tests {
     fn a_message_arrives_whole_or_is_an_error() {
         let (mut near, far) = UnixStream::pair().unwrap();
         send(&near, &"hello").unwrap();
-        assert_eq!(
-            plugyard_api::internal::decode::<&str>(&receive(&far).unwrap()).unwrap(),
-            "hello"
-        );
+        assert_eq!(plugyard_protocol::decode::<&str>(&receive(&far).unwrap()).unwrap(), "hello");
         near.write_all(&[0xff; 4]).unwrap();
         assert_eq!(receive(&far).unwrap_err().kind(), io::ErrorKind::InvalidData);
         near.write_all(&[9, 0, 0, 0, 1]).unwrap();

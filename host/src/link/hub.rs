@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use plugyard_abi::Status;
 use plugyard_api::Error;
-use plugyard_api::internal::{Raw, environment_of};
+use plugyard_protocol::{Raw, environment_of};
 
 use super::Wire;
 use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};

@@ -17,8 +17,8 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use futures_util::StreamExt;
 use futures_util::future::join;
 use percent_encoding::percent_decode_str;
-use plugyard_api::internal::{Raw, decode, encode, environment_of};
 use plugyard_api::{BoxError, Error};
+use plugyard_protocol::{Raw, decode, encode, environment_of};
 use tokio::sync::mpsc;
 
 use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};

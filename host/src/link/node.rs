@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use plugyard_abi::{Buffer, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::{MAX_STATE, Raw, answer, check};
+use plugyard_protocol::{MAX_STATE, Raw, answer, check};
 use serde::{Deserialize, Serialize};
 
 use crate::runtime::{Gateway, Remote, Reply, Term};

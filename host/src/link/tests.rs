@@ -7,8 +7,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use plugyard_abi::{Buffer, Status};
-use plugyard_api::internal::protocol::{Item, Signature};
-use plugyard_api::internal::{Raw, decode};
+use plugyard_protocol::messages::{Item, Signature};
+use plugyard_protocol::{Raw, decode};
 
 use super::node::{Body, Envelope};
 use super::{Hub, Node, Officer, receive};

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::decode;
+use plugyard_protocol::decode;
 use rustix::net::SendFlags;
 
 use super::connection::{frame, receive};

@@ -357,11 +357,12 @@ fn boundary_message(error: TableError) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalog::Manifest;
 
     #[test]
     fn the_limit_on_libraries_that_stay_mapped_is_one_for_the_process() {
-        let manifest = Manifest::parse(br#"{"format": 1, "id": "a", "version": "1.0.0"}"#).unwrap();
+        let manifest =
+            plugyard_protocol::manifest::parse(br#"{"format": 1, "id": "a", "version": "1.0.0"}"#)
+                .unwrap();
         let file = Rc::new(PluginFile::linked(manifest));
         let is_refused = || {
             let outcome = Loader::new(None).load(&file);

@@ -8,8 +8,8 @@ use std::time::Duration;
 use object::read::elf::{FileHeader, SectionHeader};
 use object::{LittleEndian, ReadCache};
 use plugyard_abi::{Buffer, QueryTable};
-use plugyard_api::internal::encode;
-use plugyard_api::internal::protocol::Query;
+use plugyard_protocol::encode;
+use plugyard_protocol::messages::Query;
 
 use super::resources;
 use crate::catalog::Header;

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use plugyard_api::ErrorKind;
-use plugyard_api::internal::Setting;
+use plugyard_protocol::Setting;
 
 use super::offers::Offer;
 use super::refusals::Cause;
@@ -290,7 +290,7 @@ impl Supervisor {
     ) -> PlanAgain {
         let cause = match objection {
             Some(objection) => Cause::Objection(objection),
-            None if error.kind() == ErrorKind::Panicked => Cause::Panic,
+            None if error.direct_kind() == ErrorKind::Panicked => Cause::Panic,
             None => Cause::Start,
         };
         self.refuse(&id, digest, cause, error.to_string())

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use plugyard_api::internal::environment_of;
+use plugyard_protocol::environment_of;
 use serde::{Deserialize, Serialize};
 
 use super::{Plan, Step, post_order};

@@ -13,8 +13,9 @@ fn folder(lines: &[impl AsRef<str>]) -> Vec<PluginFile> {
         let tier = if words[0].starts_with("service") { "service" } else { "feature" };
         let requires: Vec<_> = requires.collect();
         let manifest = json!({"format": 1, "id": words[0], "version": words[1], "tier": tier, "requires": requires});
-        let mut file =
-            PluginFile::linked(Manifest::parse(manifest.to_string().as_bytes()).unwrap());
+        let mut file = PluginFile::linked(
+            plugyard_protocol::manifest::parse(manifest.to_string().as_bytes()).unwrap(),
+        );
         file.path = format!("lib{}.so", words[0]).into();
         file
     };

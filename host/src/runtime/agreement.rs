@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::Signature;
+use plugyard_protocol::messages::Signature;
 
 use super::Runtime;
 use super::hooks::is_phase;

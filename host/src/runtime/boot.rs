@@ -6,8 +6,8 @@ use std::rc::Rc;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::{Mode, Outcome, Stage, Start};
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
+use plugyard_protocol::messages::{Mode, Outcome, Stage, Start};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
 
 use super::instance::{Instance, Objection, Phase};
 use super::tasks::Purpose;
@@ -144,7 +144,7 @@ impl Runtime {
             })
         });
         check(status, &reply)
-            .map_err(|error| self.failure(id, error.kind(), format!("its setup failed: {error}")))
+            .map_err(|error| self.failure(id, &error, format!("its setup failed: {error}")))
     }
 
     fn call_run(&self, instance: &Rc<Instance>) -> Result<(), Error> {

@@ -5,8 +5,8 @@ use std::fmt::Display;
 use std::rc::Weak;
 
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, answer, check};
 use plugyard_api::{Error, ErrorKind};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, check};
 
 use super::Process;
 use super::inbox::NO_TASK;
@@ -67,7 +67,7 @@ impl Runtime {
         // A library's panic hook has already logged it, with the backtrace.
         let in_library =
             row.entry.function.as_ref().is_some_and(|function| function.is_in_library());
-        if !(in_library && error.kind() == ErrorKind::Panicked) {
+        if !(in_library && error.direct_kind() == ErrorKind::Panicked) {
             log::error!(target: row.owner.id(), "{error}");
         }
         self.board.update(row.owner.id(), |feature| feature.last_error = Some(error.to_string()));
@@ -150,27 +150,27 @@ impl Runtime {
     pub(super) fn failed(&self, row: &Row, status: Status, reply: &[u8]) -> Result<(), Error> {
         let Some(Function { label, .. }) = row.entry.function else { return Ok(()) };
         let feature = label.feature;
-        check(status, reply).map_err(|error| match error.kind() {
+        check(status, reply).map_err(|error| match error.direct_kind() {
             ErrorKind::Busy => error!(
                 Busy,
                 "{feature} is busy, so this call cannot reach it: {}\n\
                  help: dispatch an event instead, or have {feature} wrap its own call in `cx.lend(self, ..)`",
                 self.chain_to(label),
             ),
-            kind => self.failure(row.owner.id(), kind, failed_in(label, error)),
+            _ => self.failure(row.owner.id(), &error, failed_in(label, &error)),
         })
     }
 
     /// An error of the feature `id`. Its panics are counted, whoever gets the error.
-    pub(super) fn failure(&self, id: &str, kind: ErrorKind, mut message: String) -> Error {
+    pub(super) fn failure(&self, id: &str, error: &Error, mut message: String) -> Error {
         message += diagnostics::advice_on(&message);
-        if kind == ErrorKind::Panicked {
+        if error.direct_kind() == ErrorKind::Panicked {
             self.board.update(id, |feature| {
                 feature.panics += 1;
                 feature.last_error = Some(message.clone());
             });
         }
-        Error::new(kind, message)
+        error.with_message(message)
     }
 
     #[cold]

@@ -4,9 +4,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use plugyard_abi::{Buffer, FeatureTable, Port, SharedPort, Sink, Status, guard};
-use plugyard_api::internal::protocol::Description;
-use plugyard_api::internal::{Exporter, MAX_PAYLOAD, answer, check, decode, setup_with};
+use plugyard_api::internal::{Exporter, setup_with};
 use plugyard_api::{Error, Feature, Setup};
+use plugyard_protocol::messages::Description;
+use plugyard_protocol::{MAX_PAYLOAD, answer, check, decode};
 
 use super::{Reply, diagnostics};
 use crate::catalog::PluginFile;

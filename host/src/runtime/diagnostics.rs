@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use log::{Level, Record};
 use plugyard_abi::{Callback, Endpoint, Job, SharedPort, Sink, Status, Writer};
-use plugyard_api::internal::protocol::Diagnostic;
-use plugyard_api::internal::{Encoder, answer, decode};
+use plugyard_protocol::messages::Diagnostic;
+use plugyard_protocol::{Encoder, answer, decode};
 
 use crate::load::activity;
 use crate::sync::lock;

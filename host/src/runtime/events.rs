@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use plugyard_abi::{Buffer, Callback, Sink, Status, Writer};
 use plugyard_api::Error;
-use plugyard_api::internal::{MAX_PAYLOAD, check};
+use plugyard_protocol::{MAX_PAYLOAD, check};
 
 use super::instance::Instance;
 use super::queue::{Done, Event, MAX_BYTES, Queue};

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::MAX_STATE;
-use plugyard_api::internal::protocol::Stage;
+use plugyard_protocol::MAX_STATE;
+use plugyard_protocol::messages::Stage;
 
 use super::events::BATCH;
 use super::instance::{Instance, Phase};

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use plugyard_abi::Buffer;
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::{Mode, Outcome};
-use plugyard_api::internal::{MAX_PAYLOAD, decode, encode};
+use plugyard_protocol::messages::{Mode, Outcome};
+use plugyard_protocol::{MAX_PAYLOAD, decode, encode};
 
 use super::Runtime;
 use super::instance::Instance;

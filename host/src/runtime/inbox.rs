@@ -11,7 +11,7 @@ use crossbeam_channel::{
 };
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::{MAX_STATE, answer, decode};
+use plugyard_protocol::{MAX_STATE, answer, decode};
 
 use super::Runtime;
 use super::instance::Instance;

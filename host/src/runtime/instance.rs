@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::Setting;
+use plugyard_protocol::Setting;
 
 use super::Process;
 use super::inbox::{Gate, Link};

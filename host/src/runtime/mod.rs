@@ -46,8 +46,8 @@ pub(crate) use halt::Saved;
 pub(crate) use inbox::Waker;
 pub(crate) use instance::{Instance, Objection};
 pub(crate) use observe::{Interest, Observer, Sighting};
-use plugyard_api::internal::Setting;
-use plugyard_api::internal::protocol::Order;
+use plugyard_protocol::Setting;
+use plugyard_protocol::messages::Order;
 #[cfg(test)]
 pub(crate) use remote::digest;
 pub(crate) use remote::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, Reply, Term};

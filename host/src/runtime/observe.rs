@@ -1,6 +1,6 @@
 //! Shows events to somebody outside the application, for as long as anybody is looking.
 
-use plugyard_api::internal::Decoder;
+use plugyard_protocol::Decoder;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
-use plugyard_api::internal::{Encoder, answer, decode};
+use plugyard_protocol::{Encoder, answer, decode};
 
 use super::events::write_arguments;
 use super::inbox::{Link, Question};

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::Signature;
-use plugyard_api::internal::{Shape, answer, encode, environment_of};
+use plugyard_protocol::messages::Signature;
+use plugyard_protocol::{Shape, answer, encode, environment_of};
 use serde::{Deserialize, Serialize};
 
 use super::Runtime;

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use plugyard_abi::{Callback, Sink};
 use plugyard_api::Error;
-use plugyard_api::internal::Encoder;
-use plugyard_api::internal::protocol::{Item, Receipt, Request};
+use plugyard_protocol::Encoder;
+use plugyard_protocol::messages::{Item, Receipt, Request};
 
 use super::instance::Instance;
 use super::table::{Entry, Function, ItemId, Key, Kind, Role, Row};

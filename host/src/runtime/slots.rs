@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use plugyard_abi::Buffer;
-use plugyard_api::internal::encode;
+use plugyard_protocol::encode;
 
 use super::Runtime;
 use super::table::{Role, Row};

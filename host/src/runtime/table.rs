@@ -9,8 +9,8 @@ use std::fmt::{self, Display};
 use std::rc::Rc;
 
 use plugyard_abi::{Buffer, Callback};
-use plugyard_api::internal::Shape;
-use plugyard_api::internal::protocol::{Signature, Stage};
+use plugyard_protocol::Shape;
+use plugyard_protocol::messages::{Signature, Stage};
 
 use super::instance::Instance;
 use crate::load::Pin;

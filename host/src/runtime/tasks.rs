@@ -7,8 +7,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use plugyard_abi::{Buffer, Job, Status};
-use plugyard_api::internal::{MAX_PAYLOAD, check};
 use plugyard_api::{Error, ErrorKind};
+use plugyard_protocol::{MAX_PAYLOAD, check};
 
 use super::inbox::FinishNotice;
 use super::instance::{Instance, Phase};
@@ -122,7 +122,7 @@ impl Runtime {
         let result = check(status, &reply).map(|()| reply).map_err(|error| {
             self.failure(
                 owner.id(),
-                error.kind(),
+                &error,
                 format!("{} failed in {}: {error}", label.feature, label.action),
             )
         });
@@ -141,7 +141,7 @@ impl Runtime {
             (_, Err(error))
                 if !is_wanted && error.to_string().contains(&owner.link.stopped().to_string()) => {}
             (_, Err(error)) => {
-                if pin.is_none() || error.kind() != ErrorKind::Panicked {
+                if pin.is_none() || error.direct_kind() != ErrorKind::Panicked {
                     log::error!(target: owner.id(), "{error}");
                 }
                 self.board

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::TreeName;
-use plugyard_api::internal::{Setting, Shape};
+use plugyard_protocol::messages::TreeName;
+use plugyard_protocol::{Setting, Shape};
 
 use super::instance::Instance;
 use super::{Runtime, hooks};

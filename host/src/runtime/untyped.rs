@@ -3,8 +3,8 @@
 use crossbeam_channel::{Receiver, bounded};
 use plugyard_abi::{Buffer, Status};
 use plugyard_api::Error;
-use plugyard_api::internal::protocol::Signature;
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Shape, check};
+use plugyard_protocol::messages::Signature;
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, Shape, check};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

@@ -113,7 +113,7 @@ fn main() -> Result<(), plugyard::Error> {
 /// Turns the crate's own copy of Plugyard into a later release.
 fn a_later_host_with_another_table_runs_the_library_as_it_was_built(yard: &Yard) {
     let sdk = yard.path("greeter/.plugyard-sdk");
-    for folder in ["host", "plugin-api", "plugin-api/macros"] {
+    for folder in ["host", "plugin-api", "plugin-api/macros", "plugin-api/protocol"] {
         let today = format!("{}\"", env!("CARGO_PKG_VERSION"));
         edit(&sdk.join(folder).join("Cargo.toml"), &today, "99.0.0\"");
     }

@@ -205,3 +205,12 @@ fn log_and_tracing_records_are_tagged_and_stay_text() {
         ],
     );
 }
+
+#[test]
+fn the_kind_of_an_error_survives_each_hop_and_only_its_source_is_blamed() {
+    let relay = |id, next| probe(id).uses(next).on("_go", &format!("call {next} _go"));
+    let yard = Yard::new([relay("a", "b"), relay("b", "c"), probe("c").on("_go", "panic")]);
+    let host = yard.host();
+    assert_eq!(host.client("a").ask("_go").unwrap_err().kind(), ErrorKind::Panicked);
+    assert_eq!(["a", "b", "c"].map(|id| host.feature(id).panics), [0, 0, 1]);
+}

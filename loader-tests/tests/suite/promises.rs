@@ -5,8 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use plugyard_api::internal::protocol::*;
-use plugyard_api::internal::{Raw, Shape, decode, encode};
+use plugyard_protocol::messages::*;
+use plugyard_protocol::{Raw, Shape, decode, encode};
 use serde::{Deserialize, Serialize};
 
 use crate::support::*;

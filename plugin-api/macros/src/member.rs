@@ -95,7 +95,7 @@ impl Member {
             ::plugyard_api::internal::Member {
                 name: #name,
                 is_event: #is_event,
-                signature: || ::plugyard_api::internal::protocol::Signature::new(
+                signature: || ::plugyard_api::internal::Signature::new(
                     &[#(#names),*],
                     #is_remote,
                     |#tracer| ::std::vec![#(#shapes,)* #result],

@@ -7,10 +7,10 @@ use plugyard_abi::{Buffer, Callback};
 use serde::de::DeserializeOwned;
 
 use super::cell::FeatureCell;
-use super::line::exchange;
-use super::protocol::{Item, Request, Signature};
-use super::{Decoder, Encoder, MAX_PAYLOAD, WireError, answer, decode};
+use super::host_link::exchange;
+use super::{Decoder, Encoder, MAX_PAYLOAD, PayloadError, answer, decode};
 use crate::{Caller, Cx, Error, Feature, Handle, Result, task};
+use plugyard_protocol::messages::{Item, Request, Signature};
 
 /// One event or method of a contract.
 #[derive(Debug)]
@@ -114,7 +114,7 @@ impl<T: 'static> Registrar<T> {
 
     /// `provides(C)`.
     pub fn provides<C: Service + ImplementedBy<T> + ?Sized>(&mut self) -> Result<(), Error> {
-        self.cx.line().register(&Request::Provide(C::NAME), None)?;
+        self.cx.link().register(&Request::Provide(C::NAME), None)?;
         C::register(self)
     }
 
@@ -165,7 +165,7 @@ impl<T: 'static> Registrar<T> {
             })
         });
         let request = if member.is_event { Request::Listen } else { Request::Method };
-        self.cx.line().register(&request(member.item()), Some(callback)).map(drop)
+        self.cx.link().register(&request(member.item()), Some(callback)).map(drop)
     }
 }
 
@@ -174,19 +174,19 @@ impl<T: 'static> Registrar<T> {
 pub fn dispatch(
     caller: &(impl Caller + ?Sized),
     event: &'static Member,
-    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
 ) -> Result<(), Error> {
-    caller.line().dispatch(event, write, None)
+    caller.link().dispatch(event, write, None)
 }
 
 /// `dispatch_on_x_then`.
 pub fn dispatch_then<F: Feature>(
     cx: &Cx,
     event: &'static Member,
-    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     done: impl FnOnce(&mut F, &Cx) -> Result + 'static,
 ) -> Result<(), Error> {
-    cx.line().dispatch(event, write, Some(cx.callback_once(done)?))
+    cx.link().dispatch(event, write, Some(cx.callback_once(done)?))
 }
 
 /// The inside of a generated client.
@@ -205,7 +205,7 @@ impl Client<Cx> {
     ) -> Result<S::Client, Error> {
         let methods = S::members().iter().map(Member::item).collect();
         let request = Request::Connect { service: S::NAME, provider, environment, methods };
-        let methods = cx.line().ask::<Vec<u32>>(&request)?.into();
+        let methods = cx.link().ask::<Vec<u32>>(&request)?.into();
         Ok(Self { caller: cx.clone(), methods }.into())
     }
 
@@ -213,7 +213,7 @@ impl Client<Cx> {
     pub fn call_then<F: Feature, R: DeserializeOwned>(
         &self,
         index: usize,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: impl FnOnce(&mut F, &Cx, Result<R, Error>) -> Result + 'static,
     ) -> Result<(), Error> {
         let (mut arguments, item) = (Buffer::default(), self.methods[index]);
@@ -224,11 +224,11 @@ impl Client<Cx> {
         })?;
         let call = move |handle: Handle| {
             // Nobody listens once the feature has been retired.
-            drop(sender.send(exchange(|reply| handle.line().port.call(item, &arguments, reply))));
+            drop(sender.send(exchange(|reply| handle.link().port.call(item, &arguments, reply))));
             Ok(())
         };
         let task = task::spawn(&self.caller, Box::new(call))?;
-        self.caller.line().register(&Request::Then(task), Some(callback)).map(drop)
+        self.caller.link().register(&Request::Then(task), Some(callback)).map(drop)
     }
 
     /// The same client, for any thread.
@@ -243,8 +243,8 @@ impl<C: Caller> Client<C> {
     pub fn call<R: DeserializeOwned>(
         &self,
         index: usize,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
-        self.caller.line().call(self.methods[index], write)
+        self.caller.link().call(self.methods[index], write)
     }
 }

@@ -10,8 +10,8 @@ use std::sync::OnceLock;
 use log::{LevelFilter, Log, Metadata, Record};
 use plugyard_abi::{Buffer, SharedPort};
 
-use super::protocol::Diagnostic;
-use super::{decode, line};
+use super::{decode, host_link};
+use plugyard_protocol::messages::Diagnostic;
 
 /// A record is cut off here, in bytes.
 const MAX_MESSAGE: usize = 64 << 10;
@@ -31,7 +31,7 @@ pub(super) fn attach(port: &'static SharedPort) {
 }
 
 fn send(diagnostic: &Diagnostic<'_>) -> Option<Buffer> {
-    line::send(PORT.get()?, diagnostic, None).ok()
+    host_link::send(PORT.get()?, diagnostic, None).ok()
 }
 
 fn report_panic(info: &PanicHookInfo<'_>) {

@@ -11,12 +11,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::cell::FeatureCell;
-use super::protocol::{Description, Query, Request, Stage, Start};
 use super::{
     Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Value, answer, decode, diagnostics, encode,
     state,
 };
 use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
+use plugyard_protocol::messages::{Description, Query, Request, Stage, Start};
 
 /// The part of a feature that `#[plugin]` writes.
 #[diagnostic::on_unimplemented(
@@ -147,7 +147,7 @@ pub fn setup_with<F: Feature>(
     cx.declare_events(&registrar.emitted)?;
     if !F::UNLISTED.is_empty() {
         // An older host does not know the request, and then there is just no warning.
-        drop(cx.line().tell(&Request::Unlisted(F::UNLISTED.to_vec())));
+        drop(cx.link().tell(&Request::Unlisted(F::UNLISTED.to_vec())));
     }
 
     let mut setup = Setup::new(cx.clone(), config, registrar.promised);
@@ -164,7 +164,7 @@ pub fn setup_with<F: Feature>(
     cell.exclusive(|feature| restore(feature, saved.0, settings)).map_err(|error| {
         let help =
             format_args!("help: or drop the state with `plugyard reload {} --fresh`", start.id);
-        Error::new(error.kind(), format_args!("{error}\n{help}"))
+        error.with_message(format_args!("{error}\n{help}"))
     })
 }
 
@@ -223,7 +223,7 @@ fn register_stages<F: Feature>(
 /// Disposes and then drops. Were the drop to run while a panic in `dispose` unwinds, a second panic
 /// would abort the process.
 fn dispose<F: Feature>(mut feature: F, cx: &Cx) -> Result<(), Error> {
-    let disposed = super::line::exchange(|reply| {
+    let disposed = super::host_link::exchange(|reply| {
         plugyard_abi::guard(reply, |reply| {
             answer(reply, |_| feature.dispose(cx).map_err(Error::from_author))
         })
@@ -240,13 +240,13 @@ fn at_stage(
     let own = cx.clone();
     let callback =
         Callback::new(move |_, reply| answer(reply, |reply| body(&own, &mut Encoder::new(reply))));
-    cx.line().register(&Request::Lifecycle(stage), Some(callback)).map(drop)
+    cx.link().register(&Request::Lifecycle(stage), Some(callback)).map(drop)
 }
 
 /// For a host of the first release, which has checked the shape. What is left to fail is a type's own validation.
 fn read_config<C: DeserializeOwned>(cx: &Cx, bytes: &[u8]) -> Result<C, Error> {
     decode(bytes).or_else(|error| {
-        let origin: Option<String> = cx.line().ask(&Request::Locate(error.path()))?;
+        let origin: Option<String> = cx.link().ask(&Request::Locate(error.path()))?;
         let origin = origin.unwrap_or_else(|| "config".to_owned());
         Err(Error::new(ErrorKind::Failed, format_args!("{origin}: {error}")))
     })

@@ -1,12 +1,11 @@
-//! What the macros expand to, and what the host shares with plugins. No part of the public API.
+//! What the macros expand to, and what a host needs to link a feature in. No part of the public API.
 
 pub(crate) mod cell;
 pub(crate) mod contract;
 mod diagnostics;
 mod entry;
+pub(crate) mod host_link;
 pub(crate) mod lifecycle;
-pub(crate) mod line;
-pub mod protocol;
 mod state;
 
 pub use contract::{
@@ -17,18 +16,12 @@ pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};
 pub use plugyard_abi as abi;
 pub use state::{KeptState, restore, restore_or_migrate, save};
 
-pub use crate::error::{answer, check};
-pub use crate::settings::{Layers, Misfit, Problem, Setting, Table};
-pub use crate::shape::{Shape, Tracer};
-pub(crate) use crate::wire::Value;
-pub use crate::wire::{
-    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, RAW_JSON, Raw, WireError, decode, encode,
+pub use plugyard_protocol::messages::Signature;
+pub use plugyard_protocol::{Decoder, Encoder, Raw, Shape};
+pub(crate) use plugyard_protocol::{
+    Layers, MAX_PAYLOAD, MAX_STATE, PayloadError, Value, answer, check, decode, encode,
+    environment_of,
 };
-
-/// `pool`, for the address `pool/1` or `pool`.
-pub fn environment_of(address: &str) -> &str {
-    address.split('/').next().unwrap_or(address)
-}
 
 /// The error of a service method that returns `Result<T>`, on its way to the caller.
 pub fn failed(error: impl Into<crate::BoxError>) -> crate::Error {

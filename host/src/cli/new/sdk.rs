@@ -40,7 +40,12 @@ pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
 /// A crate's manifest as a library that inherits nothing, and so can lie in any workspace.
 fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxError> {
     let mut manifest: DocumentMut = text.parse()?;
-    manifest.retain(|section, _| ["package", "lib", "dependencies"].contains(&section));
+    manifest.retain(|section, _| ["package", "lib", "features", "dependencies"].contains(&section));
+    // The sources still mention the host's features, although what they turn on is left out.
+    let is_host = name == "host/Cargo.toml";
+    if is_host {
+        manifest["features"] = Item::Table([("cli", Array::new())].into_iter().collect());
+    }
     let is_inherited = |item: &Item| item.get("workspace").is_some();
     for (key, item) in
         manifest["package"].as_table_mut().into_iter().flat_map(|table| table.iter_mut())
@@ -51,7 +56,7 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
     }
     let dependencies =
         manifest["dependencies"].as_table_mut().ok_or("a crate has no dependencies")?;
-    dependencies.retain(|_, item| item.get("optional").is_none());
+    dependencies.retain(|_, item| !is_host || item.get("optional").is_none());
     for (key, item) in dependencies.iter_mut().filter(|(_, item)| is_inherited(item)) {
         let mut inherited = match workspace["dependencies"][key.get()].as_value() {
             Some(Value::InlineTable(table)) => table.clone(),
@@ -61,6 +66,8 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
             let features = inherited.get_or_insert("features", Array::new()).as_array_mut();
             features.ok_or("a dependency's features are no list")?.extend(more.iter().cloned());
         }
+        inherited
+            .extend(item.get("optional").and_then(Item::as_value).map(|own| ("optional", own)));
         if let Some(path) = inherited.get("path").and_then(Value::as_str) {
             inherited.insert(
                 "path",
@@ -69,7 +76,6 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
         }
         *item = value(inherited);
     }
-    // The sources mention these, although what they turn on is left out.
     let fuzzing = r#"unexpected_cfgs = { level = "warn", check-cfg = ["cfg(fuzzing)"] }"#;
-    Ok(format!("{manifest}\n[features]\ncli = []\n\n[lints.rust]\n{fuzzing}\n"))
+    Ok(format!("{manifest}\n[lints.rust]\n{fuzzing}\n"))
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_api::internal::{MAX_STATE, Raw, decode};
+use plugyard_protocol::{MAX_STATE, Raw, decode};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::{Message, relay, unavailable};

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::{io, thread};
 
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
-use plugyard_api::internal::{Encoder, MAX_PAYLOAD, Raw, answer};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, Raw, answer};
 
 use super::{Message, Operation, ask, listen, relay, unavailable};
 use crate::catalog::{self, Manifest};

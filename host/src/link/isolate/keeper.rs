@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{Sender, bounded};
 use plugyard_abi::{Buffer, Callback, Job, Port, SharedPort, Sink, Status, Writer};
-use plugyard_api::internal::protocol::Request;
-use plugyard_api::internal::{MAX_PAYLOAD, Raw, check, decode};
+use plugyard_protocol::messages::Request;
+use plugyard_protocol::{MAX_PAYLOAD, Raw, check, decode};
 
 use super::conversation::{Conversation, Need, Timeouts};
 use super::{Message, Operation, SUBCOMMAND, listen, relay, unavailable};

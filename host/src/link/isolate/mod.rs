@@ -19,7 +19,7 @@ pub(crate) use conversation::Timeouts;
 pub(crate) use guest::serve;
 pub(crate) use keeper::Isolation;
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_api::internal::{MAX_STATE, Raw, decode};
+use plugyard_protocol::{MAX_STATE, Raw, decode};
 use serde::{Deserialize, Serialize};
 
 use super::connection::{receive, send};

@@ -8,7 +8,7 @@ use plugyard_abi::Buffer;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Encoder, MAX_STATE, Shape, Value, WireError, decode};
+use super::{Encoder, MAX_STATE, PayloadError, Shape, Value, decode};
 use crate::{Error, ErrorKind};
 
 /// What `keep_state` can keep.
@@ -126,7 +126,7 @@ fn dropped_by<T: DeserializeOwned>(
 }
 
 /// Reads `saved`. Each field that serde reports missing is taken from `fresh`.
-fn read_over<S: KeptState>(fresh: &S, saved: &[u8]) -> Result<Read<S>, WireError> {
+fn read_over<S: KeptState>(fresh: &S, saved: &[u8]) -> Result<Read<S>, PayloadError> {
     let (mut completed, mut added) = (None::<Buffer>, None);
     loop {
         let saved = completed.as_deref().unwrap_or(saved);
@@ -162,8 +162,8 @@ fn with_field(saved: Value<'_>, fresh: Value<'_>, path: &[&str], field: &str) ->
 }
 
 fn encoded(
-    write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
-) -> Result<Buffer, WireError> {
+    write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
+) -> Result<Buffer, PayloadError> {
     let mut buffer = Buffer::default();
     buffer.fill(MAX_STATE, |sink| write(&mut Encoder::new(sink)))?;
     Ok(buffer)
@@ -182,7 +182,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::wire::encode;
+    use plugyard_protocol::encode;
 
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     struct Old<T> {

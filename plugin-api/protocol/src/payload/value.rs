@@ -6,10 +6,11 @@ use super::tag;
 
 /// The bytes of one value. Whatever is malformed looks empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Value<'a>(pub(crate) &'a [u8]);
+pub struct Value<'a>(pub &'a [u8]);
 
 impl<'a> Value<'a> {
-    pub(crate) fn first(mut payload: &'a [u8]) -> Self {
+    /// The first value in `payload`.
+    pub fn first(mut payload: &'a [u8]) -> Self {
         Self::take(&mut payload).unwrap_or(Self(&[]))
     }
 
@@ -37,24 +38,28 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub(crate) fn is_none(self) -> bool {
+    /// Whether it is `None`.
+    pub fn is_none(self) -> bool {
         self.0 == [tag::NONE]
     }
 
-    pub(crate) fn is_struct(self) -> bool {
+    /// Whether it is a struct.
+    pub fn is_struct(self) -> bool {
         self.0.first() == Some(&tag::STRUCT)
     }
 
-    pub(crate) fn without_some(self) -> Self {
+    /// What is inside, if it is a `Some`.
+    pub fn without_some(self) -> Self {
         self.0.strip_prefix(&[tag::SOME]).map_or(self, Self)
     }
 
-    pub(crate) fn text(self) -> Option<&'a str> {
+    /// The text, if it is text.
+    pub fn text(self) -> Option<&'a str> {
         str::from_utf8(self.0.strip_prefix(&[tag::TEXT])?.get(4..)?).ok()
     }
 
     /// Those of a list. Each in a run of `u8` looks empty.
-    pub(crate) fn elements(self) -> impl Iterator<Item = Self> {
+    pub fn elements(self) -> impl Iterator<Item = Self> {
         self.inside(&[tag::LIST]).flat_map(|value| match value.0 {
             [tag::RUN, _, _, _, _, run @ ..] => iter::repeat_n(Self(&[]), run.len()),
             _ => iter::repeat_n(value, 1),
@@ -62,13 +67,13 @@ impl<'a> Value<'a> {
     }
 
     /// The keys and values of a map or a struct.
-    pub(crate) fn entries(self) -> impl Iterator<Item = (Self, Self)> {
+    pub fn entries(self) -> impl Iterator<Item = (Self, Self)> {
         let mut inside = self.inside(&[tag::MAP, tag::STRUCT]);
         iter::from_fn(move || inside.next().zip(inside.next()))
     }
 
     /// The entries whose key is text.
-    pub(crate) fn fields(self) -> impl Iterator<Item = (&'a str, Self)> {
+    pub fn fields(self) -> impl Iterator<Item = (&'a str, Self)> {
         self.entries().filter_map(|(key, value)| Some((key.text()?, value)))
     }
 
@@ -80,7 +85,7 @@ impl<'a> Value<'a> {
 
     /// `payload`, in which each of `values` is replaced with one that no type reads.
     /// They lie in it in order, and none inside another.
-    pub(crate) fn spoil(payload: &[u8], values: &[Self]) -> Vec<u8> {
+    pub fn spoil(payload: &[u8], values: &[Self]) -> Vec<u8> {
         let (mut spoilt, mut copied) = (Vec::new(), 0);
         for Self(value) in values {
             let start = value.as_ptr().addr() - payload.as_ptr().addr();

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use decode::Decoder;
 pub use encode::Encoder;
-pub(crate) use value::Value;
+pub use value::Value;
 
 /// The most bytes that the arguments or the result of one call may take.
 pub const MAX_PAYLOAD: usize = 16 << 20;
@@ -71,7 +71,7 @@ mod tag {
 }
 
 /// Encodes one value, in at most [`MAX_PAYLOAD`] bytes.
-pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Buffer, WireError> {
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Buffer, PayloadError> {
     let mut buffer = Buffer::default();
     buffer.fill(MAX_PAYLOAD, |sink| Encoder::new(sink).put(value))?;
     Ok(buffer)
@@ -79,7 +79,7 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Buffer, WireError> {
 
 /// Decodes the first value in `bytes`.
 #[inline]
-pub fn decode<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, WireError> {
+pub fn decode<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, PayloadError> {
     Decoder::new(bytes).take()
 }
 
@@ -97,7 +97,7 @@ impl Serialize for Raw<'_> {
 
 /// Why a value could not be encoded or decoded. Boxed, to keep the hot path's results small.
 #[derive(Debug)]
-pub struct WireError(Box<Details>);
+pub struct PayloadError(Box<Details>);
 
 #[derive(Debug)]
 struct Details {
@@ -113,7 +113,7 @@ enum Problem {
     Other(String),
 }
 
-impl WireError {
+impl PayloadError {
     #[cold]
     fn new(problem: Problem) -> Self {
         Self(Box::new(Details { problem, fields: Vec::new() }))
@@ -139,7 +139,8 @@ impl WireError {
         matches!(self.0.problem, Problem::TooLarge { .. })
     }
 
-    pub(crate) fn missing_field(&self) -> Option<&'static str> {
+    /// The field that a struct lacks, if that is what is wrong.
+    pub fn missing_field(&self) -> Option<&'static str> {
         match self.0.problem {
             Problem::MissingField(field) => Some(field),
             _ => None,
@@ -147,12 +148,12 @@ impl WireError {
     }
 
     /// The fields that lead to the value at fault, outermost first.
-    pub(crate) fn path(&self) -> Vec<&str> {
+    pub fn path(&self) -> Vec<&str> {
         self.0.fields.iter().rev().map(String::as_str).collect()
     }
 }
 
-impl Display for WireError {
+impl Display for PayloadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.0.fields.is_empty() {
             write!(f, "`{}`: ", self.path().join("."))?;
@@ -167,15 +168,15 @@ impl Display for WireError {
     }
 }
 
-impl std::error::Error for WireError {}
+impl std::error::Error for PayloadError {}
 
-impl serde::ser::Error for WireError {
+impl serde::ser::Error for PayloadError {
     fn custom<T: Display>(message: T) -> Self {
         Self::other(message)
     }
 }
 
-impl serde::de::Error for WireError {
+impl serde::de::Error for PayloadError {
     fn custom<T: Display>(message: T) -> Self {
         Self::other(message)
     }

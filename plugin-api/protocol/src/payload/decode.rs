@@ -4,9 +4,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
 use serde::forward_to_deserialize_any;
 
-use super::{MAX_DEPTH, RAW_JSON, WireError, tag};
+use super::{MAX_DEPTH, PayloadError, RAW_JSON, tag};
 
-type Result<T> = std::result::Result<T, WireError>;
+type Result<T> = std::result::Result<T, PayloadError>;
 
 /// Reads values from bytes, one after another.
 #[derive(Clone, Debug)]
@@ -60,7 +60,7 @@ impl<'de> Decoder<'de> {
 
     #[inline]
     fn text(&mut self) -> Result<&'de str> {
-        str::from_utf8(self.sized()?).map_err(WireError::other)
+        str::from_utf8(self.sized()?).map_err(PayloadError::other)
     }
 
     /// Reads a value that is not of the kind that was asked for. It works on a copy, so that the
@@ -76,7 +76,7 @@ impl<'de> Decoder<'de> {
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth >= MAX_DEPTH {
-            return Err(WireError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
+            return Err(PayloadError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
         }
         self.depth += 1;
         let value = read(self);
@@ -92,15 +92,15 @@ impl<'de> Decoder<'de> {
             if items.run.is_empty() && items.decoder.eat(tag::END) {
                 Ok(value)
             } else {
-                Err(WireError::other("more elements than the type has room for"))
+                Err(PayloadError::other("more elements than the type has room for"))
             }
         })
     }
 }
 
 #[cold]
-fn cut_short() -> WireError {
-    WireError::other("the payload is cut short")
+fn cut_short() -> PayloadError {
+    PayloadError::other("the payload is cut short")
 }
 
 /// When both sides agree on a number's type, reading it is one comparison and one load.
@@ -131,14 +131,14 @@ macro_rules! numbers {
                 tag::BYTES => visitor.visit_borrowed_bytes(self.sized()?),
                 tag::LIST => self.compound(|items| visitor.visit_seq(items)),
                 tag::MAP | tag::STRUCT => self.compound(|items| visitor.visit_map(items)),
-                unknown => Err(WireError::other(format_args!("unknown tag {unknown:#04x}"))),
+                unknown => Err(PayloadError::other(format_args!("unknown tag {unknown:#04x}"))),
             }
         }
     };
 }
 
 impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
-    type Error = WireError;
+    type Error = PayloadError;
 
     numbers! {
         deserialize_u8: U8 => visit_u8(u8),
@@ -247,7 +247,7 @@ impl Items<'_, '_> {
 }
 
 impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
-    type Error = WireError;
+    type Error = PayloadError;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         if self.run.is_empty() && self.decoder.eat(tag::RUN) {
@@ -262,7 +262,7 @@ impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
 }
 
 impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
-    type Error = WireError;
+    type Error = PayloadError;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {
         if self.at_end() {
@@ -285,7 +285,7 @@ impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
 struct Byte(u8);
 
 impl<'de> de::Deserializer<'de> for Byte {
-    type Error = WireError;
+    type Error = PayloadError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         visitor.visit_u8(self.0)

@@ -12,7 +12,7 @@ use std::fmt::{self, Display};
 use serde::{Deserialize, Serialize};
 pub use trace::Tracer;
 
-use crate::wire::RAW_JSON;
+use crate::payload::RAW_JSON;
 
 /// The structure of a type. Frozen, like the boundary.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ impl Shape {
         Self::Struct(vec![(RAW_JSON.to_owned(), Self::Text)])
     }
 
-    /// Whether it is that of a [`Handler`](crate::Handler).
+    /// Whether it is that of a `Handler`.
     pub fn is_handler(&self) -> bool {
         let Self::Struct(fields) = self else { return false };
         fields.iter().map(|(name, _)| name).eq(["argument", "handler", "result"])

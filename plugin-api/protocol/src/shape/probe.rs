@@ -13,7 +13,7 @@ use serde::de::{self, DeserializeSeed, Error as _, Visitor};
 
 use super::Shape;
 use super::samples::{Sample, Search};
-use crate::wire::RAW_JSON;
+use crate::payload::RAW_JSON;
 
 /// A sample that needs more levels than this belongs to a type that holds itself.
 const MAX_SAMPLE_DEPTH: usize = 32;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Raw, Shape, Tracer};
+use crate::{Raw, Shape, Tracer};
 
 /// What a feature asks of the host. One that registers something gets a [`Receipt`].
 #[derive(Debug, Serialize, Deserialize)]
@@ -136,7 +136,7 @@ pub enum Diagnostic<'a> {
 /// What the host asks of a library, and not of one of its instances.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Query<'a> {
-    /// Replies with the config that these [`Layers`](super::Layers) make, or with why they make none,
+    /// Replies with the config that these [`Layers`](crate::Layers) make, or with why they make none,
     /// as a `Result<Raw, Misfit>`. Asked on the main thread.
     Configure(#[serde(borrow)] Raw<'a>),
     /// Writes out what `print!` has buffered. Asked on any thread.
@@ -275,7 +275,7 @@ pub struct Start<'a> {
     pub environment: &'a str,
     /// Its config, with every layer merged over its defaults. Empty if it is given `layers`.
     pub config: Raw<'a>,
-    /// Its [`Layers`](super::Layers).
+    /// Its [`Layers`](crate::Layers).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layers: Option<Raw<'a>>,
     /// What its previous instance saved.

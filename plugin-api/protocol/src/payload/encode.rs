@@ -3,9 +3,9 @@
 use plugyard_abi::Sink;
 use serde::ser::{self, Serialize};
 
-use super::{MAX_DEPTH, Value, WireError, tag};
+use super::{MAX_DEPTH, PayloadError, Value, tag};
 
-type Result<T = ()> = std::result::Result<T, WireError>;
+type Result<T = ()> = std::result::Result<T, PayloadError>;
 
 /// Writes values into a sink, one after another.
 #[derive(Debug)]
@@ -35,11 +35,11 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
 
     #[inline(always)]
     fn push<const N: usize>(&mut self, parts: [&[u8]; N]) -> Result {
-        if self.sink.push(parts) { Ok(()) } else { Err(WireError::too_large(self.sink.limit())) }
+        if self.sink.push(parts) { Ok(()) } else { Err(PayloadError::too_large(self.sink.limit())) }
     }
 
     /// Appends a struct whose fields are already encoded.
-    pub(crate) fn put_fields(&mut self, fields: &[(&str, Value<'_>)]) -> Result {
+    pub fn put_fields(&mut self, fields: &[(&str, Value<'_>)]) -> Result {
         self.open(tag::STRUCT)?;
         for (name, value) in fields {
             self.put(name)?;
@@ -57,7 +57,7 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
     fn open(&mut self, tag: u8) -> Result {
         self.depth += 1;
         if self.depth > MAX_DEPTH {
-            return Err(WireError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
+            return Err(PayloadError::other(format_args!("a value nests over {MAX_DEPTH} deep")));
         }
         self.put_encoded(&[tag])
     }
@@ -92,7 +92,7 @@ macro_rules! numbers {
 
 impl<'e, 'a, 'sink> ser::Serializer for &'e mut Encoder<'a, 'sink> {
     type Ok = ();
-    type Error = WireError;
+    type Error = PayloadError;
     type SerializeSeq = Compound<'e, 'a, 'sink>;
     type SerializeTuple = Self::SerializeSeq;
     type SerializeTupleStruct = Self::SerializeSeq;
@@ -265,7 +265,7 @@ macro_rules! compounds {
     ($($kind:ident: $method:ident($($name:ident)?) => $target:ident,)*) => {$(
         impl ser::$kind for Compound<'_, '_, '_> {
             type Ok = ();
-            type Error = WireError;
+            type Error = PayloadError;
 
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: &str,)? value: &T) -> Result {
                 self.$target($($name,)? value)
@@ -289,7 +289,7 @@ compounds! {
 
 impl ser::SerializeMap for Compound<'_, '_, '_> {
     type Ok = ();
-    type Error = WireError;
+    type Error = PayloadError;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result {
         self.encoder.put(key)

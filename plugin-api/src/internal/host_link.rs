@@ -6,18 +6,18 @@ use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::protocol::{Receipt, Request};
-use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, WireError, answer, check, decode, encode};
+use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, PayloadError, answer, check, decode, encode};
 use crate::Error;
+use plugyard_protocol::messages::{Receipt, Request};
 
 /// A feature's way to the host, from whichever thread holds it.
 #[derive(Clone, Copy, Debug)]
-pub struct Line<'a> {
+pub struct HostLink<'a> {
     pub(crate) port: &'a Port,
     pub(crate) events: &'a EventNumbers,
 }
 
-impl Line<'_> {
+impl HostLink<'_> {
     pub(crate) fn register(
         self,
         request: &Request<'_>,
@@ -51,7 +51,7 @@ impl Line<'_> {
     pub(crate) fn call<R: DeserializeOwned>(
         self,
         item: u32,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
         Buffer::default().fill(MAX_PAYLOAD, |arguments| {
             write(&mut Encoder::new(arguments))?;
@@ -66,7 +66,7 @@ impl Line<'_> {
     pub(crate) fn dispatch(
         self,
         event: &'static Member,
-        write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), WireError>,
+        write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: Option<Callback>,
     ) -> Result<(), Error> {
         let item = match self.events.get(event) {

@@ -1,0 +1,24 @@
+//! What a Plugyard host and its plugins say to each other.
+//!
+//! Plugins use this through `plugyard-api`. The formats are frozen, but the Rust API of this crate
+//! may change with any release.
+
+mod error;
+#[cfg(feature = "manifest")]
+pub mod manifest;
+pub mod messages;
+mod payload;
+mod settings;
+mod shape;
+
+pub use error::{BoxError, Error, ErrorKind, answer, check};
+pub use payload::{
+    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, PayloadError, RAW_JSON, Raw, Value, decode, encode,
+};
+pub use settings::{Layers, Misfit, Problem, Setting, Table};
+pub use shape::{Difference, Shape, Tracer};
+
+/// `pool`, for the address `pool/1` or `pool`.
+pub fn environment_of(address: &str) -> &str {
+    address.split('/').next().unwrap_or(address)
+}
