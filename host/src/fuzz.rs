@@ -1,11 +1,8 @@
 //! The parsers that we wrote, for the targets in `loader-tests/fuzz`.
 
+use plugyard_common::json;
 use plugyard_protocol::messages::Request;
 use plugyard_protocol::{Raw, Shape, decode, encode};
-
-use crate::catalog::Manifest;
-use crate::json;
-use crate::link::{Envelope, receive};
 
 /// A manifest that is accepted is accepted again, unchanged, as `inspect` prints it.
 pub fn manifest(bytes: &[u8]) {
@@ -28,14 +25,7 @@ pub fn payload(bytes: &[u8]) {
     }
 }
 
-/// Any bytes may come over a socket.
-pub fn frames(mut bytes: &[u8]) {
-    while let Ok(payload) = receive(&mut bytes) {
-        if let Ok(envelope) = decode::<Envelope<'_>>(&payload) {
-            settles(&envelope, |bytes| encode(&decode::<Envelope<'_>>(bytes).ok()?).ok());
-        }
-    }
-}
+pub use plugyard_cluster::fuzz_frames as frames;
 
 /// What has been decoded once encodes to bytes that a further round trip leaves alone.
 fn settles(value: &impl serde::Serialize, again: impl Fn(&[u8]) -> Option<plugyard_abi::Buffer>) {

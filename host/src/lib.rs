@@ -12,65 +12,33 @@
 //!
 //! The host and its plugins report through the `log` crate, with the feature's id as the target.
 
-#![cfg_attr(
-    not(feature = "cli"),
-    allow(dead_code, unused_imports, reason = "some parts serve only the command")
-)]
-
-#[cfg(not(all(
-    target_os = "linux",
-    target_env = "gnu",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-)))]
-compile_error!("Plugyard runs on Linux with glibc, on x86-64 and AArch64");
-
-// Each module imports only from those above it.
-mod random;
-mod sync;
-mod text;
-
-mod json;
-
-mod catalog;
-
-mod resolve;
-
-mod config;
-
-mod load;
-
-mod runtime;
-
-mod reload;
-
-mod host;
-
-pub mod testing;
+// The command is compiled into the binary too, where it can only use what is public under this name.
+#[cfg(feature = "cli")]
+extern crate self as plugyard;
 
 #[cfg(feature = "cli")]
-mod link;
-
-#[cfg(feature = "cli")]
-mod control;
-
-#[cfg(feature = "cli")]
-mod fleet;
-
-#[cfg(feature = "cli")]
-mod web;
-
+pub mod app;
+mod builder;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
-
+mod controller;
+mod embedder;
 #[cfg(all(fuzzing, feature = "cli"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod host;
+pub mod testing;
 
-pub use catalog::Skipped;
-pub use host::{Builder, Controller, Embedder, Flow, Host};
-pub use load::MappedLibrary;
+pub use builder::Builder;
+pub use controller::Controller;
+pub use embedder::Embedder;
+pub use host::Host;
 pub use plugyard_api::{Error, ErrorKind};
-pub use runtime::{FeatureStatus, State, Status};
+pub use plugyard_common::Problem;
+pub use plugyard_common::status::{
+    EnvironmentStatus, FeatureStatus, MappedLibrary, Skipped, State, Status,
+};
+pub use plugyard_runtime::Flow;
 /// For [`Host::emit`], [`Host::call`] and [`testing::Dispatched`].
 pub use serde_json;

@@ -1,5 +1,8 @@
 //! The `plugyard` command.
 
+#[expect(unreachable_pub, reason = "the library has the same module")]
+mod cli;
+
 fn main() -> std::process::ExitCode {
-    plugyard::cli::main()
+    cli::main()
 }

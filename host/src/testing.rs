@@ -42,15 +42,15 @@ use std::time::{Duration, Instant};
 
 use plugyard_api::internal::with_feature;
 use plugyard_api::{Cx, Error, Feature, Setup};
+use plugyard_common::error;
+use plugyard_runtime::{Interest, Runtime, run_until};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::runtime::Interest;
-use crate::text::error;
 use crate::{Builder, Embedder, Flow, Host};
 
 /// How long [`TestHost::wait_until`] waits.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Describes the surroundings of the feature `F` under test.
 #[derive(Debug)]
@@ -96,7 +96,7 @@ impl<F: Feature> Kit<F> {
 
     /// Runs the feature as it would in this environment, such as `pool/0`, and not in `main`.
     pub fn in_environment(mut self, address: &str) -> Self {
-        address.clone_into(&mut self.builder.options.here.address);
+        address.clone_into(&mut self.builder.config.desired.here.address);
         self
     }
 
@@ -114,9 +114,9 @@ impl<F: Feature> Kit<F> {
             latest.replace(Some(cx.clone()));
             F::setup(cx)
         });
-        builder.options.manual_clock = true;
-        builder.options.interest = Interest::All;
-        builder.options.observer = Some(Box::new(move |event| {
+        builder.config.runtime.manual_clock = true;
+        builder.config.runtime.interest = Interest::All;
+        builder.config.runtime.observer = Some(Box::new(move |event| {
             let own = || Dispatched { name: event.name().to_owned(), arguments: event.arguments() };
             record.borrow_mut().extend((event.sender == id).then(own));
         }));
@@ -141,13 +141,13 @@ impl<F: Feature> TestHost<F> {
     /// Moves the clock on without sleeping. Timers fire in order, each with what follows from it.
     pub fn advance(&mut self, mut time: Duration) -> Result<(), Error> {
         loop {
-            if self.host.pump(PATIENCE)? == Flow::Busy {
-                return Err(error!(Busy, "events still cause more events after {PATIENCE:?}"));
+            if self.host.pump(TIMEOUT)? == Flow::Busy {
+                return Err(error!(Busy, "events still cause more events after {TIMEOUT:?}"));
             }
             if time.is_zero() {
                 return Ok(());
             }
-            time = self.host.runtime.advance_clock(time);
+            time = self.host.engine.runtime.advance_clock(time);
         }
     }
 
@@ -176,11 +176,11 @@ impl<F: Feature> TestHost<F> {
         Ok(outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     }
 
-    fn run_while_waiting(&mut self, is_done: impl FnMut(&mut Host) -> bool) -> Result<(), Error> {
-        match self.host.run_until(Some(Instant::now() + PATIENCE), is_done)? {
+    fn run_while_waiting(&mut self, is_done: impl FnMut(&Runtime) -> bool) -> Result<(), Error> {
+        match run_until(&mut self.host, Some(Instant::now() + TIMEOUT), is_done)? {
             true => Ok(()),
             false => {
-                Err(error!(Failed, "what the test waits for did not happen within {PATIENCE:?}"))
+                Err(error!(Failed, "what the test waits for did not happen within {TIMEOUT:?}"))
             }
         }
     }

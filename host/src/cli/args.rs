@@ -4,10 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use serde::{Deserialize, Serialize};
-
-use crate::catalog::is_valid_id;
-use crate::fleet::Mode;
+use plugyard::app::{self, Dashboard, Mode, Options, Role, TraceDetail, is_valid_id};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -117,9 +114,9 @@ pub(super) enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-    #[command(name = crate::link::isolate::SUBCOMMAND, hide = true)]
+    #[command(name = Role::IsolatedPlugin.subcommand(), hide = true)]
     Isolated { address: String },
-    #[command(name = crate::fleet::SUBCOMMAND, hide = true)]
+    #[command(name = Role::ForkedEnvironment.subcommand(), hide = true)]
     Forked { address: String },
 }
 
@@ -234,7 +231,7 @@ pub(super) struct Survey {
     pub(super) selection: Selection,
 }
 
-#[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Args)]
 pub(super) struct Selection {
     /// Only this feature and what it requires; may be repeated
     #[arg(long, value_name = "ID")]
@@ -253,7 +250,7 @@ pub(super) struct Selection {
     pub(super) choose: Vec<(String, String)>,
 }
 
-#[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Args)]
 pub(super) struct Hosting {
     #[command(flatten)]
     pub(super) selection: Selection,
@@ -271,7 +268,6 @@ pub(super) struct Hosting {
     pub(super) mode: Vec<(Option<String>, Mode)>,
     /// Run one environment, and find the others on this NATS server
     #[arg(long, value_name = "URL")]
-    #[serde(skip)]
     pub(super) nats: Option<String>,
     /// The application's name on that server
     #[arg(long, value_name = "NAME", default_value = "plugyard", value_parser = name)]
@@ -309,8 +305,7 @@ pub(super) enum GraphFormat {
     Mermaid,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Trace {
     /// One line an action, nested by cause
     Compact,
@@ -319,8 +314,7 @@ pub(super) enum Trace {
 }
 
 /// Numbered as `log::LevelFilter` is.
-#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, ValueEnum)]
 pub(super) enum Level {
     Off,
     Error,
@@ -330,9 +324,43 @@ pub(super) enum Level {
     Trace,
 }
 
+impl From<&Selection> for app::Selection {
+    fn from(flags: &Selection) -> Self {
+        let (mut own, Selection { feature, config, set, env, choose }) =
+            (Self::default(), flags.clone());
+        (own.features, own.preset, own.settings, own.environment, own.choices) =
+            (feature, config, set, env, choose);
+        own
+    }
+}
+
+impl Hosting {
+    /// `dashboard` applies unless a flag says otherwise.
+    pub(super) fn into_options(self, shared: &Shared, dashboard: Dashboard) -> Options {
+        let mut options = Options::default();
+        (options.once, options.strict, options.no_watch) = (self.once, self.strict, self.no_watch);
+        options.selection = (&self.selection).into();
+        (options.isolate, options.modes, options.nats) =
+            (self.isolate, self.mode, self.nats.zip(Some(self.app)));
+        (options.open, options.pages, options.copies) = (self.open, self.pages, self.copies);
+        options.control.clone_from(&shared.control);
+        options.dashboard = match self.dashboard {
+            _ if self.no_dashboard => Dashboard::Off,
+            Some(address) => address.map_or(Dashboard::On, Dashboard::At),
+            None => dashboard,
+        };
+        options.trace = self.trace.map(|trace| match trace {
+            Trace::Compact => TraceDetail::Compact,
+            Trace::Full => TraceDetail::Full,
+        });
+        options.log = self.log.and_then(|level| log::LevelFilter::iter().nth(level as usize));
+        options
+    }
+}
+
 fn assignment(text: &str) -> Result<(String, String), String> {
     let (path, value) = text.split_once('=').ok_or("there is no `=`")?;
-    match crate::config::split(path.trim())?.len() {
+    match app::split_key(path.trim()).map_err(|error| error.to_string())?.len() {
         1 => Err("a key is led by the id of its feature, as in `http.port=8080`".to_owned()),
         _ => Ok((path.trim().to_owned(), value.to_owned())),
     }
@@ -359,7 +387,9 @@ fn choice(text: &str) -> Result<(String, String), &'static str> {
 fn mode(text: &str) -> Result<(Option<String>, Mode), &'static str> {
     let (environment, mode) =
         text.split_once('=').map_or((None, text), |(environment, mode)| (Some(environment), mode));
-    let mode =
-        Mode::from_str(mode, false).map_err(|_| "a mode is same-server, new-server or forked")?;
+    let known = [Mode::SameServer, Mode::NewServer, Mode::Forked]
+        .into_iter()
+        .find(|own| own.to_string() == mode);
+    let mode = known.ok_or("a mode is same-server, new-server or forked")?;
     Ok((environment.map(name).transpose()?, mode))
 }

@@ -2,32 +2,25 @@
 
 use std::process::ExitCode;
 
-use super::args::{Hosting, Shared, Survey};
+use plugyard::app::{self, Application, Leaf, Method, Options};
+
+use super::args::{Shared, Survey};
 use super::output::{self, FAINT};
-use super::plan::FolderPlan;
-use super::recipe::Recipe;
-use super::{Outcome, remote};
-use crate::config::Leaf;
-use crate::control::{Client, Method};
+use super::terminal::Terminal;
+use super::{Outcome, plan};
 
 pub(super) fn print(survey: &Survey, shared: &Shared) -> Outcome {
-    let Survey { dir: folder, build, selection } = survey;
-    let has_flags = *build
-        || selection.config.is_some()
-        || !(selection.set.is_empty()
-            && selection.feature.is_empty()
-            && selection.choose.is_empty());
-    let host = remote::socket(Some(folder), shared).and_then(|socket| Client::connect(&socket));
-    let leaves: Vec<Leaf> = match host {
+    let (Survey { dir, build, selection }, mut options) = (survey, Options::default());
+    options.selection.environment.clone_from(&selection.env);
+    let has_flags = *build || options.selection != selection.into();
+    let leaves: Vec<Leaf> = match app::connect(Some(dir), shared.control.as_deref()) {
         Ok(host) if !has_flags => {
             host.ask(&Method::Config { environment: selection.env.clone() })?
         }
         Err(error) if shared.control.is_some() => return Err(error),
         _ => {
-            let flags = Hosting { selection: selection.clone(), no_watch: true, ..<_>::default() };
-            let mut builder = Recipe::new(folder, flags, None)?.builder()?;
-            builder.libraries = FolderPlan::new(survey)?.libraries;
-            builder.prepare()?.supervisor.settings_in_plan()?
+            options.selection = selection.into();
+            Application::open(dir, options, &Terminal)?.settings(&plan::plan(survey)?)?
         }
     };
     if shared.json {
@@ -35,7 +28,7 @@ pub(super) fn print(survey: &Survey, shared: &Shared) -> Outcome {
     } else {
         let rows: Vec<_> = leaves
             .iter()
-            .map(|Leaf { key, value, origin }| {
+            .map(|Leaf { key, value, origin, .. }| {
                 vec![format!("{key} = {value}"), format!("# {origin}")]
             })
             .collect();

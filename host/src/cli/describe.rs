@@ -1,11 +1,10 @@
 //! Prints what `emit` and `call` can reach.
 
+use plugyard::app::{MAIN, Member};
+use plugyard_common::text::list;
 use serde::Deserialize;
 
 use super::output::{FAINT, STRONG, out, plain};
-use crate::catalog::MAIN;
-use crate::runtime::Member;
-use crate::text::list;
 
 #[derive(Deserialize)]
 pub(super) struct Description {
@@ -14,7 +13,7 @@ pub(super) struct Description {
 }
 
 pub(super) fn print(Description { events, methods }: &Description) {
-    for Member { environment, feature, name, parameters, result, is_remote, unchecked } in
+    for Member { environment, feature, name, parameters, result, is_remote, unchecked, .. } in
         events.iter().chain(methods)
     {
         let command = feature.as_ref().map_or("emit".to_owned(), |id| format!("call {id}"));

@@ -5,11 +5,12 @@
 use std::collections::{HashMap, HashSet};
 use std::process::ExitCode;
 
+use plugyard::app::{MAIN, Manifest, Plan, PlannedFeature, Requirement, Tier};
+
 use super::Outcome;
 use super::args::{GraphFormat, Shared, Survey};
 use super::output::{self, FAINT, STRONG, out};
-use super::plan::{FolderPlan, print_skipped};
-use crate::catalog::{MAIN, Manifest, Requirement, Tier};
+use super::plan::{plan, print_layout, print_skipped};
 
 struct Graph<'a> {
     /// In setup order.
@@ -18,16 +19,15 @@ struct Graph<'a> {
 }
 
 pub(super) fn print(survey: &Survey, format: GraphFormat, shared: &Shared) -> Outcome {
-    let plan = FolderPlan::new(survey)?;
+    let plan = plan(survey)?;
     let graph = Graph::new(&plan);
     match format {
-        _ if shared.json => output::json(&plan.to_json(|step, entry| {
-            entry["dependencies"] =
-                step.dependencies.iter().map(|&at| &*plan.files[at].manifest.id).collect();
+        _ if shared.json => output::json(&plan.to_json(|feature, entry| {
+            entry["dependencies"] = feature.dependencies.clone().into();
         })),
         GraphFormat::Tree => {
             graph.tree();
-            plan.print_layout();
+            print_layout(&plan);
             print_skipped(&plan.skipped);
         }
         GraphFormat::Dot | GraphFormat::Mermaid => {
@@ -43,18 +43,14 @@ pub(super) fn print(survey: &Survey, format: GraphFormat, shared: &Shared) -> Ou
 }
 
 impl<'a> Graph<'a> {
-    fn new(plan: &'a FolderPlan) -> Self {
-        let node_of: HashMap<_, _> =
-            plan.steps.iter().map(|step| step.candidate).zip(0..).collect();
-        let nodes: Vec<_> =
-            plan.steps.iter().map(|step| &plan.files[step.candidate].manifest).collect();
-        let edges = plan.steps.iter().zip(&nodes).map(|(step, manifest)| {
-            let targets = step.dependencies.iter().map(|candidate| node_of[candidate]);
-            targets
-                .filter_map(|to| {
-                    Some((to, manifest.requires.iter().find(|edge| edge.id == nodes[to].id)?))
-                })
-                .collect()
+    fn new(plan: &'a Plan) -> Self {
+        let nodes: Vec<_> = plan.features.iter().map(PlannedFeature::manifest).collect();
+        let node_of: HashMap<_, _> = nodes.iter().map(|manifest| &manifest.id).zip(0..).collect();
+        let edges = plan.features.iter().map(|feature| {
+            let edge = |id| {
+                Some((node_of[id], feature.manifest().requires.iter().find(|own| own.id == *id)?))
+            };
+            feature.dependencies.iter().filter_map(edge).collect()
         });
         Self { edges: edges.collect(), nodes }
     }

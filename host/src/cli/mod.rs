@@ -1,65 +1,81 @@
-//! The `plugyard` command: arguments in, text out. No part of the library's API.
+//! The `plugyard` command: arguments in, text out. It is no part of the library's API, and reaches
+//! the host only through that.
 
 mod args;
-mod build;
-mod bundle;
 mod config;
 mod describe;
 mod graph;
-mod host_file;
-mod logger;
-mod new;
 mod output;
 mod plan;
 mod project;
-mod recipe;
 mod remote;
-mod run;
-mod start;
+mod status;
+mod terminal;
 
 use std::process::ExitCode;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
-use plugyard_api::Error;
-
-use crate::text::error;
+use plugyard::app::{self, Application, Dashboard, Role};
+use plugyard::{Error, Problem};
+use plugyard_common::error;
+use serde_json::json;
+use terminal::Terminal;
 
 /// How a command ended, if it has said all there is to say itself.
 type Outcome = Result<ExitCode, Error>;
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::try_parse() {
-        Ok(cli) => perform(cli),
-        Err(usage) if usage.use_stderr() => usage.exit(),
+    let (is_json, outcome) = match Cli::try_parse() {
+        Ok(cli) => (cli.shared.json, perform(cli)),
+        Err(usage) if usage.use_stderr() => {
+            if std::env::args_os().any(|argument| argument == "--json") {
+                let message = usage.to_string();
+                output::json(
+                    &json!({"error": {"kind": "usage", "message": message.trim_end(), "facts": {}}}),
+                );
+            }
+            usage.exit()
+        }
         Err(help) => {
             output::note_outcome(help.print());
-            Ok(ExitCode::SUCCESS)
+            (false, Ok(ExitCode::SUCCESS))
         }
     };
     let lost = output::failure().map(|why| error!(Failed, "the result cannot be written: {why}"));
     outcome.and_then(|code| lost.map_or(Ok(code), Err)).unwrap_or_else(|error| {
+        if is_json {
+            output::json(&json!({"error": Problem::from(&error)}));
+        }
         output::error(&error);
         ExitCode::FAILURE
     })
 }
 
 fn perform(Cli { command, shared }: Cli) -> Outcome {
+    let open = |dir, options| Application::open(dir, options, &Terminal);
+    let success = |()| ExitCode::SUCCESS;
     match command {
-        Command::Run { dir, hosting } => run::run(&dir, &hosting, &shared),
-        Command::Start { dir, hosting } => start::start(&dir, &hosting, &shared),
-        Command::Build { dir, bundling } => build::build(&dir, bundling, &shared),
-        Command::New { name, contract } => {
-            new::create(&name, if contract { new::Kind::Contract } else { new::Kind::Plugin })
+        Command::Run { ref dir, hosting } => {
+            open(dir, hosting.into_options(&shared, Dashboard::IfConfigured))?.run().map(success)
         }
+        Command::Start { ref dir, hosting } => {
+            open(dir, hosting.into_options(&shared, Dashboard::On))?.build_and_run().map(success)
+        }
+        Command::Build { dir, bundling } => project::build(&dir, bundling, &shared),
+        Command::New { name, contract } => project::create(&name, contract),
         Command::Check(survey) => plan::check(&survey, &shared),
         Command::Graph { survey, format } => graph::print(&survey, format, &shared),
         Command::Inspect { file } => plan::inspect(&file, &shared),
         Command::Config(survey) => config::print(&survey, &shared),
         Command::Completions { shell } => completions(shell),
-        Command::Isolated { address } => run::isolated(&address),
-        Command::Forked { address } => run::forked(&address),
+        Command::Isolated { address } => {
+            app::serve_child(Role::IsolatedPlugin, &address, &Terminal).map(success)
+        }
+        Command::Forked { address } => {
+            app::serve_child(Role::ForkedEnvironment, &address, &Terminal).map(success)
+        }
         Command::Remote(request) => remote::send(request, &shared),
     }
 }

@@ -126,10 +126,17 @@ fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
         assert_has(yard.cli("build plugins --out dist").exited(1).stderr, [name]);
         yard.remove(name);
     }
+    // A build reads this file as it begins, and again just before it replaces the bundle. As a pipe
+    // that is written only once, it holds the build there.
+    let pipe = yard.path("dist/.plugyard-unfinished");
+    yard.shell("mkfifo dist/.plugyard-unfinished").exited(0);
     let mut build = yard.spawn(yard.command("build plugins --out dist"));
-    build.wait_until(|| draft.join("bundle/a-1.0.0.so").exists() || manifest(&yard) != before);
+    fs::write(&pipe, "").unwrap();
+    build.wait_until(|| draft.join("bundle/z-1.0.0.so").exists());
     build.signal(rustix::process::Signal::KILL);
-    build.wait();
+    assert_eq!(build.wait().code(), None, "the build has ended by itself");
+    fs::remove_file(pipe).unwrap();
+    assert!(manifest(&yard) == before && draft.exists());
     yard.cli("run dist --once --strict").exited(0);
     yard.cli("build plugins --out dist").exited(0);
     assert!(files(&yard).contains("z-1.0.0.so") && !draft.exists());

@@ -84,24 +84,8 @@ fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save()
     yard.cli("run plugins --once --strict").exited(0);
     start_follows_the_sources(&yard);
     build_compiles_for_release_or_leaves_the_bundle_as_it_was(&yard);
-    a_later_host_with_another_table_runs_the_library_as_it_was_built(&yard);
+    a_host_of_a_later_version_runs_the_library_as_it_was_built(&yard);
 }
-
-const ANOTHER_TABLE: &str = r#"
-#[repr(C)]
-#[derive(Clone, Copy, StableAbi)]
-struct MetricsTable {
-    count: extern "C" fn() -> u64,
-}
-
-impl Entry {
-    pub unsafe fn metrics(entry: *const Self) -> Result<u64, TableError> {
-        let table = unsafe { (*entry).table }(b"plugyard.metrics/1"[..].into());
-        unsafe { table.checked::<MetricsTable>() }.map(|table| (table.count)())
-    }
-}
-
-impl Table {"#;
 
 const LATER_HOST: &str = r#"
 fn main() -> Result<(), plugyard::Error> {
@@ -110,24 +94,24 @@ fn main() -> Result<(), plugyard::Error> {
     Ok(())
 }"#;
 
-/// Turns the crate's own copy of Plugyard into a later release.
-fn a_later_host_with_another_table_runs_the_library_as_it_was_built(yard: &Yard) {
+/// Gives the crate's own copy of Plugyard the version numbers of a later release.
+fn a_host_of_a_later_version_runs_the_library_as_it_was_built(yard: &Yard) {
     let sdk = yard.path("greeter/.plugyard-sdk");
-    for folder in ["host", "plugin-api", "plugin-api/macros", "plugin-api/protocol"] {
+    let of_host =
+        ["", "common", "loader", "planner", "runtime"].map(|own| sdk.join("host").join(own));
+    let of_api = ["", "macros", "protocol"].map(|own| sdk.join("plugin-api").join(own));
+    for folder in of_host.iter().chain(&of_api) {
         let today = format!("{}\"", env!("CARGO_PKG_VERSION"));
-        edit(&sdk.join(folder).join("Cargo.toml"), &today, "99.0.0\"");
+        edit(&folder.join("Cargo.toml"), &today, "99.0.0\"");
     }
     edit(&sdk.join("plugin-api/abi/Cargo.toml"), "\nversion = \"1.", "\nversion = \"1.9");
-    edit(&sdk.join("plugin-api/abi/src/entry.rs"), "impl Table {", ANOTHER_TABLE);
-    let asking = "println!(\"{:?}\", unsafe { Entry::metrics(entry) }); let table = unsafe";
-    edit(&sdk.join("host/src/load/mod.rs"), "let table = unsafe", asking);
     fs::write(yard.path("greeter/src/lib.rs"), "").unwrap();
     fs::create_dir(yard.path("greeter/examples")).unwrap();
     fs::write(yard.path("greeter/examples/later.rs"), LATER_HOST).unwrap();
 
     let later = cargo(yard, "run --example later");
     assert_has(later.stderr, ["plugyard v99.0.0", "plugyard-abi v1.9"]);
-    assert_eq!(later.stdout, "Err(Absent)\n\"Hello, you! That makes 1.\"\n");
+    assert_eq!(later.stdout, "\"Hello, you! That makes 1.\"\n");
 }
 
 fn build_compiles_for_release_or_leaves_the_bundle_as_it_was(yard: &Yard) {

@@ -127,6 +127,28 @@ fn values_and_the_messages_of_the_boundary_are_encoded_as_ever() {
     assert_eq!(today.concat(), Vec::from_iter(promised.lines()));
 }
 
+/// Asks as a later host would, with its own copy of the entry's frozen layout.
+#[test]
+#[expect(unsafe_code, reason = "it calls a library as a host does")]
+fn a_plugin_says_that_it_lacks_a_table_of_a_later_host() {
+    #[repr(C)]
+    struct Name(*const u8, usize);
+    #[repr(C)]
+    struct Table(usize, usize);
+    #[repr(C)]
+    struct Entry(u32, extern "C" fn(Name) -> Table);
+
+    let yard = Yard::new([]);
+    yard.write("hello.so", built("hello"));
+    // SAFETY: it is the example's plugin. It is never unloaded, and its entry has this layout for good.
+    let Entry(version, table) = unsafe {
+        let library = Box::leak(Box::new(libloading::Library::new(yard.file("hello.so")).unwrap()));
+        &**library.get::<*const Entry>("plugyard_entry").unwrap()
+    };
+    let has = |name: &str| table(Name(name.as_ptr(), name.len())).1 != 0;
+    assert_eq!((*version, has("plugyard.feature/1"), has("plugyard.metrics/1")), (1, true, false));
+}
+
 #[test]
 fn each_manifest_is_read_whole() {
     let yard = Yard::new([]);

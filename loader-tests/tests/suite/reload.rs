@@ -224,21 +224,30 @@ fn a_worker_that_never_pauses_loses_no_event_and_no_call_across_reloads() {
 
 #[test]
 fn a_call_from_another_thread_waits_through_the_swap() {
-    let slow = probe("a").tag("new").on("setup", "phase-on-thread FINISH").on("FINISH", "await go");
-    let yard = Yard::new([probe("a").tag("old")]);
-    let mut host = yard.host();
-    let (client, journal) = (host.client("a").for_threads(), yard.path("journal"));
-    let script = fixture_contract::Script { journal, ..Default::default() };
-    let caller = std::thread::spawn(move || {
-        script.wait_for("a:FINISH");
-        let call = std::thread::spawn(move || client.ask(""));
-        std::fs::write(&script.journal, "go\n").unwrap();
-        call.join().unwrap()
-    });
-    yard.put(slow);
-    host.rescan();
-    host.pump_until(|_| caller.is_finished());
-    assert_eq!(caller.join().unwrap(), Ok("new".to_owned()));
+    for (end_of_swap, answer) in [("await queued", "new"), ("await queued; fail", "old")] {
+        let slow = probe("a").tag("new").on("setup", "phase-on-thread FINISH");
+        let yard = Yard::new([probe("a").tag("old")]);
+        let script =
+            fixture_contract::Script { journal: yard.path("journal"), ..Default::default() };
+        // A thread wakes the host once its call is in the inbox, and only then does the swap go on.
+        let journal = script.journal.clone();
+        let on_wake = move || {
+            if std::thread::current().name() == Some("caller") {
+                std::fs::write(&journal, "queued\n").unwrap();
+            }
+        };
+        let mut host = yard.builder().on_wake(on_wake).start().unwrap();
+        let client = host.client("a").for_threads();
+        let caller = std::thread::Builder::new().name("caller".to_owned()).spawn(move || {
+            script.wait_for("a:FINISH");
+            client.ask("")
+        });
+        let caller = caller.unwrap();
+        yard.put(slow.on("FINISH", end_of_swap));
+        host.rescan();
+        host.pump_until(|_| caller.is_finished());
+        assert_eq!(caller.join().unwrap(), Ok(answer.to_owned()));
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 // The page of `stats`: visits a second over the last minute, and the most visited links.
 
-/** @import { Context } from "../../../host/assets/pages/context.js" */
+/** @import { Context } from "../../../host/admin/assets/pages/context.js" */
 
 const SECONDS = 60;
 const LINKS = 10;

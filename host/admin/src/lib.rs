@@ -1,0 +1,10 @@
+//! The ways into a running host from outside: the control socket, the dashboard and the pages.
+//!
+//! This crate is a part of `plugyard`, and its API may change with any release.
+
+mod control;
+mod rpc;
+mod web;
+
+pub use control::{Address, Client, ControlServer, claim_for_start, find_socket};
+pub use web::{ANYWHERE_LOCAL, Pages, announce, serve_dashboard};

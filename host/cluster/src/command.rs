@@ -1,0 +1,77 @@
+//! What one host has another do, or does itself.
+
+use std::time::Duration;
+
+use plugyard_abi::{Buffer, Status};
+use plugyard_common::{Error, Problem, error};
+use plugyard_loader::CrateLibrary;
+use plugyard_protocol::check;
+use plugyard_runtime::{Access, Controller};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::link::{Node, fail};
+use crate::methods::{self, Method};
+
+/// It travels as JSON.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    Operator(Access, Method),
+    Crates(Vec<CrateLibrary>, Duration),
+    IsIdle,
+    WhoIsStuck,
+    /// To the leader.
+    Shutdown {
+        failure: Option<Problem>,
+    },
+}
+
+/// The answer to a command. An error goes as its status and its problem, and so loses nothing.
+type Answer<T> = Result<T, (u32, Problem)>;
+
+impl Command {
+    pub(crate) fn perform(self, controller: &Controller, node: &Node) -> Result<Value, Error> {
+        match self {
+            Self::Operator(access, method) => methods::perform(method, access, controller, node),
+            Self::WhoIsStuck => Ok(json!(controller.status().stuck)),
+            Self::Crates(crates, time) => controller
+                .with_engine(move |engine| engine.driver.replace_crates(&crates, time))
+                .map(Value::from),
+            Self::IsIdle => controller.with_engine(|engine| engine.runtime.is_idle().into()),
+            Self::Shutdown { .. } => {
+                controller.shutdown();
+                Ok(Value::Null)
+            }
+        }
+    }
+
+    /// Performs it for another host, and encodes the answer.
+    pub(crate) fn answer(self, controller: &Controller, node: &Node) -> Buffer {
+        let answer: Answer<_> = self.perform(controller, node).map_err(|error| {
+            let (problem, mut status) = (Problem::from(&error), 0);
+            fail(error, |Status(code), _| status = code);
+            (status, problem)
+        });
+        json!(answer).to_string().as_bytes().into()
+    }
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
+    serde_json::from_slice(bytes)
+        .map_err(|error| error!(Mismatch, "another environment is not understood: {error}"))
+}
+
+pub(crate) fn send_command<T: DeserializeOwned>(
+    node: &Node,
+    to: &str,
+    command: &Command,
+    timeout: Duration,
+) -> Result<T, Error> {
+    let answer: Answer<T> =
+        parse(&node.command(to, json!(command).to_string().as_bytes(), timeout)?)?;
+    answer.map_err(|(status, problem)| {
+        let error = check(Status(status), problem.message.as_bytes()).err();
+        error.unwrap_or_else(|| error!(Failed, "{problem}")).with_detail(problem)
+    })
+}

@@ -1,0 +1,362 @@
+//! One environment on the bus, and the one protocol that every transport carries.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use plugyard_abi::{Buffer, Status};
+use plugyard_common::sync::lock;
+use plugyard_common::{AsProblem, Error, Problem, error};
+use plugyard_protocol::{MAX_STATE, Raw, answer, check};
+use plugyard_runtime::{Gateway, Remote, RemoteItem, Reply};
+use serde::{Deserialize, Serialize};
+
+/// The address of an event.
+pub(crate) const EVERYONE: &str = "";
+
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub(crate) struct Envelope<'a> {
+    pub(crate) from: &'a str,
+    /// An instance, or an environment for any of its instances.
+    pub(crate) to: &'a str,
+    pub(crate) body: Body<'a>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub(crate) enum Body<'a> {
+    /// Each sender numbers its events, so that a gap can be counted.
+    Event {
+        number: u64,
+        name: &'a str,
+        digest: u64,
+        arguments: Raw<'a>,
+    },
+    Call {
+        id: u64,
+        method: RemoteItem,
+        arguments: Raw<'a>,
+    },
+    Reply {
+        id: u64,
+        status: u32,
+        reply: Raw<'a>,
+    },
+    /// What the sender has marked remote. A newcomer asks for the same in return.
+    Terms {
+        terms: Vec<RemoteItem>,
+        is_new: bool,
+    },
+
+    // Between a host and the environments that it has started; never obeyed over NATS.
+    /// Answered like a call.
+    Command {
+        id: u64,
+        command: Raw<'a>,
+    },
+    /// Not answered.
+    Note(Raw<'a>),
+    Topology(BTreeMap<String, String>),
+}
+
+#[derive(Debug, Serialize, thiserror::Error)]
+#[serde(tag = "kind", content = "facts", rename_all = "snake_case")]
+enum Disagreement<'a> {
+    #[error(
+        "{} in `{}` and {} in `{}` disagree about `{name}`",
+        features[0], environments[0], features[1], environments[1]
+    )]
+    ContractsDiffer { name: &'a str, features: [&'a str; 2], environments: [&'a str; 2] },
+}
+
+impl AsProblem for Disagreement<'_> {}
+
+/// Never blocks: what it cannot take now is an error.
+pub(crate) trait Transport: Send + Sync {
+    fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error>;
+}
+
+/// Deals with what a host and the environments that it has started say to each other.
+pub(crate) trait CommandHandler: Send + Sync {
+    /// Carries out a command, on a thread of its own.
+    fn handle_command(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error>;
+    /// Takes a note in, without waiting for anything.
+    fn handle_note(&self, note: &[u8]);
+}
+
+pub(crate) struct Node {
+    this: Weak<Self>,
+    pub(crate) address: String,
+    timeout: Duration,
+    handler: Box<dyn CommandHandler>,
+    transport: OnceLock<Arc<dyn Transport>>,
+    gateway: OnceLock<Gateway>,
+    last_call: AtomicU64,
+    last_event: AtomicU64,
+    pending: Mutex<HashMap<u64, Reply>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    topology: BTreeMap<String, String>,
+    own_items: Option<Vec<RemoteItem>>,
+    their_items: BTreeMap<String, Vec<RemoteItem>>,
+    disagreements: Vec<Problem>,
+    is_disconnected: bool,
+    lost: u64,
+    /// When the count was last logged, and what it was.
+    last_warning: Option<(Instant, u64)>,
+}
+
+impl Node {
+    pub(crate) fn new(
+        address: &str,
+        timeout: Duration,
+        handler: Box<dyn CommandHandler>,
+    ) -> Arc<Self> {
+        let (transport, gateway, last_event, pending, state) = Default::default();
+        // After a restart, the answer to a call of its predecessor must fit none of its own.
+        let last_call = plugyard_common::random::number().into();
+        let address = address.to_owned();
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            address,
+            timeout,
+            handler,
+            transport,
+            gateway,
+            last_call,
+            last_event,
+            pending,
+            state,
+        })
+    }
+
+    pub(crate) fn attach(&self, transport: Arc<dyn Transport>) {
+        self.transport.get_or_init(|| transport);
+    }
+
+    /// Has another environment carry out a command, and waits for the result.
+    pub(crate) fn command(
+        &self,
+        to: &str,
+        command: &[u8],
+        timeout: Duration,
+    ) -> Result<Buffer, Error> {
+        let (sender, outcome) = crossbeam_channel::bounded(1);
+        let reply: Reply = Box::new(move |status, bytes| {
+            drop(sender.send(check(status, bytes).map(|()| bytes.into())))
+        });
+        let id = self.ask(to, reply, |id| Body::Command { id, command: Raw(command) });
+        let outcome = outcome.recv_timeout(timeout);
+        self.forget(id);
+        outcome
+            .unwrap_or_else(|_| Err(error!(TimedOut, "`{to}` did not answer within {timeout:?}")))
+    }
+
+    pub(crate) fn tell(&self, to: &str, note: &[u8]) -> Result<(), Error> {
+        self.send(to, Body::Note(Raw(note)))
+    }
+
+    /// No answer will come any more, so each call fails, be it pending or yet to be made.
+    pub(crate) fn disconnect(&self) {
+        lock(&self.state).is_disconnected = true;
+        let pending = std::mem::take(&mut *lock(&self.pending));
+        pending.into_values().for_each(|reply| fail(self.not_connected(), reply));
+    }
+
+    /// How many events it knows to be lost, and with whom it disagrees about what.
+    pub(crate) fn losses_and_disagreements(&self) -> (u64, Vec<Problem>) {
+        let state = lock(&self.state);
+        (state.lost, state.disagreements.clone())
+    }
+
+    pub(crate) fn set_topology(&self, topology: BTreeMap<String, String>) {
+        lock(&self.state).topology.clone_from(&topology);
+        drop(self.send(EVERYONE, Body::Topology(topology)));
+    }
+
+    pub(crate) fn receive(&self, Envelope { from, body, .. }: &Envelope<'_>) {
+        let gateway = self.gateway.get();
+        match *body {
+            Body::Event { name, digest, arguments, .. } => {
+                if !gateway.is_some_and(|gateway| gateway.event(name, digest, arguments.0)) {
+                    self.lose("too many are waiting here, or this has shut down");
+                }
+            }
+            Body::Call { id, ref method, arguments } => match gateway {
+                Some(gateway) => gateway.call(method.clone(), arguments.0, self.reply_to(from, id)),
+                None => fail(self.not_connected(), self.reply_to(from, id)),
+            },
+            Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
+            Body::Terms { ref terms, is_new } => {
+                lock(&self.state).their_items.insert((*from).to_owned(), terms.clone());
+                self.compare_items();
+                if is_new {
+                    self.send_items(false);
+                }
+            }
+            Body::Command { id, command } => {
+                let (this, command, reply) =
+                    (self.this.clone(), command.0.to_vec(), self.reply_to(from, id));
+                // Without a thread, the sender's wait runs out.
+                drop(thread::Builder::new().name("command".to_owned()).spawn(move || {
+                    match this.upgrade().map(|this| this.handler.handle_command(&this, &command)) {
+                        Some(Ok(result)) => reply(Status::OK, &result),
+                        Some(Err(error)) => fail(error, reply),
+                        None => {}
+                    }
+                }));
+            }
+            Body::Note(note) => self.handler.handle_note(note.0),
+            Body::Topology(ref topology) => lock(&self.state).topology.clone_from(topology),
+        }
+    }
+
+    pub(crate) fn settle(&self, id: u64, status: Status, bytes: &[u8]) {
+        let reply = lock(&self.pending).remove(&id);
+        if let Some(reply) = reply {
+            reply(status, bytes);
+        }
+    }
+
+    pub(crate) fn count_lost(&self, events: u64, why: &str) {
+        let mut state = lock(&self.state);
+        state.lost += events;
+        if events > 0
+            && state.last_warning.is_none_or(|(last, _)| last.elapsed() > Duration::from_secs(10))
+        {
+            state.last_warning = Some((Instant::now(), state.lost));
+            log::warn!(target: "plugyard", "events between environments are lost, {} so far: {why}", state.lost);
+        }
+    }
+
+    /// Logs the count of lost events, if it has grown since it was last logged.
+    pub(crate) fn report_losses(&self) {
+        let state = lock(&self.state);
+        if state.last_warning.is_some_and(|(_, told)| told < state.lost) {
+            log::warn!(target: "plugyard", "in all, {} events between environments were lost", state.lost);
+        }
+    }
+
+    pub(crate) fn send_items(&self, is_new: bool) {
+        let terms = lock(&self.state).own_items.clone();
+        // Whoever misses them is still protected by the digest in each message.
+        terms.map(|terms| self.send(EVERYONE, Body::Terms { terms, is_new }));
+    }
+
+    fn compare_items(&self) {
+        let state = &mut *lock(&self.state);
+        let own = state.own_items.iter().flatten();
+        let pairs = own.flat_map(|own| {
+            state
+                .their_items
+                .iter()
+                .flat_map(move |(peer, terms)| terms.iter().map(move |theirs| (own, peer, theirs)))
+        });
+        let differing = pairs.filter(|(own, _, theirs)| own.contradicts(theirs));
+        let describe = |(own, peer, theirs): (&RemoteItem, &String, &RemoteItem)| {
+            let (features, environments) = ([&*own.holder, &theirs.holder], [&*self.address, peer]);
+            Disagreement::ContractsDiffer { name: &own.name, features, environments }.to_problem()
+        };
+        let now: Vec<_> = differing.map(describe).collect();
+        for new in now.iter().filter(|new| !state.disagreements.contains(new)) {
+            log::warn!(target: "plugyard", "{new}\nhelp: build both against the same version of their contract");
+        }
+        state.disagreements = now;
+    }
+
+    fn send(&self, to: &str, body: Body<'_>) -> Result<(), Error> {
+        let transport = self.transport.get().ok_or_else(|| self.not_connected())?;
+        transport.send(&Envelope { from: &self.address, to, body })
+    }
+
+    fn not_connected(&self) -> Error {
+        error!(Unavailable, "`{}` is not connected to the other environments", self.address)
+    }
+
+    fn ask<'a>(&self, to: &str, reply: Reply, body: impl FnOnce(u64) -> Body<'a>) -> u64 {
+        let id = self.last_call.fetch_add(1, Ordering::Relaxed);
+        lock(&self.pending).insert(id, reply);
+        let is_disconnected = lock(&self.state).is_disconnected;
+        let sent =
+            if is_disconnected { Err(self.not_connected()) } else { self.send(to, body(id)) };
+        if let Err(error) = sent {
+            fail(error, |status, message| self.settle(id, status, message));
+        }
+        id
+    }
+
+    fn reply_to(&self, caller: &str, id: u64) -> Reply {
+        let (this, caller) = (self.this.clone(), caller.to_owned());
+        Box::new(move |Status(status), bytes| {
+            let Some(this) = this.upgrade() else { return };
+            let send = |status, bytes: &[u8]| {
+                this.send(&caller, Body::Reply { id, status, reply: Raw(bytes) })
+            };
+            // If the result is too large, the caller can still be told so.
+            send(status, bytes).unwrap_or_else(|error| {
+                fail(error, |Status(status), message| drop(send(status, message)))
+            });
+        })
+    }
+}
+
+/// Gives `error` to `reply` as a status and a message.
+pub(crate) fn fail(error: Error, reply: impl FnOnce(Status, &[u8])) {
+    let mut message = Buffer::default();
+    let status = message.fill(MAX_STATE, |sink| answer(sink, |_| Err(error)));
+    reply(status, &message);
+}
+
+impl Remote for Node {
+    fn open(&self, gateway: Gateway) {
+        self.gateway.get_or_init(|| gateway);
+    }
+
+    fn call(&self, environment: &str, method: &RemoteItem, arguments: &[u8], reply: Reply) -> u64 {
+        self.ask(environment, reply, |id| Body::Call {
+            id,
+            method: method.clone(),
+            arguments: Raw(arguments),
+        })
+    }
+
+    fn forget(&self, call: u64) {
+        let reply = lock(&self.pending).remove(&call);
+        drop(reply);
+    }
+
+    fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    fn publish(&self, name: &str, digest: u64, arguments: &[u8]) {
+        let number = self.last_event.fetch_add(1, Ordering::Relaxed);
+        if let Err(error) =
+            self.send(EVERYONE, Body::Event { number, name, digest, arguments: Raw(arguments) })
+        {
+            self.lose(&error.to_string());
+        }
+    }
+
+    fn announce(&self, terms: Vec<RemoteItem>) {
+        let earlier = lock(&self.state).own_items.replace(terms.clone());
+        if earlier.as_ref() != Some(&terms) {
+            self.compare_items();
+            self.send_items(true);
+        }
+    }
+
+    fn lose(&self, why: &str) {
+        self.count_lost(1, why);
+    }
+
+    fn topology(&self) -> BTreeMap<String, String> {
+        lock(&self.state).topology.clone()
+    }
+}

@@ -1,0 +1,135 @@
+//! Names the feature that crashed the process, and marks a build that did so on start.
+
+use std::cell::{Cell, OnceCell};
+use std::ffi::{CString, c_char, c_int};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::activity::{self, Label};
+
+const SIGNALS: [(c_int, &str); 6] = [
+    (libc::SIGSEGV, "SIGSEGV"),
+    (libc::SIGBUS, "SIGBUS"),
+    (libc::SIGABRT, "SIGABRT"),
+    (libc::SIGILL, "SIGILL"),
+    (libc::SIGFPE, "SIGFPE"),
+    (libc::SIGTRAP, "SIGTRAP"),
+];
+
+const SIGNAL_STACK: usize = 64 << 10;
+
+static INSTALLED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// The file to create if this thread crashes, or null.
+    static MARKER: Cell<*const c_char> = const { Cell::new(ptr::null()) };
+    static STACK: OnceCell<SignalStack> = const { OnceCell::new() };
+}
+
+/// Takes over the fatal signals of the whole process. They still end it.
+pub fn install() {
+    INSTALLED.store(true, Ordering::Relaxed);
+    // SAFETY: the function lives for as long as the process.
+    unsafe { libc::atexit(report_exit) };
+    for (signal, _) in SIGNALS {
+        // SAFETY: all zeros is a valid action, and the handler is async-signal-safe.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            action.sa_sigaction = report as *const () as usize;
+            action.sa_flags = libc::SA_ONSTACK | libc::SA_RESETHAND | libc::SA_NODEFER;
+            libc::sigaction(signal, &action, ptr::null_mut());
+        }
+    }
+}
+
+/// Runs `body`. If this thread crashes in it, the file `marker` is created.
+pub fn marking<T>(marker: Option<&Path>, body: impl FnOnce() -> T) -> T {
+    struct Restore(*const c_char);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            MARKER.set(self.0);
+        }
+    }
+
+    let marker = marker.and_then(|path| CString::new(path.as_os_str().as_bytes()).ok());
+    let _restore =
+        Restore(MARKER.replace(marker.as_ref().map_or(ptr::null(), |path| path.as_ptr())));
+    body()
+}
+
+/// Writes one line, and sees to it that no other thread writes another after it.
+fn write_last_line<const N: usize>(parts: [&str; N]) {
+    let parts = parts
+        .map(|part| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() });
+    // SAFETY: all of these are async-signal-safe, and each part is valid for its length.
+    unsafe {
+        let stderr = libc::dup(libc::STDERR_FILENO);
+        libc::dup2(libc::open(c"/dev/null".as_ptr(), libc::O_WRONLY), libc::STDERR_FILENO);
+        libc::writev(stderr.max(libc::STDERR_FILENO), parts.as_ptr(), N as c_int);
+    }
+}
+
+extern "C" fn report_exit() {
+    if let Some(Label { feature, action }) = activity::current() {
+        let help = "; `cx.shutdown()` stops the host in order\n";
+        write_last_line(["error: the feature ", feature, " called `exit` in ", action, help]);
+    }
+}
+
+extern "C" fn report(signal: c_int) {
+    if let Some(Label { feature, action }) = activity::current() {
+        let name = SIGNALS.iter().find(|(known, _)| *known == signal).map_or("", |(_, name)| name);
+        let marker = MARKER.get();
+        // SAFETY: `open` is async-signal-safe, and `marking` keeps the path alive while it is set.
+        let create = || unsafe { libc::open(marker, libc::O_CREAT | libc::O_WRONLY, 0o600) };
+        let end = if !marker.is_null() && create() >= 0 {
+            "; the next start skips this build\n"
+        } else {
+            "\n"
+        };
+        write_last_line([
+            "error: the feature ",
+            feature,
+            " crashed the process (",
+            name,
+            ") in ",
+            action,
+            end,
+        ]);
+    }
+    // SAFETY: `raise` is async-signal-safe. The action is the default again, so this does not return.
+    unsafe { libc::raise(signal) };
+}
+
+/// Gives this thread a stack for the handler, so that even an overflow is named. The host's `std`
+/// does that for its own threads, and a plugin's `std` for none.
+pub(super) fn guard_this_thread() {
+    if INSTALLED.load(Ordering::Relaxed) {
+        STACK.with(|stack| drop(stack.set(SignalStack::install())));
+    }
+}
+
+struct SignalStack(Vec<u8>);
+
+impl SignalStack {
+    fn install() -> Self {
+        let mut own = Self(Vec::with_capacity(SIGNAL_STACK));
+        own.configure(0);
+        own
+    }
+
+    fn configure(&mut self, ss_flags: c_int) {
+        let stack =
+            libc::stack_t { ss_sp: self.0.as_mut_ptr().cast(), ss_flags, ss_size: SIGNAL_STACK };
+        // SAFETY: the memory is ours, and is taken out of use before it is freed.
+        unsafe { libc::sigaltstack(&stack, ptr::null_mut()) };
+    }
+}
+
+impl Drop for SignalStack {
+    fn drop(&mut self) {
+        self.configure(libc::SS_DISABLE);
+    }
+}

@@ -1,0 +1,138 @@
+//! Reads what the dynamic linker will see in a private copy, and redirects some of its imports.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::mem::offset_of;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use object::read::elf::{FileHeader, ProgramHeader, SectionHeader, Sym};
+use object::{LittleEndian, ReadCache, elf};
+use plugyard_abi::{ENTRY_SYMBOL, Entry};
+use plugyard_protocol::BoxError;
+
+use super::thunks::Thunk;
+use super::{intercept, native, untracked};
+use crate::error::{Obstacle, Refusal};
+use crate::platform::current::format::Header;
+
+type Symbol = elf::Sym64<LittleEndian>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Image {
+    /// Where the entry lies, from the library's base address.
+    pub(super) entry: usize,
+    /// The addresses that the mapping covers, from the same base.
+    pub(super) extent: Range<usize>,
+    /// The native libraries that it links.
+    pub(super) needed: Vec<OsString>,
+    /// Where it looks for them.
+    pub(super) search_path: Vec<String>,
+    /// Something that it links or imports, and that may keep a pointer to its code unseen.
+    pub(super) foreign_dependency: Option<Obstacle>,
+    /// What its imports of untracked functions now lead to.
+    pub(super) thunks: Vec<Thunk>,
+}
+
+impl Image {
+    pub(crate) fn prepare(copy: &Path) -> Result<Self, Refusal> {
+        let is_std = |name: &OsString| name.as_bytes().starts_with(b"libstd-");
+        match Self::read_and_redirect(copy) {
+            // A shared `std` would start threads and keep pointers where no stand-in sees it.
+            Ok(image) if image.needed.iter().any(is_std) => Err(Refusal::DynamicStd),
+            Ok(image) if image.entry == 0 => Err(Refusal::NoEntry),
+            Ok(image) => Ok(image),
+            Err(error) => Err(Refusal::Damaged { error: error.to_string() }),
+        }
+    }
+
+    fn read_and_redirect(copy: &Path) -> Result<Self, BoxError> {
+        let file = File::options().read(true).write(true).open(copy)?;
+        let (data, endian) = (&ReadCache::new(&file), LittleEndian);
+        let header = Header::parse(data)?;
+        let sections = header.sections(endian, data)?;
+        let mut image = Self::default();
+
+        // Only these are mapped. The size of a thread-local segment, for one, is that of each thread's block.
+        let segments = header.program_headers(endian, data)?.iter();
+        let loaded = segments.filter(|segment| segment.p_type(endian) == elf::PT_LOAD);
+        let start = loaded.clone().map(|segment| segment.p_vaddr(endian)).min().unwrap_or(0);
+        let ends = loaded.map(|own| own.p_vaddr(endian).saturating_add(own.p_memsz(endian)));
+        image.extent = start.try_into()?..ends.max().unwrap_or(0).try_into()?;
+
+        let dynamic = sections.dynamic_table(endian, data)?;
+        for entry in &dynamic {
+            if entry.tag == elf::DT_NEEDED {
+                image.needed.push(OsStr::from_bytes(dynamic.string(entry)?).to_owned());
+            } else if entry.tag == elf::DT_RUNPATH || entry.tag == elf::DT_RPATH {
+                let folders = String::from_utf8_lossy(dynamic.string(entry)?);
+                image.search_path.extend(folders.split(':').map(str::to_owned));
+            }
+        }
+        let foreign = image.needed.iter().find(|name| !native::is_of_the_runtime(name));
+        image.foreign_dependency =
+            foreign.map(|name| Obstacle::NativeLibrary { library: name.display().to_string() });
+
+        let versions = sections.gnu_versym(endian, data)?.map_or(&[][..], |(versions, _)| versions);
+        let symbols = sections.symbols(endian, data, elf::SHT_DYNSYM)?;
+        let table_offset = sections.section(symbols.section())?.sh_offset(endian);
+        for (index, symbol) in symbols.enumerate() {
+            let name = symbols.symbol_name(endian, symbol)?;
+            // An earlier process may have redirected it, to an address of its own.
+            let is_redirected =
+                symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
+            if symbol.is_undefined(endian) || is_redirected {
+                let offset = table_offset + (index.0 * size_of::<Symbol>()) as u64;
+                // Every symbol of the C runtime has a version. One without comes from the program.
+                let has_version =
+                    |own: &elf::Versym<_>| own.0.get(endian).index() > elf::VER_NDX_GLOBAL;
+                let is_foreign = symbol.st_bind() == elf::STB_GLOBAL
+                    && !versions.get(index.0).is_some_and(has_version);
+                match intercept::replacement(name).or_else(|| image.watch(name)) {
+                    Some(address) => redirect(&file, offset, address)?,
+                    None if is_redirected => return Err("an import leads to another host".into()),
+                    None if is_foreign || untracked::is_callback_variable(name) => {
+                        image.depends_on(name);
+                    }
+                    None => {}
+                }
+            } else if name == ENTRY_SYMBOL.as_bytes()
+                && symbol.st_type() == elf::STT_OBJECT
+                && symbol.st_size(endian) >= size_of::<Entry>() as u64
+            {
+                image.entry = symbol.st_value(endian).try_into()?;
+            }
+        }
+        Ok(image)
+    }
+
+    /// Where the import of this name is to lead, if it is an untracked function.
+    fn watch(&mut self, name: &[u8]) -> Option<usize> {
+        let function = untracked::function(name)?;
+        let real = function.address();
+        let Some(thunk) = real.and_then(|real| Thunk::new(function, real)) else {
+            self.depends_on(name);
+            return real;
+        };
+        Some(self.thunks.push_mut(thunk).address())
+    }
+
+    fn depends_on(&mut self, import: &[u8]) {
+        self.foreign_dependency.get_or_insert_with(|| Obstacle::UnknownImport {
+            symbol: import.escape_ascii().to_string(),
+        });
+    }
+}
+
+/// Turns the import whose symbol lies at `offset` into a hidden, absolute symbol for `address`.
+///
+/// The dynamic linker (glibc 2.28 and later) binds such a symbol without looking it up. So the
+/// change reaches this library alone, C code in it included, and holds before its constructors run.
+fn redirect(file: &File, offset: u64, address: usize) -> std::io::Result<()> {
+    // `st_other`, `st_shndx` and `st_value` follow each other.
+    let patch =
+        [&[elf::STV_HIDDEN.0][..], &elf::SHN_ABS.0.to_le_bytes(), &address.to_le_bytes()].concat();
+    file.write_all_at(&patch, offset + offset_of!(Symbol, st_other) as u64)
+}

@@ -1,0 +1,108 @@
+//! Starts and ends other processes, and hears when this one is asked to end.
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::{io, thread};
+
+use plugyard_common::process::Exit;
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use signal_hook::low_level;
+
+/// The program that opens a link.
+pub const DEFAULT_BROWSER: &str = "xdg-open";
+
+/// A command for this very build of this program, even after its file has been upgraded.
+pub fn this_program() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("plugyard");
+    command
+}
+
+/// Starts a child that reads no input, and that Ctrl-C does not reach.
+pub fn spawn_detached(command: &mut Command) -> io::Result<Child> {
+    command.stdin(Stdio::null()).process_group(0).spawn()
+}
+
+/// Waits for the child `id` to end. Its id stays taken until `Child::wait` is called.
+pub fn wait_for_exit(id: u32) -> Exit {
+    let options = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+    let wait = |pid| retry_on_intr(|| waitid(WaitId::Pid(pid), options)).ok()?;
+    let Some(status) = Pid::from_raw(id as i32).and_then(wait) else { return Exit::Unknown };
+    match status.terminating_signal() {
+        Some(signal) => Exit::Signal(low_level::signal_name(signal).unwrap_or("a signal")),
+        None => status.exit_status().map_or(Exit::Unknown, Exit::Status),
+    }
+}
+
+/// Ends a child at once, unless it has ended.
+pub fn kill(child: &Child) {
+    let _ = rustix::process::kill_process(Pid::from_child(child), Signal::KILL);
+}
+
+/// Whether there is a process with this id.
+pub fn exists(id: u32) -> bool {
+    Path::new("/proc").join(id.to_string()).exists()
+}
+
+/// Has the system kill this process when the thread that started it ends.
+pub fn end_with_parent() -> io::Result<()> {
+    Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)
+}
+
+/// The id of the process that started this one.
+pub fn parent_id() -> u32 {
+    std::os::unix::process::parent_id()
+}
+
+/// Calls `shut_down` when this process is first asked to end. A second request ends it at once.
+pub fn on_shutdown_request(shut_down: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    // `nohup` means that a closed terminal is to change nothing.
+    let hangup = (!is_ignored(SIGHUP)).then_some(SIGHUP);
+    let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
+    let wait = move || {
+        let mut signals = signals.forever();
+        if signals.next().is_some() {
+            shut_down();
+        }
+        // Not `exit`, whose handlers could wait for the very thread that is stuck.
+        signals.find(|&signal| signal != SIGHUP).map(|signal| low_level::exit(128 + signal))
+    };
+    thread::Builder::new().name("signals".to_owned()).spawn(wait).map(drop)
+}
+
+/// Whether the process was started with this signal ignored.
+fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: all zeros is a valid action, and with no new action this only reads the current one.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &raw mut current) == 0
+            && current.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Leads a process group, and kills it when its input ends, as it does however this process ends.
+/// A group in the background is stopped if it reads the terminal, so that ends it too.
+const GUARD: &str = r#"trap 'echo "error: Cargo is asking for input; run cargo fetch first" >&2' TTIN TTOU
+read -r _
+kill -KILL 0"#;
+
+/// Runs Cargo so that neither it nor anything that it starts outlives this process. `finish` is to
+/// wait for it.
+pub fn guarded<T>(
+    command: &mut Command,
+    finish: impl FnOnce(Child) -> io::Result<T>,
+) -> io::Result<T> {
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", GUARD]).stdin(Stdio::piped()).stdout(Stdio::null());
+    let mut guard = shell.process_group(0).spawn()?;
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let outcome = command.process_group(guard.id() as i32).spawn().and_then(finish);
+    // What is left after a build is meant to stay, such as the server of a compiler cache.
+    guard.kill()?;
+    guard.wait()?;
+    outcome
+}

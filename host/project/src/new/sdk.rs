@@ -1,0 +1,81 @@
+//! The sources of the Plugyard crates, which a binary carries unless it came from a registry.
+
+use std::fs;
+use std::path::Path;
+
+use plugyard_protocol::BoxError;
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Value, value};
+
+/// Where they go in a workspace.
+pub(super) const FOLDER: &str = ".plugyard-sdk";
+
+/// Each file's path in Plugyard's own workspace, and its text.
+const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sdk.rs"));
+
+pub(super) fn is_carried() -> bool {
+    !FILES.is_empty()
+}
+
+/// Writes the crates under `root`, and a lock file with the versions that they were tested with.
+pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
+    let own =
+        FILES.iter().find(|(name, _)| *name == "Cargo.toml").ok_or("the SDK has no manifest")?;
+    let workspace: DocumentMut = own.1.parse()?;
+    for &(name, text) in FILES {
+        let (path, text) = match name {
+            "Cargo.toml" => continue,
+            "Cargo.lock" if root.join(name).exists() => continue,
+            "Cargo.lock" => (root.join(name), text.to_owned()),
+            _ if name.ends_with("/Cargo.toml") => {
+                (root.join(FOLDER).join(name), standalone(name, text, &workspace["workspace"])?)
+            }
+            _ => (root.join(FOLDER).join(name), text.to_owned()),
+        };
+        fs::create_dir_all(path.parent().unwrap_or(root))?;
+        fs::write(path, text)?;
+    }
+    Ok(())
+}
+
+/// A crate's manifest as a library that inherits nothing, and so can lie in any workspace.
+fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxError> {
+    let mut manifest: DocumentMut = text.parse()?;
+    manifest.retain(|section, _| ["package", "lib", "features", "dependencies"].contains(&section));
+    // The sources still mention the host's features, although what they turn on is left out.
+    let is_host = name == "host/Cargo.toml";
+    if is_host {
+        manifest["features"] = Item::Table([("cli", Array::new())].into_iter().collect());
+    }
+    let is_inherited = |item: &Item| item.get("workspace").is_some();
+    for (key, item) in
+        manifest["package"].as_table_mut().into_iter().flat_map(|table| table.iter_mut())
+    {
+        if is_inherited(item) {
+            *item = workspace["package"][key.get()].clone();
+        }
+    }
+    let dependencies =
+        manifest["dependencies"].as_table_mut().ok_or("a crate has no dependencies")?;
+    dependencies.retain(|_, item| !is_host || item.get("optional").is_none());
+    for (key, item) in dependencies.iter_mut().filter(|(_, item)| is_inherited(item)) {
+        let mut inherited = match workspace["dependencies"][key.get()].as_value() {
+            Some(Value::InlineTable(table)) => table.clone(),
+            version => InlineTable::from_iter(version.map(|version| ("version", version))),
+        };
+        if let Some(more) = item.get("features").and_then(Item::as_array) {
+            let features = inherited.get_or_insert("features", Array::new()).as_array_mut();
+            features.ok_or("a dependency's features are no list")?.extend(more.iter().cloned());
+        }
+        inherited
+            .extend(item.get("optional").and_then(Item::as_value).map(|own| ("optional", own)));
+        if let Some(path) = inherited.get("path").and_then(Value::as_str) {
+            inherited.insert(
+                "path",
+                format!("{}{path}", "../".repeat(name.matches('/').count())).into(),
+            );
+        }
+        *item = value(inherited);
+    }
+    let fuzzing = r#"unexpected_cfgs = { level = "warn", check-cfg = ["cfg(fuzzing)"] }"#;
+    Ok(format!("{manifest}\n[lints.rust]\n{fuzzing}\n"))
+}

@@ -1,0 +1,321 @@
+//! Takes events in, and delivers them.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use plugyard_abi::{Buffer, Callback, Sink, Status, Writer};
+use plugyard_common::Error;
+use plugyard_protocol::{MAX_PAYLOAD, check};
+
+use crate::deferred::DeferredList;
+use crate::gateway::{Arrival, Arrivals};
+use crate::inbox::Inbox;
+use crate::instance::Instance;
+use crate::invoker::Invoker;
+use crate::item::{ItemId, Key, Kind};
+use crate::observe::{EventTap, Interest};
+use crate::queue::{MAX_BYTES, Queue};
+use crate::registry::Registry;
+use crate::remote::Remote;
+use crate::table::{Function, Role, Row, Rows};
+
+/// How many events are delivered before timers, reloads and other threads get their turn.
+pub(crate) const BATCH: usize = 1_024;
+
+/// The sender of an event that has come from another environment, and so goes no further.
+pub const ELSEWHERE: &str = "another environment";
+
+/// Has the sender write an event's arguments into the storage that they are queued in.
+#[inline(always)]
+pub(crate) fn write_arguments(writer: Writer<'_>, arguments: &mut Buffer) -> Result<(), Error> {
+    arguments.fill(MAX_PAYLOAD, |sink| check(writer.write(sink), sink.written()))
+}
+
+use crate::slots;
+use crate::table::{Entry, Item};
+
+type Event = crate::queue::Event<Done>;
+
+/// Who is told once the last listener has had an event.
+pub(crate) enum Done {
+    /// Weak, so that the callback goes with its feature.
+    Feature(Weak<Row>),
+    /// Gets the first error of a listener.
+    Host(Box<dyn FnOnce(Option<Error>)>, Option<Error>),
+}
+
+pub(crate) struct Events {
+    queue: RefCell<Queue<Done>>,
+    pub(crate) tap: EventTap,
+    registry: Rc<Registry>,
+    invoker: Invoker,
+    inbox: Rc<Inbox>,
+    pub(crate) arrivals: Arrivals,
+    remote: Option<Arc<dyn Remote>>,
+    deferred: DeferredList,
+}
+
+impl Events {
+    pub(crate) fn new(
+        (registry, invoker): (Rc<Registry>, Invoker),
+        inbox: Rc<Inbox>,
+        remote: Option<Arc<dyn Remote>>,
+        tap: EventTap,
+        deferred: DeferredList,
+    ) -> Self {
+        let arrivals = Arrivals::new(inbox.call_sender());
+        remote.as_ref().inspect(|remote| remote.open(arrivals.gateway.clone()));
+        Self {
+            queue: Queue::new().into(),
+            tap,
+            registry,
+            invoker,
+            inbox,
+            arrivals,
+            remote,
+            deferred,
+        }
+    }
+
+    /// Whether an event waits, in the queue or from another environment.
+    pub(crate) fn has_any(&self) -> bool {
+        !self.queue.borrow().is_empty() || !self.arrivals.events.is_empty()
+    }
+
+    pub(crate) fn check_room(&self, bytes: usize) -> Result<(), Error> {
+        self.queue.borrow().check_room(bytes)
+    }
+
+    /// A feature dispatches on the main thread.
+    #[inline(always)]
+    pub(crate) fn dispatch(
+        &self,
+        sender: &Rc<Instance>,
+        item: ItemId,
+        arguments: Writer<'_>,
+        done: Option<Callback>,
+    ) -> Result<(), Error> {
+        let name = sender.link.feature;
+        let mut event = self.queue.borrow_mut().draft(name, item);
+        write_arguments(arguments, &mut event.arguments)
+            .and_then(|()| self.queue.borrow().check_room(event.arguments.len()))
+            .inspect_err(|error| self.warn_of_refusal(name, error))?;
+        if let Some(callback) = done {
+            event.done = Some(self.completion(sender, callback)?);
+        }
+        self.queue.borrow_mut().push(event);
+        Ok(())
+    }
+
+    #[cold]
+    fn completion(&self, owner: &Rc<Instance>, callback: Callback) -> Result<Done, Error> {
+        // Writing the arguments has run the sender's code, which may have had it stopped. Then it
+        // has no guard left to give to the callback.
+        if owner.is_retired() {
+            return Err(owner.link.stopped());
+        }
+        let function = Some(Function::new(owner, "a completion", callback));
+        let row = self.registry.table.borrow_mut().insert(
+            owner,
+            None,
+            Entry { function, ..Entry::default() },
+        );
+        Ok(Done::Feature(Rc::downgrade(&row)))
+    }
+
+    /// The host dispatches, whether or not there is room.
+    pub(crate) fn enqueue(
+        &self,
+        sender: &'static str,
+        item: ItemId,
+        arguments: Buffer,
+        done: Done,
+    ) {
+        let mut queue = self.queue.borrow_mut();
+        let mut event = queue.draft(sender, item);
+        (event.arguments, event.done) = (arguments, Some(done));
+        queue.push(event);
+    }
+
+    /// A handler has nowhere to return an error, so a refusal is logged as well.
+    #[cold]
+    pub(crate) fn warn_of_refusal(&self, sender: &str, error: &Error) {
+        if self.queue.borrow_mut().may_warn() {
+            log::warn!(target: sender, "an event was refused: {error}");
+        }
+    }
+
+    /// Lets other threads' events in, but so few at a time that they never fill the queue.
+    pub(crate) fn admit_thread_events(&self) {
+        self.admit_while(|queue| {
+            queue.from_threads < BATCH && (queue.bytes < MAX_BYTES / 4 || queue.from_threads == 0)
+        });
+    }
+
+    fn admit_while(&self, has_room: impl Fn(&Queue<Done>) -> bool) {
+        let mut queue = self.queue.borrow_mut();
+        let own = || self.inbox.next_event();
+        let foreign = || self.next_arrival().map(|(item, arguments)| (ELSEWHERE, item, arguments));
+        // Each comes first in turn, so that neither can starve the other.
+        let mut turns = [true, false].into_iter().cycle();
+        let mut next =
+            || if turns.next()? { own().or_else(foreign) } else { foreign().or_else(own) };
+        while has_room(&queue)
+            && let Some((sender, item, arguments)) = next()
+        {
+            queue.push_from_thread(sender, item, arguments);
+        }
+    }
+
+    /// The next event from elsewhere that anybody here listens to.
+    fn next_arrival(&self) -> Option<(ItemId, Buffer)> {
+        std::iter::from_fn(|| self.arrivals.next()).find_map(
+            |Arrival { name, digest, arguments }| {
+                let table = self.registry.table.borrow();
+                let item = table.find(&Key::new(Kind::Event, None, &name))?;
+                table[item].rows(Role::Answers).first()?;
+                if table[item].remote != Some(digest) || table[item].holds_handler {
+                    self.remote.as_ref()?.lose(&format!(
+                        "`{name}` has other types here, holds a `Handler`, or is not marked remote"
+                    ));
+                    return None;
+                }
+                Some((item, arguments))
+            },
+        )
+    }
+
+    /// Delivers a batch of events, or fewer if the deadline passes or a feature gives an order.
+    #[inline]
+    pub(crate) fn deliver_batch(&self, deadline: Option<Instant>) {
+        slots::settle(&self.registry, &self.invoker);
+        self.deliver_while(|count| {
+            // The clock costs as much as a quick event does, so a long batch reads it less often.
+            let is_late = |deadline| {
+                (count.is_power_of_two() || count % 16 == 0) && Instant::now() >= deadline
+            };
+            count < BATCH && self.deferred.borrow().is_empty() && !deadline.is_some_and(is_late)
+        });
+    }
+
+    /// Delivers every event that has been accepted so far, and up to `more` that follow from them.
+    pub(crate) fn deliver_backlog(&self, more: usize) {
+        let limit = self.queue.borrow().from_threads
+            + self.inbox.waiting_events()
+            + self.arrivals.events.len();
+        self.admit_while(|queue| queue.from_threads < limit);
+        let backlog = self.queue.borrow().len();
+        let mut follow_ups_since = None;
+        self.deliver_while(|count| {
+            count < backlog
+                || count < backlog + more
+                    && follow_ups_since.get_or_insert_with(Instant::now).elapsed()
+                        <= Duration::from_millis(250)
+        });
+    }
+
+    /// Empties the queue, and returns how many events it held.
+    pub(crate) fn drop_events(&self) -> usize {
+        self.queue.replace(Queue::new()).len()
+    }
+
+    /// Whether an event waits that only `features` know, so that its types could change with them.
+    pub(crate) fn holds_events_private_to(&self, features: &[Rc<Instance>]) -> bool {
+        self.admit_thread_events();
+        let table = self.registry.table.borrow();
+        let items: HashSet<_> = self.queue.borrow().items().collect();
+        let is_theirs =
+            |row: &Rc<Row>| features.iter().any(|feature| Rc::ptr_eq(feature, &row.owner));
+        let items = items.into_iter().filter_map(|item| table.get(item));
+        items
+            .filter(|item| !item.rows(Role::Answers).is_empty())
+            .any(|item| item.all_rows().all(is_theirs))
+    }
+
+    /// Delivers an event, and another for as long as `goes_on` says so, given the count so far.
+    #[inline]
+    fn deliver_while(&self, mut goes_on: impl FnMut(usize) -> bool) {
+        Buffer::default().fill(MAX_PAYLOAD, |reply| {
+            for count in 1.. {
+                let Some(mut event) = self.queue.borrow_mut().pop() else { break };
+                self.deliver(&mut event, reply);
+                if event.done.is_some() {
+                    self.complete(&mut event);
+                }
+                self.queue.borrow_mut().finish(event);
+                slots::settle(&self.registry, &self.invoker);
+                if !goes_on(count) {
+                    break;
+                }
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn deliver(&self, event: &mut Event, reply: &mut Sink<'_>) {
+        let Some(listeners) = self.listeners(event) else { return };
+        let (arguments, frame) = (&*event.arguments, self.invoker.stack.push());
+        for row in listeners.iter() {
+            let Some(Function { callback, label, .. }) = &row.entry.function else { continue };
+            frame.enter(label);
+            match callback.call(arguments, reply) {
+                Status::OK => {}
+                status => self.listener_failed(row, status, reply, &mut event.done),
+            }
+        }
+    }
+
+    /// Those in this environment. Any others are sent the event on the way.
+    #[inline(always)]
+    fn listeners(&self, event: &Event) -> Option<Rows> {
+        let table = self.registry.table.borrow();
+        let item = table.get(event.item).filter(|item| item.key.kind == Kind::Event)?;
+        if item.remote.is_some() || self.tap.interest.get() == Interest::All {
+            self.pass_on(event, item);
+        }
+        Some(item.rows(Role::Answers).clone())
+    }
+
+    #[cold]
+    fn pass_on(&self, event: &Event, item: &Item) {
+        if let Some((remote, digest)) = self.remote.as_ref().zip(item.remote)
+            && event.sender != ELSEWHERE
+        {
+            remote.publish(&item.key.name, digest, &event.arguments);
+        }
+        self.tap.observe(event.sender, item, &event.arguments);
+    }
+
+    #[cold]
+    fn listener_failed(
+        &self,
+        row: &Row,
+        status: Status,
+        reply: &mut Sink<'_>,
+        done: &mut Option<Done>,
+    ) {
+        let Err(error) = self.invoker.failed(row, status, reply.written()) else { return };
+        reply.truncate(0);
+        self.invoker.report(&row.owner, &error, row.is_in_library());
+        if let Some(Done::Host(_, first)) = done {
+            first.get_or_insert(error);
+        }
+    }
+
+    #[cold]
+    fn complete(&self, event: &mut Event) {
+        match event.done.take() {
+            Some(Done::Feature(row)) => row.upgrade().iter().for_each(|row| self.fire_once(row)),
+            Some(Done::Host(done, error)) => done(error),
+            None => {}
+        }
+    }
+
+    pub(crate) fn fire_once(&self, row: &Rc<Row>) {
+        self.registry.remove(row);
+        self.invoker.notify(row, &[]);
+    }
+}

@@ -1,0 +1,213 @@
+//! Carries out the planner's actions. It decides nothing.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use plugyard_common::catalog::{Digest, PluginFile};
+use plugyard_common::status::{State, starting};
+use plugyard_loader::activity::Label;
+use plugyard_loader::digest_of;
+use plugyard_loader::platform::files::is_being_written;
+use plugyard_planner::resolve::{Layout, Location};
+use plugyard_planner::{
+    Action, Failure, Launch, Notice, Observation, Outcome, SavedState, Started, StatePolicy,
+    StatusChange,
+};
+
+use crate::code::Code;
+use crate::folders::FolderReader;
+use crate::instance::Instance;
+use crate::libraries::Libraries;
+use crate::runtime::Runtime;
+use crate::start::{Batch, Prepared};
+use crate::status::SharedStatus;
+
+/// Is told of each plan's environments, before any of the plan is carried out.
+pub(crate) type LayoutListener = Box<dyn Fn(&Layout)>;
+
+pub(crate) struct Executor {
+    pub(crate) runtime: Rc<Runtime>,
+    pub(crate) folders: FolderReader,
+    pub(crate) libraries: Libraries,
+    pub(crate) status: Arc<SharedStatus>,
+    pub(crate) on_layout: Vec<LayoutListener>,
+    pub(crate) here: Location,
+    /// What has been set up and is yet to be committed, in order, with its code.
+    pub(crate) pending: Vec<(Rc<Instance>, Code)>,
+}
+
+impl Executor {
+    pub(crate) fn perform(&mut self, action: Action) -> Option<Outcome> {
+        let Self { runtime, libraries, status, .. } = self;
+        match action {
+            Action::Scan(order) => return Some(Outcome::Scanned(self.folders.scan(order).into())),
+            Action::Hash(files) => {
+                return Some(Outcome::Hashed(files.into_iter().map(hash).collect()));
+            }
+            Action::Load(builds) => return Some(self.load(builds)),
+            Action::Inspect => return Some(self.inspect()),
+            Action::Stop(ids) => return Some(self.stop(ids)),
+            Action::Suspend(ids, launches) => {
+                return Some(Outcome::Suspended(self.suspend(ids, &launches)));
+            }
+            Action::SetUp(launches) => return Some(self.set_up(launches)),
+            Action::Unload => return Some(self.unload()),
+
+            Action::Begin(settings) => {
+                runtime.trees.settings.replace(settings);
+                runtime.begin_change();
+            }
+            Action::Commit => self.commit(),
+            Action::Abort => {
+                let instances =
+                    Vec::from_iter(self.pending.drain(..).map(|(instance, _)| instance));
+                runtime.stopper.discard(&instances);
+            }
+            Action::Resume => runtime.server.holds.release(),
+            Action::Environments(layout) => self.on_layout.iter().for_each(|tell| tell(&layout)),
+            Action::ForgetCrashes(files) => {
+                files.iter().for_each(|file| libraries.forget_crash(file))
+            }
+            Action::Status(change) => self.change_status(change),
+            Action::Log(notice @ Notice::Warning(_)) => log::warn!(target: "plugyard", "{notice}"),
+            Action::Log(notice @ Notice::NotRestored(_)) => {
+                log::error!(target: "plugyard", "{notice}")
+            }
+            Action::Log(notice) => log::info!(target: "plugyard", "{notice}"),
+            Action::Publish(report) => {
+                libraries.end_change();
+                runtime.end_change();
+                status.publish(report, &self.here.address);
+            }
+            // The driver has taken it.
+            Action::Reply(_) => {}
+        }
+        None
+    }
+
+    /// Runs `load`, which loads `file`, where the watchdog and a crash report can see it.
+    pub(crate) fn loading<T>(
+        &mut self,
+        file: &PluginFile,
+        load: impl FnOnce(&mut Libraries) -> T,
+    ) -> T {
+        self.runtime
+            .server
+            .invoker
+            .enter(Label::new(file.id(), "loading"), || load(&mut self.libraries))
+    }
+
+    pub(crate) fn instances(&self, ids: &[String]) -> Vec<Rc<Instance>> {
+        ids.iter().filter_map(|id| self.runtime.server.registry.instance(id)).collect()
+    }
+
+    fn load(&mut self, builds: Vec<(Rc<PluginFile>, Digest)>) -> Outcome {
+        let failures = builds.into_iter().filter_map(|(file, digest)| {
+            let error = self.loading(&file, |libraries| libraries.load(&file, digest)).err()?;
+            Some((file, error))
+        });
+        Outcome::Loaded(failures.collect())
+    }
+
+    fn inspect(&self) -> Outcome {
+        let instances = self.runtime.server.registry.all_instances();
+        let observations = instances.iter().filter(|own| !own.is_embedder).filter_map(|instance| {
+            let config = self.runtime.trees.drift(instance);
+            let observation = Observation { minds_optional: instance.minds_optional.get(), config };
+            (observation != Observation::default()).then(|| (instance.id().to_owned(), observation))
+        });
+        Outcome::Inspected(observations.collect())
+    }
+
+    fn stop(&mut self, ids: Vec<String>) -> Outcome {
+        let states = self.runtime.stopper.stop(&self.instances(&ids));
+        self.release_code();
+        Outcome::Stopped(ids.into_iter().zip(states).collect())
+    }
+
+    fn suspend(
+        &self,
+        ids: Vec<String>,
+        launches: &[Launch],
+    ) -> Result<Vec<(String, Option<SavedState>)>, Failure> {
+        let (Runtime { server, stopper, trees, .. }, old) = (&*self.runtime, self.instances(&ids));
+        let members = launches.iter().map(|launch| launch.file.id().to_owned()).collect();
+        let until = Instant::now().checked_add(stopper.timeout.saturating_mul(2));
+        server.holds.hold_for_swap(&old, members, until);
+        // What can be found out before anything is stopped, is.
+        for launch @ Launch { file, settings, .. } in launches {
+            let schema = &self.libraries.code_for(launch).schema;
+            let config = trees
+                .config_for(&file.manifest, schema, settings)
+                .and_then(|own| own.encode(schema));
+            config.map_err(|error| Failure { id: file.id().to_owned(), error, conflict: None })?;
+        }
+        let wants_state = |id: &str| {
+            launches.iter().any(|own| own.file.id() == id && own.policy == StatePolicy::Keep)
+        };
+        Ok(ids.into_iter().zip(stopper.suspend(&old, wants_state)?).collect())
+    }
+
+    fn set_up(&mut self, launches: Vec<Launch>) -> Outcome {
+        let features =
+            Vec::from_iter(launches.into_iter().map(|launch| self.libraries.prepare(launch)));
+        let code_by_id = |own: &Prepared| (own.launch.file.id().to_owned(), own.code.clone());
+        let mut code: HashMap<_, _> = features.iter().map(code_by_id).collect();
+        let Batch { started, failures } = self.runtime.starter.set_up(features);
+        let with_code =
+            |instance: &Rc<Instance>| Some((instance.clone(), code.remove(instance.id())?));
+        self.pending = started.iter().filter_map(with_code).collect();
+        let describe = |own: &Rc<Instance>| Started {
+            id: own.id().to_owned(),
+            dependencies: own.dependencies.clone(),
+        };
+        Outcome::SetUp(started.iter().map(describe).collect(), failures)
+    }
+
+    fn commit(&mut self) {
+        let mut instances = Vec::new();
+        for (instance, code) in self.pending.drain(..) {
+            self.libraries.keep(instance.id(), code);
+            instances.push(instance);
+        }
+        self.release_code();
+        self.runtime.starter.commit(&instances);
+    }
+
+    fn release_code(&mut self) {
+        let instances = &self.runtime.server.registry.instances;
+        self.libraries.release(|id| instances.borrow().contains_key(id));
+    }
+
+    fn unload(&mut self) -> Outcome {
+        let mapped = self.libraries.unload();
+        let count = mapped.len();
+        self.status.set_mapped(mapped);
+        Outcome::Unloaded(count)
+    }
+
+    fn change_status(&self, change: StatusChange) {
+        let (file, state, generation) = match change {
+            StatusChange::Starting(file, generation) => (file, State::Starting, generation),
+            StatusChange::Running(file, generation) => (file, State::Running, generation),
+            StatusChange::Failed(id, problem) => return self.status.record_problem(&id, problem),
+            StatusChange::Recovered(id, problem) => {
+                return self.status.withdraw_problem(&id, &problem);
+            }
+        };
+        let process =
+            self.runtime.server.registry.instance(file.id()).and_then(|own| own.process());
+        let mut entry = starting(&file, &self.here.address);
+        (entry.state, entry.generation, entry.pid) =
+            (state, generation, process.map(|own| own.id()));
+        self.status.begin(entry);
+        self.status.readers.wake_if(|| state == State::Running);
+    }
+}
+
+fn hash(file: Rc<PluginFile>) -> (Rc<PluginFile>, Option<Digest>) {
+    let digest = (!is_being_written(&file.path)).then(|| digest_of(&file.path).ok());
+    (file, digest.flatten())
+}

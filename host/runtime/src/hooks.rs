@@ -1,0 +1,145 @@
+//! Fires hooks, be they a feature's or the phases of boot.
+
+use std::rc::Rc;
+
+use plugyard_abi::Buffer;
+use plugyard_common::Error;
+use plugyard_protocol::messages::{Mode, Outcome};
+use plugyard_protocol::{MAX_PAYLOAD, decode, encode};
+
+use crate::instance::Instance;
+use crate::invoker::Invoker;
+use crate::item::{ItemId, Key, Kind};
+use crate::registry::Registry;
+use crate::table::{Role, Row};
+use crate::tasks::{Purpose, Tasks};
+use crate::trace::Trace;
+
+/// A handler that has been called.
+enum Started {
+    Ready(Buffer),
+    Task(u64),
+}
+
+pub(crate) struct Hooks {
+    pub(crate) registry: Rc<Registry>,
+    pub(crate) invoker: Invoker,
+    pub(crate) tasks: Rc<Tasks>,
+    pub(crate) trace: Rc<Trace>,
+}
+
+impl Hooks {
+    /// A feature fires one of its own hooks.
+    pub(crate) fn fire(
+        &self,
+        hook: ItemId,
+        mode: Mode,
+        argument: &[u8],
+    ) -> Result<Vec<Buffer>, Error> {
+        let (name, handlers) = {
+            let item = &self.registry.table.borrow()[hook];
+            (item.key.name.clone(), item.rows(Role::Answers).clone())
+        };
+        let mut first_error = None;
+        let results = self.run_handlers(&name, &handlers, mode, argument, &mut |_, error| {
+            first_error.get_or_insert(error);
+            false
+        });
+        first_error.map_or(Ok(results), Err)
+    }
+
+    /// Fires a phase for the features that are starting. `on_error` deals with one that fails.
+    pub(crate) fn fire_phase(
+        &self,
+        name: &str,
+        mode: Mode,
+        on_error: &mut dyn FnMut(&Rc<Instance>, Error),
+    ) {
+        let handlers: Vec<_> = {
+            let table = self.registry.table.borrow();
+            let item = table.find(&Key::new(Kind::Hook, None, name)).map(|id| &table[id]);
+            let rows = item.iter().flat_map(|item| item.rows(Role::Answers).iter());
+            rows.filter(|row| row.owner.is_starting()).cloned().collect()
+        };
+        self.run_handlers(
+            name,
+            &handlers,
+            mode,
+            &encode(&()).unwrap_or_default(),
+            &mut |row, error| {
+                on_error(&row.owner, error);
+                true
+            },
+        );
+    }
+
+    /// `on_error` says whether later handlers are still called. Tasks are waited for either way.
+    fn run_handlers(
+        &self,
+        name: &str,
+        handlers: &[Rc<Row>],
+        mode: Mode,
+        argument: &[u8],
+        on_error: &mut dyn FnMut(&Row, Error) -> bool,
+    ) -> Vec<Buffer> {
+        let firing =
+            self.trace.begin(|| format!("{name} ({})", format!("{mode:?}").to_lowercase()), None);
+        let mut results = Vec::from_iter((mode == Mode::Waterfall).then(|| Buffer::from(argument)));
+        let mut pending = Vec::new();
+        for row in handlers.iter().filter(|row| row.is_live.get()) {
+            let action = self.trace.begin(|| row.owner.id().to_owned(), Some(row.entry.priority));
+            let input = if mode == Mode::Waterfall { &results[0] } else { argument };
+            let started = self.start_handler(row, input, mode);
+            self.trace.leave();
+            let finished = match started {
+                Ok(Started::Task(_)) if mode == Mode::Sync => Ok(None),
+                Ok(started) if mode == Mode::Parallel => {
+                    pending.push((row, action, started));
+                    continue;
+                }
+                started => started.and_then(|started| self.finish_handler(started)).map(Some),
+            };
+            self.trace.end(action, finished.is_ok());
+            match finished {
+                Ok(Some(result)) if mode == Mode::Waterfall => results[0] = result,
+                Ok(result) => results.extend(result),
+                Err(error) => {
+                    if !on_error(row, error) {
+                        break;
+                    }
+                }
+            }
+        }
+        for (row, action, started) in pending {
+            let finished = self.finish_handler(started);
+            self.trace.end(action, finished.is_ok());
+            match finished {
+                Ok(result) => results.push(result),
+                Err(error) => drop(on_error(row, error)),
+            }
+        }
+        self.trace.leave();
+        self.trace.end(firing, true);
+        results
+    }
+
+    fn start_handler(&self, row: &Row, input: &[u8], mode: Mode) -> Result<Started, Error> {
+        Ok(match decode(&self.invoker.invoke_for(row, input, MAX_PAYLOAD)?)? {
+            Outcome::Ready(result) => Started::Ready(result.0.into()),
+            Outcome::Task(task) => {
+                self.tasks.assign(
+                    task,
+                    if mode == Mode::Sync { Purpose::Background } else { Purpose::Awaited },
+                );
+                Started::Task(task)
+            }
+        })
+    }
+
+    fn finish_handler(&self, started: Started) -> Result<Buffer, Error> {
+        match started {
+            Started::Ready(result) => Ok(result),
+            Started::Task(task) => self.tasks.wait_for(task),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! One running host: its registrations, its queue, calls and tasks, and the driver that carries out
+//! the planner's actions.
+//!
+//! Plugins call back into the host from inside any call into them. So each part keeps its state in
+//! `RefCell`s, and never holds a borrow across a call into a plugin or the drop of a row. A part holds
+//! the parts below it, and none above; `Runtime::new` shows how they fit together.
+//!
+//! This crate is a part of `plugyard`, and its API may change with any release.
+
+#![expect(missing_debug_implementations, reason = "most of these types hold functions")]
+
+mod agreement;
+mod by_name;
+mod calls;
+mod code;
+mod config;
+mod controller;
+mod deferred;
+mod diagnostics;
+mod driver;
+mod engine;
+mod events;
+mod executor;
+mod folders;
+mod gateway;
+mod holds;
+mod hooks;
+mod inbox;
+mod instance;
+mod invoker;
+mod item;
+mod libraries;
+mod mailbox;
+mod notifier;
+mod observe;
+mod phases;
+mod port;
+mod process;
+mod providers;
+mod queue;
+mod registry;
+mod relations;
+mod remote;
+mod requests;
+mod runtime;
+mod server;
+mod slots;
+mod stack;
+mod start;
+mod status;
+mod stop;
+mod table;
+mod tasks;
+#[cfg(test)]
+mod testing;
+mod timers;
+mod trace;
+mod trees;
+mod waiter;
+mod watchdog;
+
+pub use by_name::{Access, ByName, Member, Parameter, PendingCall};
+pub use code::Code;
+pub use config::EngineConfig;
+pub use controller::Controller;
+pub use driver::Driver;
+pub use engine::{Engine, Flow, Owner, pump, run_until};
+pub use events::ELSEWHERE;
+pub use folders::FolderOptions;
+pub use gateway::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES};
+pub use item::{RemoteItem, Reply, digest};
+pub use libraries::{Isolator, LibraryOptions, Occasion};
+pub use notifier::LoopNotifier;
+pub use observe::{Interest, ObservedEvent};
+pub use process::Process;
+pub use remote::{Remote, relay};
+pub use runtime::{DEFAULT_TIMEOUT, Runtime, RuntimeOptions};
+pub use trace::TraceEntry;

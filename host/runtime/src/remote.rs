@@ -1,0 +1,121 @@
+//! How what is marked remote goes out to other environments.
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, bounded};
+use plugyard_abi::{Buffer, Sink, Status};
+use plugyard_common::error;
+use plugyard_common::sync::lock;
+use plugyard_protocol::{Encoder, answer};
+
+use crate::gateway::Gateway;
+use crate::item::{ItemId, RemoteItem, Reply};
+use crate::table::Table;
+
+/// The other environments, as one host reaches them.
+pub trait Remote: Send + Sync {
+    /// The host can be reached through `gateway` from now on.
+    fn open(&self, gateway: Gateway);
+    /// Calls a method there. Returns a number for `forget`.
+    fn call(&self, environment: &str, method: &RemoteItem, arguments: &[u8], reply: Reply) -> u64;
+    /// Nobody waits for this call any more.
+    fn forget(&self, call: u64);
+    /// How long a call is waited for.
+    fn timeout(&self) -> Duration;
+    /// Sends an event to all of them.
+    fn publish(&self, event: &str, digest: u64, arguments: &[u8]);
+    /// All that this host has marked remote.
+    fn announce(&self, items: Vec<RemoteItem>);
+    /// An event has come, and could not be delivered.
+    fn lose(&self, why: &str);
+    /// The address of each.
+    fn topology(&self) -> BTreeMap<String, String>;
+}
+
+/// The methods that are answered elsewhere. Any thread calls them without the main thread's help.
+#[derive(Default)]
+pub(crate) struct Routes {
+    pub(crate) remote: Option<Arc<dyn Remote>>,
+    known: Mutex<HashMap<ItemId, Arc<(String, RemoteItem)>>>,
+}
+
+impl Routes {
+    pub(crate) fn new(remote: Option<Arc<dyn Remote>>) -> Self {
+        Self { remote, ..Self::default() }
+    }
+
+    pub(crate) fn add(&self, item: ItemId, address: &str, method: RemoteItem) {
+        lock(&self.known).insert(item, Arc::new((address.to_owned(), method)));
+    }
+
+    /// Tells the other environments what this one has marked remote.
+    pub(crate) fn announce(&self, table: &Table) {
+        let Some(remote) = &self.remote else { return };
+        let items = table.items().filter_map(|(_, item)| {
+            let (digest, row): (_, &Rc<_>) = (item.remote?, item.all_rows().next()?);
+            // The scope of a method that is answered elsewhere is `provider@environment`.
+            let scope = item
+                .key
+                .scope
+                .as_ref()
+                .and_then(|scope| scope.split('@').next())
+                .map(str::to_owned);
+            Some(RemoteItem {
+                scope,
+                name: item.key.name.clone(),
+                digest,
+                refined: item.signature()?.refined.clone(),
+                holder: row.owner.id().to_owned(),
+            })
+        });
+        remote.announce(items.collect());
+    }
+
+    /// Makes the call, if `item` is answered elsewhere. `wait` returns once there is an outcome, or
+    /// at the deadline; `wake` is called when there is.
+    pub(crate) fn call(
+        &self,
+        item: ItemId,
+        arguments: &[u8],
+        reply: &mut Sink<'_>,
+        wake: impl Send + 'static,
+        wait: impl FnOnce(&Receiver<(Status, Buffer)>, Option<Instant>),
+    ) -> Option<Status> {
+        let route = lock(&self.known).get(&item)?.clone();
+        let (environment, method) = &*route;
+        let Some(remote) = &self.remote else {
+            return Some(answer(reply, |_| {
+                Err(error!(
+                    Unavailable,
+                    "this host runs no other environment, such as `{environment}`"
+                ))
+            }));
+        };
+        let (sender, outcome) = bounded(1);
+        let done: Reply =
+            Box::new(move |status, bytes| drop((sender.send((status, bytes.into())), wake)));
+        let (call, timeout) = (remote.call(environment, method, arguments, done), remote.timeout());
+        wait(&outcome, Instant::now().checked_add(timeout));
+        remote.forget(call);
+        Some(match outcome.try_recv() {
+            Ok((status, bytes)) => relay(status, &bytes, reply),
+            Err(_) => answer(reply, |_| {
+                Err(error!(
+                    TimedOut,
+                    "`{environment}` did not answer `{}` within {timeout:?}", method.name
+                ))
+            }),
+        })
+    }
+}
+
+/// Passes an outcome on, unless it is too large for the sink.
+pub fn relay(status: Status, bytes: &[u8], reply: &mut Sink<'_>) -> Status {
+    match answer(reply, |reply| Ok(Encoder::new(reply).put_encoded(bytes)?)) {
+        Status::OK => status,
+        too_large => too_large,
+    }
+}

@@ -1,0 +1,214 @@
+//! Puts the parts of one running host together.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::time::Duration;
+
+use plugyard_planner::resolve::Location;
+use plugyard_protocol::Setting;
+
+use crate::by_name::ByName;
+use crate::calls::Calls;
+use crate::deferred::DeferredList;
+use crate::events::Events;
+use crate::holds::Holds;
+use crate::hooks::Hooks;
+use crate::inbox::Inbox;
+use crate::invoker::Invoker;
+use crate::notifier::LoopNotifier;
+use crate::observe::{EventTap, Interest, Observer};
+use crate::registry::Registry;
+use crate::relations;
+use crate::remote::{Remote, Routes};
+use crate::requests::Requests;
+use crate::server::Server;
+use crate::start::Starter;
+use crate::status::SharedStatus;
+use crate::stop::Stopper;
+use crate::tasks::Tasks;
+use crate::timers::Timers;
+use crate::trace::{Trace, Tracer};
+use crate::trees::Trees;
+use crate::waiter::Waiter;
+use crate::watchdog::watched_stack;
+
+/// The default of each time for which the host waits.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How a runtime behaves, and who watches it.
+pub struct RuntimeOptions {
+    /// How long a stopping feature's tasks are waited for.
+    pub stop_timeout: Duration,
+    /// How long one call into a plugin may take before it is named.
+    pub watchdog: Duration,
+    /// The context that features begin with.
+    pub context: Setting,
+    /// Gets the trace of each boot or reload.
+    pub tracer: Option<Tracer>,
+    /// Sees events as they are delivered.
+    pub observer: Option<Observer>,
+    /// Which events it sees at first.
+    pub interest: Interest,
+    /// Whether timers wait for `advance_clock` and not for real time.
+    pub manual_clock: bool,
+    /// The way to other environments.
+    pub remote: Option<Arc<dyn Remote>>,
+}
+
+impl Default for RuntimeOptions {
+    fn default() -> Self {
+        let (context, tracer, observer, interest, manual_clock, remote) = Default::default();
+        let (stop_timeout, watchdog) = (DEFAULT_TIMEOUT, DEFAULT_TIMEOUT);
+        Self { stop_timeout, watchdog, context, tracer, observer, interest, manual_clock, remote }
+    }
+}
+
+/// The features of one host, and all that they can use.
+pub struct Runtime {
+    /// Reaches them without their contracts.
+    pub by_name: ByName,
+    pub(crate) server: Rc<Server>,
+    pub(crate) starter: Starter,
+    pub(crate) stopper: Rc<Stopper>,
+    pub(crate) trees: Rc<Trees>,
+}
+
+impl Runtime {
+    pub(crate) fn new(
+        options: RuntimeOptions,
+        here: Location,
+        status: Arc<SharedStatus>,
+        notifier: LoopNotifier,
+    ) -> Self {
+        let RuntimeOptions {
+            stop_timeout,
+            watchdog,
+            context,
+            tracer,
+            observer,
+            interest,
+            manual_clock,
+            remote,
+        } = options;
+        let (registry, deferred) = <(Rc<Registry>, DeferredList)>::default();
+        let invoker =
+            Invoker { stack: watched_stack(watchdog, status.clone()), status: status.clone() };
+        let inbox = Rc::new(Inbox::new(notifier.clone()));
+        let timers = Rc::new(RefCell::new(Timers::new(manual_clock)));
+        let trees = Rc::new(Trees::new(context, registry.clone()));
+        let (trace, routes) = (Rc::new(Trace::new(tracer)), Arc::new(Routes::new(remote.clone())));
+        let tap = EventTap { observer, interest: interest.into() };
+        let events = Rc::new(Events::new(
+            (registry.clone(), invoker.clone()),
+            inbox.clone(),
+            remote,
+            tap,
+            deferred.clone(),
+        ));
+
+        let server = Rc::new_cyclic(|server: &Weak<Server>| {
+            let waiter = Waiter(server.clone());
+            let tasks = Rc::new(Tasks::new(
+                invoker.clone(),
+                inbox.clone(),
+                waiter.clone(),
+                deferred.clone(),
+            ));
+            let holds = Rc::new(Holds::new(registry.clone(), invoker.stack.clone(), tasks.clone()));
+            let calls = Rc::new(Calls {
+                registry: registry.clone(),
+                invoker: invoker.clone(),
+                routes: routes.clone(),
+                holds: holds.clone(),
+                inbox: inbox.clone(),
+                waiter,
+                here: here.clone(),
+            });
+            let hooks = Rc::new(Hooks {
+                registry: registry.clone(),
+                invoker: invoker.clone(),
+                tasks: tasks.clone(),
+                trace: trace.clone(),
+            });
+            let requests = Requests {
+                registry: registry.clone(),
+                events: events.clone(),
+                hooks,
+                tasks: tasks.clone(),
+                timers: timers.clone(),
+                trees: trees.clone(),
+                routes,
+                deferred: deferred.clone(),
+                here: here.clone(),
+            };
+            let (events, registry, invoker) = (events.clone(), registry.clone(), invoker.clone());
+            Server {
+                events,
+                calls,
+                requests,
+                tasks,
+                timers,
+                holds,
+                inbox,
+                registry,
+                invoker,
+                deferred,
+                notifier,
+            }
+        });
+
+        let stopper = Rc::new(Stopper {
+            registry: registry.clone(),
+            invoker,
+            events: events.clone(),
+            tasks: server.tasks.clone(),
+            trees: trees.clone(),
+            timeout: stop_timeout,
+        });
+        let starter = Starter {
+            server: server.clone(),
+            stopper: stopper.clone(),
+            hooks: server.requests.hooks.clone(),
+            trees: trees.clone(),
+            trace,
+            here: here.clone(),
+        };
+        let by_name = ByName { registry, events, calls: server.calls.clone(), status, here };
+        Self { by_name, server, starter, stopper, trees }
+    }
+
+    /// Changes which events the observer sees.
+    pub fn set_interest(&self, interest: Interest) {
+        self.server.events.tap.interest.set(interest);
+    }
+
+    /// Moves a manual clock on by `time`, or less if a timer is due sooner. Returns what is left.
+    pub fn advance_clock(&self, time: Duration) -> Duration {
+        self.server.timers.borrow_mut().advance_clock(time)
+    }
+
+    /// Serves the isolated features that the host has stopped waiting for.
+    pub fn resume_processes(&self) {
+        self.server.calls.resume_processes(|_| true);
+    }
+
+    /// Whether the queue is empty and every task has returned.
+    pub fn is_idle(&self) -> bool {
+        !self.server.tasks.has_any() && !self.server.has_work()
+    }
+
+    /// Features are about to start and stop. Events are held back until `end_change`.
+    pub(crate) fn begin_change(&self) {
+        self.server.registry.is_changing.set(true);
+        self.starter.trace.start();
+    }
+
+    pub(crate) fn end_change(&self) {
+        let Server { registry, calls, .. } = &*self.server;
+        registry.is_changing.set(false);
+        self.starter.trace.flush();
+        calls.routes.announce(&registry.table.borrow());
+        relations::warn_of_unlisted_listeners(registry);
+    }
+}

@@ -1,0 +1,107 @@
+//! The host's status, kept where any thread can read it even while the main thread is stuck.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use plugyard_common::Problem;
+use plugyard_common::status::{FeatureStatus, MappedLibrary, Skipped, State, Status, starting};
+use plugyard_common::sync::lock;
+use plugyard_planner::{FeatureReport, Report};
+
+use crate::notifier::LoopNotifier;
+
+#[derive(Default)]
+pub(crate) struct SharedStatus {
+    entries: Mutex<Entries>,
+    /// Is woken when the status, or what the folders hold, may have changed.
+    pub(crate) readers: LoopNotifier,
+}
+
+#[derive(Default)]
+struct Entries {
+    features: BTreeMap<String, FeatureStatus>,
+    skipped: Vec<Skipped>,
+    mapped: Vec<MappedLibrary>,
+    config: Option<Problem>,
+    stuck: Option<Problem>,
+}
+
+impl SharedStatus {
+    pub(crate) fn snapshot(&self) -> Status {
+        let Entries { features, skipped, mapped, config, stuck } = &*lock(&self.entries);
+        let mut status = Status::default();
+        status.features = features.values().cloned().collect();
+        (status.skipped, status.mapped) = (skipped.clone(), mapped.clone());
+        [status.config_error, status.stuck] =
+            [config, stuck].map(|own| Some(own.as_ref()?.to_string()));
+        status.problems = config.iter().chain(stuck).cloned().collect();
+        status
+    }
+
+    pub(crate) fn state_of(&self, id: &str) -> Option<State> {
+        Some(lock(&self.entries).features.get(id)?.state)
+    }
+
+    /// Shows a new instance of a feature, which has had no errors so far.
+    pub(crate) fn begin(&self, mut entry: FeatureStatus) {
+        let features = &mut lock(&self.entries).features;
+        entry.panics = features.get(&entry.id).map_or(0, |earlier| earlier.panics);
+        features.insert(entry.id.clone(), entry);
+    }
+
+    pub(crate) fn record_problem(&self, id: &str, problem: Problem) {
+        self.update(id, |feature| set_problem(feature, Some(problem)));
+    }
+
+    pub(crate) fn record_panic(&self, id: &str, problem: Problem) {
+        self.update(id, |feature| feature.panics += 1);
+        self.record_problem(id, problem);
+    }
+
+    /// Leaves any later problem in place.
+    pub(crate) fn withdraw_problem(&self, id: &str, problem: &Problem) {
+        self.update(id, |feature| {
+            set_problem(feature, feature.problem.clone().filter(|own| own != problem))
+        });
+    }
+
+    /// Takes over what the planner says, and keeps what only the runtime knows.
+    pub(crate) fn publish(&self, report: Report, environment: &str) {
+        let entries = &mut *lock(&self.entries);
+        let mut earlier = std::mem::take(&mut entries.features);
+        for FeatureReport { file, state, generation, problem } in report.features {
+            let mut entry =
+                earlier.remove(file.id()).unwrap_or_else(|| starting(&file, environment));
+            (entry.state, entry.generation) = (state, generation);
+            entry.file = file.path.display().to_string();
+            entry.pid = entry.pid.filter(|_| state == State::Running);
+            let problem = problem.or(entry.problem.take());
+            set_problem(&mut entry, problem);
+            entries.features.insert(entry.id.clone(), entry);
+        }
+        (entries.skipped, entries.config) = (report.skipped, report.config_problem);
+    }
+
+    pub(crate) fn clear_features(&self) {
+        lock(&self.entries).features.clear();
+    }
+
+    pub(crate) fn set_mapped(&self, mapped: Vec<MappedLibrary>) {
+        lock(&self.entries).mapped = mapped;
+    }
+
+    pub(crate) fn set_stuck(&self, stuck: Option<Problem>) {
+        if std::mem::replace(&mut lock(&self.entries).stuck, stuck.clone()) != stuck {
+            self.readers.wake();
+        }
+    }
+
+    fn update(&self, id: &str, change: impl FnOnce(&mut FeatureStatus)) {
+        lock(&self.entries).features.get_mut(id).map(change);
+        self.readers.wake();
+    }
+}
+
+fn set_problem(feature: &mut FeatureStatus, problem: Option<Problem>) {
+    (feature.last_error, feature.problem) = (problem.as_ref().map(Problem::to_string), problem);
+}

@@ -1,0 +1,148 @@
+//! Stops features: signal, wait, save, dispose, retire.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use plugyard_common::Error;
+use plugyard_planner::{Failure, SavedState};
+use plugyard_protocol::MAX_STATE;
+use plugyard_protocol::messages::Stage;
+
+use crate::events::{BATCH, Events};
+use crate::instance::{Instance, Phase};
+use crate::invoker::Invoker;
+use crate::port;
+use crate::registry::Registry;
+use crate::tasks::Tasks;
+use crate::trees::Trees;
+
+/// How many events may follow from the backlog at shutdown, so that an endless chain still ends.
+const LAST_EVENTS: usize = 1 << 20;
+
+/// Each method takes features in setup order, and disposes them in reverse.
+pub(crate) struct Stopper {
+    pub(crate) registry: Rc<Registry>,
+    pub(crate) invoker: Invoker,
+    pub(crate) events: Rc<Events>,
+    pub(crate) tasks: Rc<Tasks>,
+    pub(crate) trees: Rc<Trees>,
+    /// How long a stopping feature's tasks are waited for.
+    pub(crate) timeout: Duration,
+}
+
+impl Stopper {
+    /// Stops features that are about to be replaced, and returns their state.
+    ///
+    /// If one cannot save, none is disturbed, and the failure is returned. Events that are
+    /// dispatched while they stop wait for their successors.
+    pub(crate) fn suspend(
+        &self,
+        features: &[Rc<Instance>],
+        wants_state: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Option<SavedState>>, Failure> {
+        self.events.deliver_backlog(BATCH);
+        let trial = features.iter().map(|feature| match self.save(feature) {
+            Err(error) if wants_state(feature.id()) => Err(cannot_save(feature.id(), &error)),
+            saved => Ok(saved.unwrap_or_default()),
+        });
+        let mut states = trial.collect::<Result<Vec<_>, _>>()?;
+        let mut may_have_changed = self.stop_tasks(features);
+        if self.events.holds_events_private_to(features) {
+            self.events.deliver_backlog(BATCH);
+            may_have_changed = true;
+        }
+        for (feature, state) in features.iter().zip(&mut states).rev() {
+            if may_have_changed {
+                *state = self.last_save(feature).or(state.take());
+            }
+            self.dispose(feature);
+            may_have_changed = true;
+        }
+        Ok(states)
+    }
+
+    /// Stops features that have no successor for now, and returns their state.
+    pub(crate) fn stop(&self, features: &[Rc<Instance>]) -> Vec<Option<SavedState>> {
+        self.events.deliver_backlog(BATCH);
+        self.stop_tasks(features);
+        self.events.deliver_backlog(BATCH);
+        let mut states = vec![None; features.len()];
+        for (feature, state) in features.iter().zip(&mut states).rev() {
+            *state = self.last_save(feature);
+            self.dispose(feature);
+        }
+        states
+    }
+
+    /// Stops the whole application. What one feature dispatches as it goes reaches those still left.
+    pub(crate) fn shut_down(&self, features: &[Rc<Instance>]) {
+        self.events.deliver_backlog(BATCH);
+        self.stop_tasks(features);
+        self.events.deliver_backlog(LAST_EVENTS);
+        let left = self.events.drop_events();
+        if left > 0 {
+            log::warn!(target: "plugyard", "events still cause more events; the last {left} are dropped");
+        }
+        for feature in features.iter().rev() {
+            self.dispose(feature);
+            self.events.deliver_backlog(if left > 0 { 0 } else { BATCH });
+        }
+    }
+
+    /// Undoes features that were never committed.
+    pub(crate) fn discard(&self, features: &[Rc<Instance>]) {
+        self.stop_tasks(features);
+        features.iter().rev().for_each(|feature| self.dispose(feature));
+    }
+
+    /// Signals the features and waits for their tasks. Returns whether there were any.
+    fn stop_tasks(&self, features: &[Rc<Instance>]) -> bool {
+        for feature in features.iter().rev() {
+            feature.phase.set(Phase::Stopping);
+            self.registry
+                .stage(feature, Stage::Stop)
+                .iter()
+                .for_each(|row| self.invoker.notify(row, &[]));
+            feature.closer.release_senders();
+        }
+        self.tasks.wait_for_stopping(self.timeout)
+    }
+
+    fn save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
+        self.registry
+            .stage(feature, Stage::Save)
+            .map(|row| self.invoker.invoke_for(&row, &[], MAX_STATE).map(Rc::new))
+            .transpose()
+    }
+
+    /// Comes after the disposal of its dependents, which may have called it one last time.
+    fn last_save(&self, feature: &Instance) -> Option<SavedState> {
+        self.tasks.wait_for_stopping(self.timeout);
+        self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}")).ok()?
+    }
+
+    fn dispose(&self, feature: &Rc<Instance>) {
+        // A last event, or `dispose` itself, may spawn another task.
+        self.tasks.wait_for_stopping(self.timeout);
+        // So that `dispose` can join a thread that is waiting for this one.
+        feature.closer.close();
+        self.registry
+            .stage(feature, Stage::Dispose)
+            .iter()
+            .for_each(|row| self.invoker.notify(row, &[]));
+        self.tasks.wait_for_stopping(self.timeout);
+        feature.phase.set(Phase::Retired);
+        port::close(feature);
+        self.trees.forget(feature.id());
+        self.invoker.enter(feature.label("dispose"), || self.registry.retire(feature));
+        feature.guard.take();
+    }
+}
+
+fn cannot_save(id: &str, error: &Error) -> Failure {
+    let error = error.with_message(format_args!(
+        "the running build cannot save its state: {error}\n\
+         help: drop the state with `plugyard reload {id} --fresh`"
+    ));
+    Failure { id: id.to_owned(), error, conflict: None }
+}

@@ -1,0 +1,288 @@
+//! The registration table: everything that any feature has registered, as rows with an owner.
+//!
+//! An *item* is a name: an event, a method, a slot. A *row* ties one instance to an item, or
+//! to nothing for a timer or the like.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+
+use plugyard_abi::{Buffer, Callback};
+use plugyard_loader::LibraryGuard;
+use plugyard_loader::activity::Label;
+use plugyard_protocol::Shape;
+use plugyard_protocol::messages::{Receipt, Signature, Stage};
+
+use crate::instance::Instance;
+use crate::item::{ItemId, Key, Kind, digest};
+
+pub(crate) type RowId = u64;
+
+/// Shared, so that a delivery goes over the rows as they were when it began.
+pub(crate) type Rows = Rc<Vec<Rc<Row>>>;
+
+/// What a row does for its item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// Makes a service, slot or hook exist.
+    Declares,
+    /// Is called: a listener, a method, a handler, a watcher.
+    Answers,
+    /// Calls, or dispatches.
+    Uses,
+    /// Is a value in a slot.
+    Fills,
+}
+
+pub(crate) struct Item {
+    pub(crate) key: Key,
+    /// The digest of its latest types, if they are marked remote.
+    pub(crate) remote: Option<u64>,
+    /// Whether they are, and hold a `Handler` all the same. Then nothing is taken from elsewhere.
+    pub(crate) holds_handler: bool,
+    /// By role, each in the order of `Row::place`.
+    rows: [Rows; 4],
+    /// For a method or a handler, the row that answers it. A call has no time to search.
+    pub(crate) callee: Option<Rc<Row>>,
+}
+
+impl Item {
+    #[inline]
+    pub(crate) fn rows(&self, role: Role) -> &Rows {
+        &self.rows[role as usize]
+    }
+
+    pub(crate) fn all_rows(&self) -> impl Iterator<Item = &Rc<Row>> {
+        self.rows.iter().flat_map(|rows| rows.iter())
+    }
+
+    /// The types on which all its rows agree.
+    pub(crate) fn signature(&self) -> Option<&Signature> {
+        self.best_described().map(|(_, signature)| signature)
+    }
+
+    /// The row that knows most of those types.
+    pub(crate) fn best_described(&self) -> Option<(&Rc<Row>, &Signature)> {
+        let typed = || self.all_rows().filter_map(|row| Some((row, row.entry.signature.as_ref()?)));
+        // Where a shape is whole, no row has a refined one, and there may be thousands.
+        let first = typed().next()?;
+        let may_be_refined = !first.1.places(Shape::is_opaque).is_empty();
+        let refined = may_be_refined.then(|| typed().find(|(_, own)| own.refined.is_some()));
+        refined.flatten().or(Some(first))
+    }
+}
+
+pub(crate) struct Row {
+    pub(crate) id: RowId,
+    pub(crate) owner: Rc<Instance>,
+    pub(crate) item: Option<(ItemId, Role)>,
+    pub(crate) entry: Entry,
+    /// Of its types, if they are marked remote.
+    pub(crate) digest: Option<u64>,
+    pub(crate) is_live: Cell<bool>,
+}
+
+/// What a row holds. Most rows need only one or two of these.
+#[derive(Default)]
+pub(crate) struct Entry {
+    pub(crate) signature: Option<Signature>,
+    pub(crate) function: Option<Function>,
+    pub(crate) stage: Option<Stage>,
+    pub(crate) value: Buffer,
+    pub(crate) priority: i32,
+    /// Whether it is fine for nobody to declare the item.
+    pub(crate) is_optional: bool,
+    /// What a slot's watcher has been told of: each value, with the rank of its contributor.
+    pub(crate) seen: RefCell<Vec<(u64, Buffer)>>,
+}
+
+/// Code of a plugin. The fields drop in order, so the library outlives its callback.
+pub(crate) struct Function {
+    pub(crate) callback: Callback,
+    pub(crate) label: &'static Label,
+    guard: Option<LibraryGuard>,
+}
+
+impl Function {
+    pub(crate) fn new(owner: &Instance, action: &str, callback: Callback) -> Self {
+        assert!(!owner.is_retired(), "a retired instance has no guard");
+        Self { callback, label: owner.label(action), guard: owner.guard.borrow().clone() }
+    }
+}
+
+impl Row {
+    pub(crate) fn is_in_library(&self) -> bool {
+        self.entry.function.as_ref().is_some_and(|function| function.guard.is_some())
+    }
+
+    pub(crate) fn receipt(&self) -> Receipt {
+        Receipt { row: self.id, item: self.item.map_or(ItemId::MAX, |(item, _)| item) }
+    }
+
+    /// Higher priority first, then setup order, then the order of registration.
+    fn place(&self) -> (i64, u64, RowId) {
+        (-i64::from(self.entry.priority), self.owner.rank, self.id)
+    }
+}
+
+/// What is added to a handler's number before a plugin gets it. A `Handler` is plain data, so it can
+/// be carried to another environment, where it must not be the number of some other function.
+struct HandlerOffset(ItemId);
+
+impl Default for HandlerOffset {
+    fn default() -> Self {
+        Self((1 << 30) + (plugyard_common::random::number() as ItemId >> 1))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Table {
+    handler_offset: HandlerOffset,
+    items: Vec<Item>,
+    by_key: HashMap<Key, ItemId>,
+    by_scope: HashMap<String, Vec<ItemId>>,
+    /// By the address of the instance, which its rows keep alive.
+    by_owner: HashMap<*const Instance, BTreeMap<RowId, Rc<Row>>>,
+    /// Slots whose watchers may have something to be told.
+    changed_slots: Vec<ItemId>,
+    last_row: RowId,
+}
+
+impl Table {
+    pub(crate) fn intern(&mut self, key: Key) -> ItemId {
+        *self.by_key.entry(key).or_insert_with_key(|key| {
+            let id = self.items.len() as ItemId;
+            self.items.push(Item {
+                key: key.clone(),
+                remote: None,
+                holds_handler: false,
+                rows: <_>::default(),
+                callee: None,
+            });
+            if let Some(scope) = &key.scope {
+                self.by_scope.entry(scope.clone()).or_default().push(id);
+            }
+            id
+        })
+    }
+
+    pub(crate) fn find(&self, key: &Key) -> Option<ItemId> {
+        self.by_key.get(key).copied()
+    }
+
+    /// For a number that came from a plugin.
+    #[inline]
+    pub(crate) fn get(&self, id: ItemId) -> Option<&Item> {
+        self.items.get(id as usize).or_else(|| {
+            let item = self.items.get(id.wrapping_sub(self.handler_offset.0) as usize)?;
+            (item.key.kind == Kind::Handler).then_some(item)
+        })
+    }
+
+    /// The number by which plugins know a handler.
+    pub(crate) fn handler_number(&self, id: ItemId) -> ItemId {
+        id + self.handler_offset.0
+    }
+
+    pub(crate) fn items(&self) -> impl Iterator<Item = (ItemId, &Item)> {
+        (0..).zip(&self.items)
+    }
+
+    pub(crate) fn items_of(&self, scope: &str) -> impl Iterator<Item = &Item> {
+        self.by_scope.get(scope).into_iter().flatten().map(|&id| &self[id])
+    }
+
+    /// In the order of registration.
+    pub(crate) fn rows_of(&self, owner: &Instance) -> impl DoubleEndedIterator<Item = &Rc<Row>> {
+        self.by_owner.get(&std::ptr::from_ref(owner)).into_iter().flat_map(BTreeMap::values)
+    }
+
+    /// For a number that came from a plugin.
+    pub(crate) fn row_of(&self, owner: &Instance, id: RowId) -> Option<&Rc<Row>> {
+        self.by_owner.get(&std::ptr::from_ref(owner))?.get(&id)
+    }
+
+    /// Who declares the item of this key, if anybody does.
+    pub(crate) fn declaration(&self, key: &Key) -> Option<&Rc<Row>> {
+        self[self.find(key)?].rows(Role::Declares).first()
+    }
+
+    pub(crate) fn insert(
+        &mut self,
+        owner: &Rc<Instance>,
+        item: Option<(ItemId, Role)>,
+        entry: Entry,
+    ) -> Rc<Row> {
+        self.last_row += 1;
+        let row = Rc::new(Row {
+            id: self.last_row,
+            owner: owner.clone(),
+            item,
+            digest: entry.signature.as_ref().and_then(digest),
+            entry,
+            is_live: Cell::new(true),
+        });
+        self.by_owner.entry(Rc::as_ptr(owner)).or_default().insert(row.id, row.clone());
+        if let Some((item, role)) = item {
+            if let Some(signature) = &row.entry.signature {
+                let item = &mut self.items[item as usize];
+                item.remote = row.digest;
+                item.holds_handler =
+                    signature.remote && !signature.places(Shape::is_handler).is_empty();
+            }
+            self.change_rows(item, role, |rows| {
+                rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());
+            });
+        }
+        row
+    }
+
+    /// Takes the row out. The caller's reference keeps it alive until the table is free again.
+    pub(crate) fn remove(&mut self, row: &Rc<Row>) {
+        row.is_live.set(false);
+        let owner = Rc::as_ptr(&row.owner);
+        if self
+            .by_owner
+            .get_mut(&owner)
+            .is_some_and(|rows| rows.remove(&row.id).is_some() && rows.is_empty())
+        {
+            self.by_owner.remove(&owner);
+        }
+        if let Some((item, role)) = row.item {
+            self.change_rows(item, role, |rows| {
+                if let Ok(index) = rows.binary_search_by_key(&row.place(), |other| other.place()) {
+                    rows.remove(index);
+                }
+            });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_changed_slots(&self) -> bool {
+        !self.changed_slots.is_empty()
+    }
+
+    pub(crate) fn take_changed_slots(&mut self) -> Vec<ItemId> {
+        std::mem::take(&mut self.changed_slots)
+    }
+
+    fn change_rows(&mut self, id: ItemId, role: Role, change: impl FnOnce(&mut Vec<Rc<Row>>)) {
+        let item = &mut self.items[id as usize];
+        if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
+            self.changed_slots.push(id);
+        }
+        change(Rc::make_mut(&mut item.rows[role as usize]));
+        if matches!(item.key.kind, Kind::Method | Kind::Handler) {
+            item.callee = item.rows(Role::Answers).first().cloned();
+        }
+    }
+}
+
+impl std::ops::Index<ItemId> for Table {
+    type Output = Item;
+
+    #[inline]
+    fn index(&self, id: ItemId) -> &Item {
+        &self.items[id as usize]
+    }
+}

@@ -1,0 +1,22 @@
+//! Lets a part wait on the main thread, while that goes on answering other threads.
+//!
+//! Answering a thread can lead into any part, so this is the one way up from a part to the whole.
+
+use std::rc::Weak;
+use std::time::Instant;
+
+pub(crate) trait Serve {
+    /// Answers other threads, but delivers no events, until `is_done` or the deadline.
+    fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool);
+}
+
+#[derive(Clone)]
+pub(crate) struct Waiter(pub(crate) Weak<dyn Serve>);
+
+impl Waiter {
+    pub(crate) fn wait_until(&self, deadline: Option<Instant>, is_done: impl Fn() -> bool) {
+        if let Some(server) = self.0.upgrade() {
+            server.serve_until(deadline, &is_done);
+        }
+    }
+}

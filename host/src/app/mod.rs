@@ -1,0 +1,36 @@
+//! All that the `plugyard` command can do, as a library. It needs the feature `cli`.
+//!
+//! ```no_run
+//! use plugyard::app::{Application, Options, Quiet};
+//!
+//! let mut options = Options::default();
+//! options.selection.preset = Some("production".to_owned());
+//! Application::open("plugins".as_ref(), options, &Quiet)?.run()?;
+//! # Ok::<(), plugyard::Error>(())
+//! ```
+
+mod application;
+mod bundle;
+mod console;
+mod control;
+mod host_file;
+mod options;
+mod plan;
+mod rebuild;
+mod setup;
+
+pub use application::{Application, serve_child};
+pub use bundle::{Bundled, bundle};
+pub use console::{Console, Quiet};
+pub use control::connect;
+pub use options::{Dashboard, Options, Selection, TraceDetail};
+pub use plan::{Plan, PlannedFeature, inspect};
+pub use plugyard_admin::Client;
+pub use plugyard_cluster::{FeatureSelection, Method, Mode, Role, report_log};
+pub use plugyard_planner::config::{Leaf, split as split_key};
+pub use plugyard_planner::resolve::EnvironmentPlan;
+pub use plugyard_project::{CrateKind, create_crate};
+pub use plugyard_protocol::manifest::{
+    BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
+};
+pub use plugyard_runtime::{Member, Parameter, TraceEntry};

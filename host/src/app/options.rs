@@ -1,0 +1,84 @@
+//! How an application is to run. Whatever is set here beats `plugyard.toml`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use log::LevelFilter;
+use plugyard_cluster::Mode;
+use serde::{Deserialize, Serialize};
+
+/// What to run of a folder, and with which settings.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Selection {
+    /// With any, only these features and what they require run.
+    pub features: Vec<String>,
+    /// The preset to lay over the default one.
+    pub preset: Option<String>,
+    /// Dotted paths and their values, as with `--set`.
+    pub settings: Vec<(String, String)>,
+    /// The one environment to run, as in `pool` or `pool/3`, in place of all of them.
+    pub environment: Option<String>,
+    /// Contextual environments, and the candidate for each.
+    pub choices: Vec<(String, String)>,
+}
+
+/// The flags of `plugyard run`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// What to run.
+    pub selection: Selection,
+    /// Ends the application when boot is over, the queue is empty and every task has returned.
+    pub once: bool,
+    /// Makes any skipped or failed feature fatal.
+    pub strict: bool,
+    /// Leaves changes to the folder unnoticed.
+    pub no_watch: bool,
+    /// The features that get a process of their own.
+    pub isolate: Vec<String>,
+    /// How the environment of each name runs, or with no name how all do.
+    pub modes: Vec<(Option<String>, Mode)>,
+    /// The URL of a NATS server on which to find the other environments, and the application's name there.
+    pub nats: Option<(String, String)>,
+    /// Whether and where to serve the dashboard.
+    pub dashboard: Dashboard,
+    /// Opens the dashboard in a browser, or the page of a selected feature.
+    pub open: bool,
+    /// Where to serve browser environments, if not on a free port of loopback.
+    pub pages: Option<SocketAddr>,
+    /// The path of the control socket, if it is not to be found from the folder.
+    pub control: Option<PathBuf>,
+    /// Where to keep private copies of the libraries, if not in the temporary folder.
+    pub copies: Option<PathBuf>,
+    /// Has the console get a trace of each boot and reload.
+    pub trace: Option<TraceDetail>,
+    /// The level for the console's log.
+    pub log: Option<LevelFilter>,
+}
+
+/// Whether and where to serve the dashboard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Dashboard {
+    /// Only if `plugyard.toml` gives it an address.
+    #[default]
+    IfConfigured,
+    /// At that address, or else on a free port of loopback.
+    On,
+    /// At this address.
+    At(SocketAddr),
+    /// Not at all.
+    Off,
+}
+
+/// How much of a trace to show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TraceDetail {
+    /// One line an action, nested by cause.
+    Compact,
+    /// With priorities and durations.
+    Full,
+}

@@ -1,0 +1,130 @@
+//! The host as an embedder sees it.
+
+use std::fmt;
+use std::time::Duration;
+
+use plugyard_api::internal::Client;
+use plugyard_api::{Cx, Error, Service};
+use plugyard_planner::{Request, StatePolicy};
+use plugyard_runtime::{Access, Engine, Owner, Runtime, pump, run_until};
+use serde_json::Value;
+
+use crate::{Builder, Controller, Flow, Status};
+
+/// An application of features, running on the thread that started it.
+///
+/// Dropping it shuts the features down in order. Two hosts in one process share only the statics of
+/// the features that are linked into it.
+pub struct Host {
+    pub(crate) engine: Engine,
+    pub(crate) cx: Cx,
+    pub(crate) controller: Controller,
+}
+
+impl Host {
+    /// Begins to describe a host.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Hands this thread to the host, until it is told to shut down.
+    ///
+    /// Fails only if the host is [strict](Builder::strict) and a feature fails.
+    pub fn run(&mut self) -> Result<(), Error> {
+        run_until(self, None, |_| false).map(drop)
+    }
+
+    /// As [`run`](Self::run), but also returns once the queue is empty and every task has returned.
+    pub fn run_until_idle(&mut self) -> Result<(), Error> {
+        run_until(self, None, Runtime::is_idle).map(drop)
+    }
+
+    /// Does what is waiting, for about as long as `budget`, and never sleeps.
+    ///
+    /// One handler or one reload is not interrupted, and so may take longer.
+    pub fn pump(&mut self, budget: Duration) -> Result<Flow, Error> {
+        pump(self, budget)
+    }
+
+    /// The embedder's own way into the application, for the generated `dispatch_` methods and the
+    /// [context](plugyard_api::Caller::context). Its callbacks take an [`Embedder`](crate::Embedder).
+    ///
+    /// On an idle host, what it dispatches is delivered before the call returns, with up to 1,024
+    /// events that follow from it. Its [`handle`](Cx::handle) does the same for other threads, by the queue.
+    pub fn cx(&self) -> &Cx {
+        &self.cx
+    }
+
+    /// A client for the service `S`, such as `dyn Store`, of whichever running feature provides it.
+    pub fn service<S: Service + ?Sized>(&self) -> Result<S::Client, Error> {
+        Client::connect::<S>(self.cx(), None, None)
+    }
+
+    /// As [`service`](Self::service), where several features provide it.
+    pub fn service_of<S: Service + ?Sized>(&self, provider: &str) -> Result<S::Client, Error> {
+        Client::connect::<S>(self.cx(), Some(provider), None)
+    }
+
+    /// Dispatches an event by name, and returns once its listeners have had it.
+    ///
+    /// The name is `Trait.on_event`, or `on_event` if that is clear. The arguments are an object, by
+    /// name, or a list. Fails if they do not fit, or if a listener fails.
+    pub fn emit(&mut self, event: &str, arguments: &Value) -> Result<(), Error> {
+        self.engine.emit(Access::All, event, arguments)
+    }
+
+    /// Calls a method of a feature's service by name, as [`emit`](Self::emit) does for an event.
+    pub fn call(&mut self, feature: &str, method: &str, arguments: &Value) -> Result<Value, Error> {
+        self.engine.runtime.by_name.call(Access::All, feature, method, arguments)?.wait()
+    }
+
+    /// Reads the folders again and takes in what has changed, as a [watching](Builder::watch) host
+    /// does by itself.
+    pub fn rescan(&mut self) {
+        self.engine.driver.rescan();
+    }
+
+    /// Loads the feature's file again, changed or not, and carries its state over. After an error
+    /// the old build runs as before, unless it too fails to be set up again.
+    pub fn reload(&mut self, id: &str) -> Result<(), Error> {
+        self.engine.driver.request(Request::Reload(vec![id.to_owned()], StatePolicy::Keep))
+    }
+
+    /// As [`reload`](Self::reload), but the new instance starts without the old one's state.
+    pub fn reload_fresh(&mut self, id: &str) -> Result<(), Error> {
+        self.engine.driver.request(Request::Reload(vec![id.to_owned()], StatePolicy::Drop))
+    }
+
+    /// Starts a feature that is disabled, has failed, or is a fixture.
+    pub fn enable(&mut self, id: &str) -> Result<(), Error> {
+        self.engine.driver.request(Request::Enable(id.to_owned()))
+    }
+
+    /// Stops a feature, after its dependents, and keeps their state until it is enabled.
+    pub fn disable(&mut self, id: &str) -> Result<(), Error> {
+        self.engine.driver.request(Request::Disable(id.to_owned()))
+    }
+
+    /// How the features are doing.
+    pub fn status(&self) -> Status {
+        self.engine.status()
+    }
+
+    /// A way to this host from other threads.
+    pub fn controller(&self) -> Controller {
+        self.controller.clone()
+    }
+}
+
+#[doc(hidden)]
+impl Owner for Host {
+    fn engine(&mut self) -> &mut Engine {
+        &mut self.engine
+    }
+}
+
+impl fmt::Debug for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Host").field(&self.status()).finish()
+    }
+}
