@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::feature::FeatureState;
 use crate::folders::GRACE;
+use crate::input::Scan;
 use crate::retry::Trigger;
 use crate::state::PlannerState;
 
@@ -49,10 +50,12 @@ impl Alarm {
 
 #[derive(Debug)]
 pub(crate) struct Alarms {
-    pub(crate) scan: Alarm,
+    scan: Alarm,
     pub(crate) retry: Alarm,
     pub(crate) unload: Alarm,
     restart: Option<Instant>,
+    /// Only a scan moves it, or whoever keeps asking for the status would put it off for ever.
+    poll: Option<Instant>,
     /// Since when a strict host has had a reason to end, with no file being written.
     failing_since: Option<Instant>,
 }
@@ -64,6 +67,7 @@ impl Default for Alarms {
             retry: Alarm::new(Duration::from_secs(1), Duration::from_secs(300)),
             unload: Alarm::new(Duration::from_millis(2), Duration::from_secs(300)),
             restart: None,
+            poll: None,
             failing_since: None,
         }
     }
@@ -71,7 +75,21 @@ impl Default for Alarms {
 
 impl Alarms {
     pub(crate) fn next(&self) -> Option<Instant> {
-        [self.scan.due, self.retry.due, self.unload.due, self.restart].into_iter().flatten().min()
+        [self.scan.due, self.retry.due, self.unload.due, self.restart, self.poll]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(crate) fn on_scan(&mut self, scan: &Scan, now: Instant) {
+        self.poll = scan.needs_polling.then_some(now + POLLING);
+        if scan.catalog.has_new_library {
+            self.retry.reset();
+        }
+    }
+
+    pub(crate) fn is_time_to_scan(&mut self, now: Instant) -> bool {
+        self.scan.has_rung(now) || self.poll.is_some_and(|poll| poll <= now)
     }
 
     /// Sets each alarm that `state` calls for.
@@ -92,9 +110,6 @@ impl Alarms {
         if let Some(since) = missing.chain(folders.settings_missing_since).min() {
             self.scan.set_by(since + GRACE);
         }
-        if folders.needs_polling {
-            self.scan.set_by(now + POLLING);
-        }
     }
 
     /// Whether a strict host is to end now. Files that are copied one by one lack each other for a
@@ -105,13 +120,15 @@ impl Alarms {
         state: &PlannerState,
         now: Instant,
     ) -> bool {
-        let since =
-            self.failing_since.filter(|_| state.folders.unsettled.is_empty()).unwrap_or(now);
-        self.failing_since = is_failing.then_some(since);
-        let is_waiting = is_failing && state.desired.watches && now < since + GRACE;
-        if is_waiting {
-            self.scan.set_by(since + GRACE);
+        let is_settled = state.folders.unsettled.is_empty();
+        self.failing_since = (is_failing && is_settled).then(|| self.failing_since.unwrap_or(now));
+        match self.failing_since.map(|since| since + GRACE) {
+            _ if !state.desired.watches => is_failing,
+            Some(deadline) if now < deadline => {
+                self.scan.set_by(deadline);
+                false
+            }
+            deadline => deadline.is_some(),
         }
-        is_failing && !is_waiting
     }
 }

@@ -30,6 +30,16 @@ pub(crate) fn refuse_all(features: &mut Features, launches: &[Launch], failures:
     }
 }
 
+/// Keeps these features from disturbing others again and again, only to fail each time.
+pub(crate) fn end_timed_retries(features: &mut Features, failures: &[Failure]) {
+    for failure in failures {
+        let refusals = features.entry(&failure.id).refusals.iter_mut();
+        refusals
+            .filter(|own| own.cause == Cause::Start)
+            .for_each(|own| own.cause = Cause::DisruptiveStart);
+    }
+}
+
 /// Deals with the failures of a swap that has been rolled back.
 pub(crate) fn blame_for_swap(
     features: &mut Features,
@@ -42,13 +52,13 @@ pub(crate) fn blame_for_swap(
         let find = |id: &str| launches.iter().find(|launch| launch.file.id() == id);
         let Some(launch) = find(id) else { continue };
         let other = if let Some(Conflict::With(other)) = conflict { find(other) } else { None };
-        let new_rival = other.filter(|other| !runs(features, other));
-        match (runs(features, launch), new_rival) {
+        let other_new_build = other.filter(|other| !runs(features, other));
+        match (runs(features, launch), other_new_build) {
             // Of a build that runs and one that would like to, the second is at fault.
-            (true, Some(rival)) => refuse(features, rival, error, Some(Conflict::With(id.clone()))),
+            (true, Some(other)) => refuse(features, other, error, Some(Conflict::With(id.clone()))),
             (true, None) => decline(features, launches, failure, actions),
-            (false, rival) => {
-                chances.alone.extend(rival.map(|_| (id.clone(), launch.digest)));
+            (false, other) => {
+                chances.alone.extend(other.map(|_| (id.clone(), launch.digest)));
                 let has_declined = features.running(id).is_some_and(|old| old.declined.is_some());
                 if !(has_declined && chances.with_old_settings.insert(launch.digest)) {
                     refuse(features, launch, error, conflict.clone());

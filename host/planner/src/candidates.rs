@@ -10,7 +10,7 @@ use plugyard_protocol::manifest::{MAIN, Manifest};
 use semver::Version;
 
 use crate::action::{Action, Actions, Launch};
-use crate::feature::{FeatureState, Running, Switch};
+use crate::feature::{FeatureState, Running};
 use crate::folders::GRACE;
 use crate::problems::FeatureError;
 use crate::resolve::{self, Candidate, Goal, Plan};
@@ -115,7 +115,7 @@ fn in_memory_only(state: &mut PlannerState, files: &[Build], now: Instant) -> Ve
     let by_place: HashMap<_, _> =
         files.iter().map(|build| ((&build.file.path, build.file.id()), build)).collect();
     let (broken, mut builds) = (&state.folders.catalog.broken, Vec::new());
-    for (id, feature) in state.features.iter_mut().filter(|(_, own)| own.switch != Switch::Off) {
+    for (id, feature) in state.features.iter_mut().filter(|(_, own)| !own.is_disabled) {
         let Some(Running { launch: Launch { file, .. }, missing_since, .. }) =
             feature.running_mut()
         else {

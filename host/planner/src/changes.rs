@@ -54,7 +54,8 @@ impl Changes {
                     continue;
                 }
             }
-            let old = feature.running().filter(|_| with_old_settings.contains(&digest));
+            let old =
+                feature.running().filter(|_| !is_same_build && with_old_settings.contains(&digest));
             let neighbours = step.dependencies.iter().chain(&step.elsewhere);
             launches.push(Launch {
                 file: file.clone(),

@@ -16,7 +16,10 @@ use crate::retry::{Backoff, Cause, Trigger, deserves_retry};
 #[derive(Debug, Default)]
 pub(crate) struct Feature {
     pub(crate) state: FeatureState,
-    pub(crate) switch: Switch,
+    /// Wanted besides the others, as a fixture may be. It stays so while it is disabled, and so
+    /// keeps its environments, and its state in them.
+    pub(crate) is_enabled: bool,
+    pub(crate) is_disabled: bool,
     /// What its last instance has saved, until the next one is committed.
     pub(crate) saved: Option<SavedState>,
     pub(crate) generation: u64,
@@ -39,16 +42,6 @@ pub(crate) enum FeatureState {
     Failing(Running, Option<Restart>),
     /// Its process has ended, and it waits to be started again.
     Restarting(Restart),
-}
-
-/// What the operator has said of it by name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Switch {
-    #[default]
-    Unset,
-    /// Wanted besides the others, as a fixture may be.
-    On,
-    Off,
 }
 
 #[derive(Debug)]
@@ -135,7 +128,7 @@ impl Feature {
     }
 
     /// Forgets every failure, for somebody who has asked for it by name.
-    pub(crate) fn pardon(&mut self) {
+    pub(crate) fn forget_failures(&mut self) {
         (self.refusals, self.backoff) = Default::default();
         self.change_state(|state| match state {
             FeatureState::Failing(running, _) => FeatureState::Failing(running, None),

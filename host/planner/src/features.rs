@@ -6,7 +6,7 @@ use std::time::Instant;
 use plugyard_protocol::manifest::Tier;
 
 use crate::action::{Action, Actions, Launch, StatusChange};
-use crate::feature::{Feature, Running, Switch};
+use crate::feature::{Feature, Running};
 use crate::input::{Conflict, Started, StatePolicy};
 use crate::resolve::post_order;
 use crate::retry::{Cause, Trigger};
@@ -48,7 +48,7 @@ impl Features {
     }
 
     pub(crate) fn is_disabled(&self, id: &str) -> bool {
-        self.get(id).is_some_and(|feature| feature.switch == Switch::Off)
+        self.get(id).is_some_and(|feature| feature.is_disabled)
     }
 
     /// What the running features were started with, each after its dependencies and otherwise by rank.

@@ -19,7 +19,6 @@ pub(crate) struct Folders {
     pub(crate) catalog: Catalog,
     /// The files that somebody is still writing.
     pub(crate) unsettled: BTreeSet<PathBuf>,
-    pub(crate) needs_polling: bool,
     pub(crate) settings: Rc<Settings>,
     /// Why the files do not give newer settings.
     pub(crate) settings_problem: Option<Problem>,
@@ -38,7 +37,7 @@ pub(crate) struct Difference {
 impl Folders {
     /// Takes in a scan, except for its settings. Only a host that `watches` waits for lost files.
     pub(crate) fn update(&mut self, scan: Scan, watches: bool, now: Instant) -> Difference {
-        let Scan { catalog, being_written, settings, host_file_problem, needs_polling } = scan;
+        let Scan { catalog, being_written, settings, host_file_problem, .. } = scan;
         let (old, old_problem) = (&self.catalog, self.settings_problem.clone());
         let matters = catalog.has_new_library
             || !self.unsettled.is_empty()
@@ -46,7 +45,7 @@ impl Folders {
             || (&catalog.broken, &catalog.warnings) != (&old.broken, &old.warnings)
             || host_file_problem != self.host_file_problem;
         (self.catalog, self.unsettled) = (catalog, being_written.into_iter().collect());
-        (self.host_file_problem, self.needs_polling) = (host_file_problem, needs_polling);
+        self.host_file_problem = host_file_problem;
 
         let since = self.settings_missing_since.take().unwrap_or(now);
         let new_settings = settings.and_then(|SettingsScan { settings, has_lost_file }| {

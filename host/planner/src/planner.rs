@@ -2,7 +2,7 @@
 
 use std::mem::take;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use plugyard_common::Error;
 use plugyard_common::catalog::PluginFile;
@@ -14,7 +14,7 @@ use crate::config::{Origin, Settings};
 use crate::feature::FeatureState;
 use crate::input::{Input, Outcome, Request};
 use crate::query::Query;
-use crate::reconcile::Reconciliation;
+use crate::reconcile::{Occasion, Reconciliation};
 use crate::report::Reporter;
 use crate::request::Expectation;
 use crate::resolve::check_names;
@@ -44,8 +44,7 @@ struct Due {
     scan: bool,
     request: Option<Request>,
     reconciliation: bool,
-    /// How long the compiler took over the change that is being taken in.
-    build_time: Option<Duration>,
+    occasion: Occasion,
     unload: bool,
     reply: Option<Expectation>,
 }
@@ -67,7 +66,9 @@ impl Planner {
                 due.scan |= !matches!(request, Request::Boot | Request::Disable(_));
                 due.request = Some(request);
             }
-            Input::FilesChanged(build_time) => (due.scan, due.build_time) = (true, build_time),
+            Input::FilesChanged(build_time) => {
+                (due.scan, due.occasion.build_time) = (true, build_time)
+            }
             Input::RunFailed(id, error) => {
                 state.features.entry(&id).on_run_failed(&error);
                 due.reconciliation = true;
@@ -82,9 +83,7 @@ impl Planner {
                 due.unload = true;
             }
             Input::Outcome(Outcome::Scanned(scan)) => {
-                if scan.catalog.has_new_library {
-                    alarms.retry.reset();
-                }
+                alarms.on_scan(&scan, now);
                 due.reconciliation |= state.on_scan(*scan, now, actions);
             }
             Input::Outcome(Outcome::Unloaded(left)) => alarms.unload.set_if(left > 0, now),
@@ -155,7 +154,7 @@ impl Planner {
                 self.actions.push_back(Action::Reply(Err(error)));
             }
         } else if take(&mut due.reconciliation) && state.phase != HostPhase::Preparing {
-            self.reconciliation = Some(Reconciliation::begin(state, None, due.build_time, actions));
+            self.reconciliation = Some(Reconciliation::begin(state, None, due.occasion, actions));
         } else if take(&mut due.unload) {
             actions.push_back(Action::Unload);
         } else if let Some(expectation) = due.reply.take() {
@@ -175,7 +174,8 @@ impl Planner {
         if state.phase == HostPhase::Booting {
             let mut first = Planned::new(state, now, actions);
             first.layout_error.take().map_or(Ok(()), Err)?;
-            self.reconciliation = Some(Reconciliation::begin(state, Some(first), None, actions));
+            self.reconciliation =
+                Some(Reconciliation::begin(state, Some(first), due.occasion, actions));
         }
         (due.reconciliation, due.reply) = (self.reconciliation.is_none(), Some(expectation));
         Ok(())
@@ -190,14 +190,14 @@ impl Planner {
         }
         if alarms.retry.has_rung(now) {
             state.features.retry(Trigger::Time);
-            due.reconciliation = true;
+            (due.reconciliation, due.occasion.is_timed_retry) = (true, true);
         }
-        due.scan |= alarms.scan.has_rung(now);
+        due.scan |= alarms.is_time_to_scan(now);
         due.unload |= alarms.unload.has_rung(now);
     }
 
     fn come_to_rest(&mut self, now: Instant) {
-        self.due.build_time = None;
+        self.due.occasion = Occasion::default();
         self.alarms.update(&self.state, now);
         let failure = self.reporter.strict_failure(&self.state);
         let is_time = self.alarms.is_time_to_fail(failure.is_some(), &self.state, now);

@@ -12,8 +12,8 @@ use plugyard_common::AsProblem;
 use plugyard_common::catalog::{Digest, LoadError, PluginFile};
 
 use crate::action::{Action, Actions, Launch, StatusChange};
-use crate::blame::{SecondChances, blame_for_swap, refuse_all};
-use crate::candidates::Planned;
+use crate::blame::{SecondChances, blame_for_swap, end_timed_retries, refuse_all};
+use crate::candidates::{Build, Planned};
 use crate::changes::{Changes, unneeded, unplanned};
 use crate::feature::{Feature, FeatureState};
 use crate::features::{Features, as_started};
@@ -44,6 +44,15 @@ enum Step {
     Done,
 }
 
+/// What is known of the reason for a reconciliation.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Occasion {
+    /// How long the compiler took over the change that is being taken in.
+    pub(crate) build_time: Option<Duration>,
+    /// Whether builds are being tried again only because time has passed.
+    pub(crate) is_timed_retry: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct Reconciliation {
     step: Step,
@@ -57,7 +66,8 @@ pub(crate) struct Reconciliation {
     /// How many plans have been carried out whole, and how many conflicts were left by the last.
     rounds: usize,
     conflicts: usize,
-    build_time: Option<Duration>,
+    has_swapped: bool,
+    occasion: Occasion,
 }
 
 impl Reconciliation {
@@ -65,7 +75,7 @@ impl Reconciliation {
     pub(crate) fn begin(
         state: &PlannerState,
         first: Option<Planned>,
-        build_time: Option<Duration>,
+        occasion: Occasion,
         actions: &mut Actions,
     ) -> Self {
         actions.push_back(Action::Begin(state.folders.settings.clone()));
@@ -80,7 +90,8 @@ impl Reconciliation {
             is_inspected,
             rounds,
             conflicts: state.features.count_conflicts(),
-            build_time,
+            has_swapped: false,
+            occasion,
         }
     }
 
@@ -147,8 +158,10 @@ impl Reconciliation {
             Step::Swap => {
                 let launches =
                     Some(std::mem::take(&mut self.changes.swaps)).filter(|own| !own.is_empty());
-                let begin = |own| Swap::begin(own, &state.features, self.build_time, now, actions);
+                let build_time = self.occasion.build_time;
+                let begin = |own| Swap::begin(own, &state.features, build_time, now, actions);
                 self.swap = launches.map(begin);
+                self.has_swapped |= self.swap.is_some();
                 Step::StopUnplanned
             }
             Step::StopUnplanned => {
@@ -241,15 +254,19 @@ impl Reconciliation {
             actions.push_back(Action::Abort);
         } else {
             let started = as_started(&self.changes.starts, started);
-            let news = started.iter().filter(|_| state.phase == HostPhase::Running);
-            actions.extend(news.map(|launch| Action::Log(Notice::Started(launch.file.clone()))));
+            let late = started.iter().filter(|_| state.phase == HostPhase::Running);
+            actions.extend(late.map(|launch| Action::Log(Notice::Started(launch.file.clone()))));
             state.features.adopt(started, now, actions);
             actions.push_back(Action::Commit);
         }
         refuse_all(&mut state.features, &self.changes.starts, failures);
+        if self.has_swapped && self.occasion.is_timed_retry {
+            end_timed_retries(&mut state.features, failures);
+        }
     }
 
-    /// Whether a refused build has a reason to be tried again, or a service has computed new settings.
+    /// Whether a refused build has a reason to be tried again, a service has computed new settings, or
+    /// a feature has become a fixture, which may not be wanted.
     fn is_worth_another_round(&mut self, features: &mut Features) -> bool {
         self.rounds += 1;
         let before = std::mem::replace(&mut self.conflicts, features.count_conflicts());
@@ -262,7 +279,12 @@ impl Reconciliation {
         } else if let Some((id, digest)) = self.chances.alone.pop() {
             features.entry(&id).refusals.retain(|refusal| refusal.digest != digest);
         } else {
-            return features.all_running().any(|own| own.is_stale(&own.launch.dependencies));
+            let has_become_fixture = |Build { file, is_in_memory_only, .. }: &Build| {
+                let successor = features.running(file.id()).filter(|_| *is_in_memory_only);
+                successor.is_some_and(|own| own.launch.file.is_fixture && !file.is_fixture)
+            };
+            return self.planned.builds.iter().any(has_become_fixture)
+                || features.all_running().any(|own| own.is_stale(&own.launch.dependencies));
         }
         true
     }

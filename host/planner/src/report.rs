@@ -10,7 +10,7 @@ use plugyard_protocol::manifest::MAIN;
 
 use crate::action::{Action, Actions, FeatureReport, Report};
 use crate::candidates::{Build, Planned};
-use crate::feature::{FeatureState, Switch};
+use crate::feature::FeatureState;
 use crate::features::Features;
 use crate::folders::Folders;
 use crate::input::Failure;
@@ -60,7 +60,7 @@ impl Reporter {
         if !state.desired.is_strict {
             return None;
         }
-        let off = state.with_dependents(state.features.ids_where(|own| own.switch == Switch::Off));
+        let off = state.with_dependents(state.features.ids_where(|own| own.is_disabled));
         let is_down = |id: &str| state.features.running(id).is_none() && !off.contains(id);
         let is_fatal =
             |own: &&Skipped| state.is_strict_boot() || own.id.as_deref().is_some_and(is_down);
@@ -160,7 +160,7 @@ fn feature_reports(
         let skip = skips.iter().find(|skip| concerns(&skip.entry, id, running.as_deref()));
         let state = match feature.state {
             _ if running.is_some() => State::Running,
-            _ if feature.switch == Switch::Off => State::Disabled,
+            _ if feature.is_disabled => State::Disabled,
             FeatureState::Stopped if feature.refusals.is_empty() => State::Stopped,
             _ => State::Failed,
         };

@@ -5,7 +5,7 @@ use std::slice;
 use plugyard_common::{AsProblem, Error, ErrorKind, problem};
 
 use crate::action::{Action, Actions};
-use crate::feature::{Reload, Switch};
+use crate::feature::Reload;
 use crate::input::Request;
 use crate::problems::RequestError;
 use crate::report::{Reporter, concerns, with_consequence};
@@ -35,7 +35,7 @@ impl Expectation {
                 Self::Booted
             }
             Request::Reload(ids, policy) => {
-                pardon(state, &ids)?;
+                forget_failures(state, &ids)?;
                 let each = ids.into_iter().map(|id| {
                     let feature = state.features.entry(&id);
                     feature.reload = Some(Reload::Wanted(policy, None));
@@ -44,8 +44,9 @@ impl Expectation {
                 Self::Reloaded(each.collect())
             }
             Request::Enable(id) => {
-                pardon(state, slice::from_ref(&id))?;
-                state.features.entry(&id).switch = Switch::On;
+                forget_failures(state, slice::from_ref(&id))?;
+                let feature = state.features.entry(&id);
+                (feature.is_enabled, feature.is_disabled) = (true, false);
                 actions.push_back(Action::ForgetCrashes(
                     state.folders.builds_of(&id).cloned().collect(),
                 ));
@@ -53,15 +54,14 @@ impl Expectation {
             }
             Request::Disable(id) => {
                 check_known(state, &id)?;
-                state.features.entry(&id).switch = Switch::Off;
+                state.features.entry(&id).is_disabled = true;
                 Self::Nothing
             }
             Request::Select(named, settings) => {
-                pardon(state, &named)?;
+                forget_failures(state, &named)?;
                 for (id, feature) in state.features.iter_mut() {
-                    if feature.switch == Switch::On || named.iter().any(|own| own == id) {
-                        feature.switch = Switch::Unset;
-                    }
+                    feature.is_enabled = false;
+                    feature.is_disabled &= !named.iter().any(|own| own == id);
                 }
                 state.desired.named = named;
                 state.adopt_settings(settings, actions);
@@ -87,9 +87,9 @@ impl Expectation {
 }
 
 /// Forgets why these features were refused.
-fn pardon(state: &mut PlannerState, ids: &[String]) -> Result<(), Error> {
+fn forget_failures(state: &mut PlannerState, ids: &[String]) -> Result<(), Error> {
     ids.iter().try_for_each(|id| check_known(state, id))?;
-    ids.iter().for_each(|id| state.features.entry(id).pardon());
+    ids.iter().for_each(|id| state.features.entry(id).forget_failures());
     Ok(())
 }
 

@@ -11,6 +11,8 @@ pub(crate) enum Cause {
     Load,
     /// Its setup or one of its phases returned an error.
     Start,
+    /// The same on a timed retry, for which running features had to be swapped.
+    DisruptiveStart,
     /// Its setup or one of its phases panicked.
     Panic,
     /// It does not fit the other features as they are.

@@ -9,7 +9,6 @@ use plugyard_common::catalog::PluginFile;
 
 use crate::action::{Action, Actions, StatusChange};
 use crate::config::Settings;
-use crate::feature::Switch;
 use crate::features::Features;
 use crate::folders::{Difference, Folders};
 use crate::input::Scan;
@@ -23,6 +22,8 @@ pub struct DesiredState {
     pub here: Location,
     /// With any, only these features and what they require run.
     pub named: Vec<String>,
+    /// The features that are wanted besides those.
+    pub enabled: BTreeSet<String>,
     /// The features that are switched off from the start.
     pub disabled: BTreeSet<String>,
     /// The operator's candidate for each of some contextual environments.
@@ -60,7 +61,10 @@ impl PlannerState {
     pub(crate) fn new(mut desired: DesiredState, settings: Settings) -> Self {
         let mut features = Features::default();
         for id in std::mem::take(&mut desired.disabled) {
-            features.entry(&id).switch = Switch::Off;
+            features.entry(&id).is_disabled = true;
+        }
+        for id in std::mem::take(&mut desired.enabled) {
+            features.entry(&id).is_enabled = true;
         }
         let folders = Folders { settings: Rc::new(settings), ..Folders::default() };
         Self { desired, phase: HostPhase::Preparing, folders, features }
@@ -73,7 +77,7 @@ impl PlannerState {
 
     pub(crate) fn goal(&self) -> Goal<'_> {
         let mut goal = Goal::new(&self.desired.named);
-        goal.named.extend(self.features.ids_where(|feature| feature.switch == Switch::On));
+        goal.named.extend(self.features.ids_where(|feature| feature.is_enabled));
         goal.running = self.features.ids_where(|feature| feature.running().is_some());
         goal
     }

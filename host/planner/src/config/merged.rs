@@ -68,10 +68,10 @@ impl Merged {
     fn put_to_feature(&mut self, schema: &Schema) -> Result<Layers, Error> {
         let layers = layers(&self.steps, schema)?;
         if !self.steps.is_empty() {
-            let verdict = schema.judge(&layers).map_err(|error| {
+            let validation = schema.validate(&layers).map_err(|error| {
                 Error::new(error.kind(), format_args!("it cannot read its settings: {error}"))
             })?;
-            let config = verdict.map_err(|misfit| self.explain(misfit, schema))?;
+            let config = validation.map_err(|misfit| self.explain(misfit, schema))?;
             if let Ok(value) = apply(&self.steps, config, &schema.shape) {
                 self.value = value;
             }

@@ -20,14 +20,14 @@ use std::sync::Arc;
 
 use error::ConfigError;
 pub use file::{meaning, read_text, read_typed};
-pub use merged::{Leaf, Merged};
+pub use path::{set, split};
 use plugyard_common::text::{file_name, suggest};
 use plugyard_common::{AsProblem, Error};
 use plugyard_protocol::Setting;
 pub use schema::{Ask, Schema};
-pub use sources::{SUFFIX, Sources, presets};
 
-pub use path::{set, split};
+pub use merged::{Leaf, Merged};
+pub use sources::{SUFFIX, Sources, presets};
 
 /// One value for one path.
 #[derive(Clone, Debug, PartialEq)]

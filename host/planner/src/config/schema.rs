@@ -17,7 +17,7 @@ const REMEMBERED: usize = 4;
 pub type Ask = dyn Fn(&[u8], &mut Sink<'_>) -> Status;
 
 /// The config that some layers make, as it serializes.
-type Verdict = Result<Setting, Misfit>;
+type Validation = Result<Setting, Misfit>;
 
 /// The type and the defaults of a feature's config.
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,32 +31,40 @@ pub struct Schema {
     #[serde(skip)]
     pub library: Option<Weak<Ask>>,
     #[serde(skip)]
-    verdicts: RefCell<VecDeque<(Layers, Verdict)>>,
+    validations: RefCell<VecDeque<(Layers, Validation)>>,
 }
 
 impl Schema {
     /// The schema of a feature that cannot be asked.
     pub fn new(shape: Shape, defaults: Setting) -> Self {
-        Self { shape, defaults, takes_layers: false, library: None, verdicts: RefCell::default() }
+        Self {
+            shape,
+            defaults,
+            takes_layers: false,
+            library: None,
+            validations: RefCell::default(),
+        }
     }
 
     /// Has the feature try these layers. That runs its `Deserialize`, and nothing else of it.
-    pub(super) fn judge(&self, layers: &Layers) -> Result<Verdict, Error> {
-        if let Some((_, verdict)) = self.verdicts.borrow().iter().find(|(own, _)| own == layers) {
-            return Ok(verdict.clone());
+    pub(super) fn validate(&self, layers: &Layers) -> Result<Validation, Error> {
+        if let Some((_, validation)) =
+            self.validations.borrow().iter().find(|(own, _)| own == layers)
+        {
+            return Ok(validation.clone());
         }
         let ask = self.library.as_ref().and_then(Weak::upgrade);
         let ask = ask.ok_or_else(|| error!(Unavailable, "its library is gone"))?;
         let (query, mut reply) =
             (encode(&Query::Configure(Raw(&encode(layers)?)))?, Buffer::default());
         check(reply.fill(MAX_PAYLOAD, |reply| ask(&query, reply)), &reply)?;
-        let verdict = match decode::<Result<Raw<'_>, Misfit>>(&reply)? {
+        let validation = match decode::<Result<Raw<'_>, Misfit>>(&reply)? {
             Ok(Raw(config)) => Ok(json::setting_from_payload(config)?),
             Err(misfit) => Err(misfit),
         };
-        let verdicts = &mut *self.verdicts.borrow_mut();
-        verdicts.push_front((layers.clone(), verdict.clone()));
-        verdicts.truncate(REMEMBERED);
-        Ok(verdict)
+        let validations = &mut *self.validations.borrow_mut();
+        validations.push_front((layers.clone(), validation.clone()));
+        validations.truncate(REMEMBERED);
+        Ok(validation)
     }
 }

@@ -3,14 +3,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
-use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
 use plugyard_abi::Sink;
-use plugyard_common::catalog::Files;
 use plugyard_common::json;
 use plugyard_protocol::messages::Query;
 use plugyard_protocol::{Encoder, Layers, Raw, Setting, Shape, answer, decode, encode};
@@ -22,18 +20,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Ask, Origin, Schema, Settings, Sources, file};
-
-struct NoFiles;
-
-impl Files for NoFiles {
-    fn read(&self, _: &Path, _: u64) -> io::Result<Vec<u8>> {
-        Err(io::ErrorKind::NotFound.into())
-    }
-
-    fn names_in(&self, _: &Path) -> Vec<String> {
-        Vec::new()
-    }
-}
+use crate::tests::NoFiles;
 
 trait Config: Default + Debug + Serialize + DeserializeOwned + 'static {}
 impl<T: Default + Debug + Serialize + DeserializeOwned + 'static> Config for T {}
