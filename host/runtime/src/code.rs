@@ -71,7 +71,7 @@ impl Code {
         Self { guard: Some(LibraryGuard::default()), process: Some(process), ..code }
     }
 
-    fn new(setup: Rc<SetUp>, ask: Rc<Ask>, mut schema: Schema) -> Self {
+    pub(crate) fn new(setup: Rc<SetUp>, ask: Rc<Ask>, mut schema: Schema) -> Self {
         schema.library = Some(Rc::downgrade(&ask));
         Self { setup, ask, schema: Rc::new(schema), guard: None, process: None }
     }

@@ -143,7 +143,7 @@ impl Events {
     /// A handler has nowhere to return an error, so a refusal is logged as well.
     #[cold]
     pub(crate) fn warn_of_refusal(&self, sender: &str, error: &Error) {
-        if self.queue.borrow_mut().may_warn() {
+        if self.queue.borrow_mut().may_warn(Instant::now()) {
             log::warn!(target: sender, "an event was refused: {error}");
         }
     }
@@ -317,5 +317,86 @@ impl Events {
     pub(crate) fn fire_once(&self, row: &Rc<Row>) {
         self.registry.remove(row);
         self.invoker.notify(row, &[]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use plugyard_common::error;
+
+    use super::*;
+    use crate::testing::{calling, inbox, instance, invoker};
+
+    fn events() -> (Rc<Events>, Rc<Instance>) {
+        let events = Events::new(
+            (Rc::default(), invoker()),
+            inbox(),
+            None,
+            EventTap::default(),
+            Rc::default(),
+        );
+        let feature = instance("a", 0, &events.inbox);
+        (Rc::new(events), feature)
+    }
+
+    fn listen(
+        events: &Events,
+        owner: &Rc<Instance>,
+        body: impl Fn(u8) -> Result<(), Error> + 'static,
+    ) {
+        let entry = calling(owner, move |input| body(input[0]));
+        events
+            .registry
+            .register(owner, Key::new(Kind::Event, None, "e"), Role::Answers, entry)
+            .unwrap();
+    }
+
+    fn send(events: &Events, number: u8) {
+        events.enqueue("a", 0, [number][..].into(), Done::Host(Box::new(drop), None));
+    }
+
+    #[test]
+    fn what_an_event_causes_comes_after_all_that_was_waiting() {
+        let ((events, a), seen) = (events(), Rc::new(RefCell::new(Vec::new())));
+        let (own, record) = (events.clone(), seen.clone());
+        listen(&events, &a, move |number| {
+            record.borrow_mut().push(number);
+            (number < 10).then(|| send(&own, number + 10));
+            Ok(())
+        });
+        [1, 2].into_iter().for_each(|number| send(&events, number));
+        events.deliver_batch(None);
+        assert_eq!((seen.take(), events.has_any()), (vec![1, 2, 11, 12], false));
+    }
+
+    #[test]
+    fn a_listener_that_fails_keeps_no_other_from_the_event() {
+        let ((events, a), (first_error, errors)) = (events(), crossbeam_channel::unbounded());
+        for name in ["one", "two"] {
+            let tell = first_error.clone();
+            listen(&events, &a, move |_| {
+                tell.send(name.to_owned()).map_or(Ok(()), |()| Err(error!(Failed, "{name}")))
+            });
+        }
+        let done =
+            move |error: Option<Error>| first_error.send(error.unwrap().to_string()).unwrap();
+        events.enqueue("a", 0, [0][..].into(), Done::Host(Box::new(done), None));
+        events.deliver_batch(None);
+        assert_eq!(Vec::from_iter(errors.try_iter()), ["one", "two", "a failed in a test: one"]);
+    }
+
+    #[test]
+    fn a_batch_ends_at_its_size_and_other_threads_never_fill_the_queue() {
+        let (events, a) = events();
+        (0..BATCH + 3).for_each(|_| send(&events, 0));
+        events.deliver_batch(None);
+        assert_eq!(events.drop_events(), 3);
+        for _ in 0..2 {
+            (0..BATCH).for_each(|_| a.link.send_event(0, Buffer::default()).unwrap());
+            events.admit_thread_events();
+        }
+        assert_eq!((events.queue.borrow().len(), events.inbox.waiting_events()), (BATCH, BATCH));
+        events.deliver_backlog(0);
+        assert!(!events.has_any() && events.inbox.is_empty());
     }
 }

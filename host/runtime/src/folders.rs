@@ -89,10 +89,11 @@ impl FolderReader {
             plugins.chain(catalog.broken.iter().map(|(path, _)| path)).collect();
         // Elsewhere a file without a manifest is no failure. In the place of a running plugin it is.
         let paths = order.running.iter().map(|file| &file.path);
-        let spoilt = paths.filter(|path| !explained.contains(path) && self.scanner.has_seen(path));
-        let spoilt: Vec<_> =
-            spoilt.map(|path| (path.clone(), FileError::NoManifest.to_problem())).collect();
-        catalog.broken.extend(spoilt);
+        let overwritten =
+            paths.filter(|path| !explained.contains(path) && self.scanner.has_seen(path));
+        let overwritten: Vec<_> =
+            overwritten.map(|path| (path.clone(), FileError::NoManifest.to_problem())).collect();
+        catalog.broken.extend(overwritten);
 
         let broken = catalog.broken.iter().map(|(path, _)| path);
         let mut being_written =

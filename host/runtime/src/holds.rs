@@ -144,3 +144,59 @@ impl Holds {
         found
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Weak;
+
+    use super::*;
+    use crate::item::{Key, RemoteItem};
+    use crate::table::Entry;
+    use crate::testing::{inbox, instance, invoker};
+    use crate::waiter::{Serve, Waiter};
+
+    struct Nobody;
+
+    impl Serve for Nobody {
+        fn serve_until(&self, _: Option<Instant>, _: &dyn Fn() -> bool) {}
+    }
+
+    #[test]
+    fn a_swap_holds_each_call_that_could_reach_an_old_feature_except_those_of_its_members() {
+        let (registry, inbox, invoker) = (Rc::new(Registry::default()), inbox(), invoker());
+        let tasks = Tasks::new(
+            invoker.clone(),
+            inbox.clone(),
+            Waiter(Weak::<Nobody>::new()),
+            Rc::default(),
+        );
+        let holds = Holds::new(registry.clone(), invoker.stack, Rc::new(tasks));
+        let [old, relay, other] = ["old", "relay", "other"].map(|id| instance(id, 0, &inbox));
+        let register = |owner: &Rc<Instance>, provider, role| {
+            let key = Key::new(Kind::Method, Some(provider), "m");
+            registry.register(owner, key, role, Entry::default()).unwrap().receipt().item
+        };
+        let methods =
+            [&old, &relay, &other].map(|owner| register(owner, owner.id(), Role::Answers));
+        register(&relay, "old", Role::Uses);
+        let held = |caller: &Instance| {
+            methods.map(|item| {
+                holds.must_wait(&Caller::Thread(caller.link.clone(), Question::Call(item)))
+            })
+        };
+
+        holds.hold_for_swap(std::slice::from_ref(&old), ["old".to_owned()].into(), None);
+        assert_eq!((held(&other), held(&old)), ([true, true, false], [false; 3]));
+        let (name, digest, refined, holder) = Default::default();
+        assert!(holds.must_wait(&Caller::Elsewhere(RemoteItem {
+            scope: Some("old".into()),
+            name,
+            digest,
+            refined,
+            holder
+        })));
+        holds.release();
+        holds.hold_for_swap(&[old], HashSet::new(), Some(Instant::now()));
+        assert_eq!((held(&other), holds.next_expiry()), ([false; 3], None));
+    }
+}

@@ -312,3 +312,47 @@ pub(crate) fn wait(mut select: Select<'_>, deadline: Option<Instant>) {
         None => drop(select.ready()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::inbox;
+
+    #[test]
+    fn a_call_that_must_wait_is_passed_over_and_answered_later() {
+        let inbox = inbox();
+        let [(a, _a), (b, _b)] = ["a", "b"].map(|id| inbox.link(id));
+        let callers =
+            [a, b].map(|link| std::thread::spawn(move || link.ask(Question::Request, &[])));
+        while inbox.deferred.borrow().len() < 2 {
+            wait(inbox.select_calls(), None);
+            inbox.admit_calls();
+        }
+        let is_of_a =
+            |caller: &Caller| matches!(caller, Caller::Thread(link, _) if link.feature == "a");
+        (inbox.next_call(is_of_a).unwrap().reply)(Status::OK, b"first");
+        assert!(inbox.next_call(is_of_a).is_none() && !inbox.is_empty());
+        (inbox.next_call(|_| false).unwrap().reply)(Status::OK, b"second");
+        assert_eq!(
+            callers.map(|own| own.join().unwrap().unwrap().1.to_vec()),
+            [&b"second"[..], b"first"]
+        );
+    }
+
+    #[test]
+    fn stopping_releases_a_thread_that_waits_for_room_and_closing_turns_it_away() {
+        let inbox = inbox();
+        let (link, closer) = inbox.link("a");
+        let large = || Buffer::from(&[0; LARGE + 1][..]);
+        (0..LARGE_CAPACITY).for_each(|_| link.send_event(0, large()).unwrap());
+        closer.release_senders();
+        assert!(link.send_event(0, large()).is_err());
+        inbox.next_event();
+        assert!(link.send_event(0, large()).is_ok());
+        closer.close();
+        assert!(
+            link.send_event(0, Buffer::default()).is_err()
+                && link.ask(Question::Request, &[]).is_err()
+        );
+    }
+}

@@ -115,3 +115,25 @@ impl Invoker {
 pub(crate) fn failed_in(Label { feature, action }: &Label, error: impl Display) -> String {
     format!("{feature} failed in {action}: {error}")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::table::Table;
+    use crate::testing::{calling, inbox, instance, invoker};
+
+    #[test]
+    fn calls_that_nest_for_ever_get_an_error_that_shows_the_chain() {
+        let (invoker, a, row) = (
+            invoker(),
+            instance("a", 0, &inbox()),
+            std::rc::Rc::new(std::cell::OnceCell::<std::rc::Rc<Row>>::new()),
+        );
+        let (again, own) = (invoker.clone(), row.clone());
+        let entry =
+            calling(&a, move |_| again.invoke_for(own.get().unwrap(), &[], MAX_PAYLOAD).map(drop));
+        let row = row.get_or_init(|| Table::default().insert(&a, None, entry));
+        let error = invoker.invoke_for(row, &[], MAX_PAYLOAD).unwrap_err();
+        assert!(error.kind() == ErrorKind::Busy && invoker.stack.is_empty());
+    }
+}

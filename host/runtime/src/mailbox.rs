@@ -79,3 +79,19 @@ impl<T: ?Sized> MailboxSender<T> {
         self.is_shutting_down.load(Ordering::Acquire)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_fails_on_the_owners_thread_and_when_the_mailbox_is_gone() {
+        let mailbox = Mailbox::<u8>::new();
+        let sender = mailbox.sender.clone();
+        assert_eq!(sender.call(|_| ()).unwrap_err().kind(), plugyard_common::ErrorKind::Busy);
+        let caller = thread::spawn(move || [(); 2].map(|()| sender.call(|number| *number).ok()));
+        mailbox.received.recv().unwrap()(&mut 7);
+        drop(mailbox);
+        assert_eq!(caller.join().unwrap(), [Some(7), None]);
+    }
+}

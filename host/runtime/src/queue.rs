@@ -135,21 +135,121 @@ impl<Done> Queue<Done> {
 
     #[cold]
     fn warn_of_chain(&mut self, sender: &str) {
-        if self.may_warn() {
-            let who = match self.cause {
-                cause if cause == sender => format!("{sender} keeps answering its own events"),
-                cause => format!("{cause} and {sender} keep answering each other's events"),
-            };
-            log::warn!(target: "plugyard", "{who}: {ENDLESS_CHAIN} in a row so far");
+        if self.may_warn(Instant::now()) {
+            log::warn!(target: "plugyard", "{}: {ENDLESS_CHAIN} in a row so far", self.describe_chain(sender));
+        }
+    }
+
+    fn describe_chain(&self, sender: &str) -> String {
+        match self.cause {
+            cause if cause == sender => format!("{sender} keeps answering its own events"),
+            cause => format!("{cause} and {sender} keep answering each other's events"),
         }
     }
 
     /// Trouble in the queue comes by the million, so it is logged now and then.
-    pub(crate) fn may_warn(&mut self) -> bool {
-        let may = self.last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10));
+    pub(crate) fn may_warn(&mut self, now: Instant) -> bool {
+        let may = self.last_warning.is_none_or(|last| now - last >= Duration::from_secs(10));
         if may {
-            self.last_warning = Some(Instant::now());
+            self.last_warning = Some(now);
         }
         may
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn push(queue: &mut Queue<()>, sender: &'static str, item: ItemId, len: usize) {
+        let mut event = queue.draft(sender, item);
+        event.arguments = vec![0; len][..].into();
+        queue.push(event);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        /// Each step pops, or pushes so many bytes from the main thread or from another.
+        #[test]
+        fn it_is_a_plain_list_with_its_sums(steps: Vec<Option<(bool, u8)>>) {
+            let (mut queue, mut model) = (Queue::new(), VecDeque::new());
+            for (item, step) in (0..).zip(steps) {
+                match step {
+                    Some((true, len)) => queue.push_from_thread("t", item, vec![0; len.into()][..].into()),
+                    Some((false, len)) => push(&mut queue, "m", item, len.into()),
+                    None => {
+                        let event = queue.pop();
+                        let seen = event.as_ref().map(|own| (own.item, own.sender == "t", own.arguments.len()));
+                        prop_assert_eq!(seen, model.pop_front());
+                        event.into_iter().for_each(|event| queue.finish(event));
+                    }
+                }
+                model.extend(step.map(|(is_from_thread, len)| (item, is_from_thread, usize::from(len))));
+                prop_assert!(queue.items().eq(model.iter().map(|own| own.0)));
+                prop_assert_eq!((queue.len(), queue.is_empty()), (model.len(), model.is_empty()));
+                prop_assert_eq!(queue.from_threads, model.iter().filter(|own| own.1).count());
+                prop_assert_eq!(queue.bytes, model.iter().map(|own| own.2).sum::<usize>());
+            }
+        }
+    }
+
+    #[test]
+    fn it_has_room_up_to_its_limits_exactly() {
+        let mut queue = Queue::new();
+        push(&mut queue, "a", 0, 10);
+        assert!(queue.check_room((256 << 20) - 10).is_ok());
+        let error = queue.check_room((256 << 20) - 9).unwrap_err();
+        assert_eq!(
+            format!("{error:?}"),
+            "QueueFull: the event queue is at its limit of 65536 events or 256 MiB"
+        );
+        (2..MAX_EVENTS).for_each(|_| push(&mut queue, "a", 0, 0));
+        assert!(queue.check_room(0).is_ok());
+        push(&mut queue, "a", 0, 0);
+        assert!(queue.check_room(0).is_err());
+    }
+
+    #[test]
+    fn it_keeps_only_so_many_small_events_to_fill_again() {
+        let mut queue = Queue::new();
+        let lengths = [(4 << 10) + 1, 4 << 10].into_iter().chain([0; MAX_SPARES]);
+        lengths.for_each(|len| push(&mut queue, "a", 0, len));
+        while let Some(event) = queue.pop() {
+            queue.finish(event);
+        }
+        assert_eq!((queue.spares.len(), queue.spares[0].arguments.len()), (MAX_SPARES, 4 << 10));
+    }
+
+    #[test]
+    fn an_endless_chain_is_named_once_and_a_long_stream_is_not() {
+        for (senders, is_chain, warning) in [
+            (["a", "a"], true, Some("a keeps answering its own events")),
+            (["a", "b"], true, Some("b and a keep answering each other's events")),
+            (["a", "b"], false, None),
+        ] {
+            let mut queue = Queue::new();
+            push(&mut queue, senders[0], 0, 0);
+            for count in 1..=ENDLESS_CHAIN as usize {
+                assert!(queue.last_warning.is_none());
+                let (cause, sender) = (queue.pop().unwrap(), senders[count % 2]);
+                if !is_chain {
+                    queue.finish(cause);
+                }
+                push(&mut queue, sender, 0, 0);
+            }
+            assert_eq!(queue.last_warning.map(|_| queue.describe_chain("a")).as_deref(), warning);
+        }
+    }
+
+    #[test]
+    fn a_warning_is_allowed_every_ten_seconds() {
+        let (mut queue, start) = (Queue::<()>::new(), Instant::now());
+        let allowed =
+            [0, 9, 10, 11, 20].map(|seconds| queue.may_warn(start + Duration::from_secs(seconds)));
+        assert_eq!(allowed, [true, false, true, false, true]);
     }
 }

@@ -62,3 +62,66 @@ impl Registry {
         rows.into_iter().for_each(|row| self.remove(&row));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use plugyard_planner::Conflict;
+    use plugyard_protocol::messages::Item;
+
+    use super::*;
+    use crate::item::Kind;
+    use crate::testing::{inbox, instance};
+
+    fn typed<T: serde::de::DeserializeOwned + 'static>(priority: i32) -> Entry {
+        Entry { signature: Some(Item::unary::<T, ()>("").signature), priority, ..Entry::default() }
+    }
+
+    fn owners(registry: &Registry, key: &Key, role: Role) -> String {
+        let table = registry.table.borrow();
+        table[table.find(key).unwrap()].rows(role).iter().map(|row| row.owner.id()).collect()
+    }
+
+    #[test]
+    fn rows_go_by_priority_then_rank_and_leave_with_their_instance() {
+        let (registry, inbox, key) =
+            (Registry::default(), inbox(), Key::new(Kind::Hook, None, "h"));
+        let [a, b, c] = [("a", 3), ("b", 1), ("c", 2)].map(|(id, rank)| instance(id, rank, &inbox));
+        for (owner, priority) in [(&a, 0), (&b, 0), (&c, 5), (&b, -1)] {
+            registry.register(owner, key.clone(), Role::Answers, typed::<u8>(priority)).unwrap();
+        }
+        assert_eq!(owners(&registry, &key, Role::Answers), "cbab");
+        registry.retire(&b);
+        assert_eq!(
+            (owners(&registry, &key, Role::Answers), Rc::strong_count(&b)),
+            ("ca".to_owned(), 1)
+        );
+    }
+
+    #[test]
+    fn a_row_of_other_types_is_refused_with_whom_it_conflicts() {
+        let (registry, inbox, key) =
+            (Registry::default(), inbox(), Key::new(Kind::Event, None, "e"));
+        let [a, b] = ["a", "b"].map(|id| instance(id, 0, &inbox));
+        registry.register(&a, key.clone(), Role::Answers, typed::<u8>(0)).unwrap();
+        let refusal = registry.register(&b, key.clone(), Role::Answers, typed::<String>(0)).err();
+        assert_eq!(refusal.unwrap().kind(), plugyard_common::ErrorKind::Mismatch);
+        assert_eq!(b.conflict.take(), Some(Conflict::With("a".to_owned())));
+
+        // The source of the events wins over a listener that is still starting.
+        registry.register(&b, key.clone(), Role::Uses, typed::<String>(0)).unwrap();
+        assert!(a.fault.take().is_some() && owners(&registry, &key, Role::Answers).is_empty());
+    }
+
+    #[test]
+    fn a_method_keeps_its_number_from_one_instance_to_the_next() {
+        let (registry, inbox, key) =
+            (Registry::default(), inbox(), Key::new(Kind::Method, Some("a"), "m"));
+        let provide = |owner| registry.register(owner, key.clone(), Role::Answers, typed::<u8>(0));
+        let [old, new] = [0, 1].map(|_| instance("a", 0, &inbox));
+        let item = provide(&old).unwrap().receipt().item;
+        assert!(provide(&new).is_err());
+        registry.retire(&old);
+        assert!(registry.table.borrow()[item].callee.is_none());
+        assert_eq!(provide(&new).unwrap().receipt().item, item);
+    }
+}

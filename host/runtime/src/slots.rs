@@ -70,3 +70,19 @@ fn surplus<'a>(
         _ => Some(&**value),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_values_that_are_new_are_a_surplus() {
+        let values = |list: &[(u64, &str)]| {
+            Vec::from_iter(list.iter().map(|&(rank, text)| (rank, text.as_bytes().into())))
+        };
+        let (before, now) =
+            (values(&[(1, "a"), (2, "b")]), values(&[(1, "a"), (1, "a"), (3, "b")]));
+        assert_eq!(Vec::from_iter(surplus(&now, &before)), [b"a", b"b"]);
+        assert_eq!(Vec::from_iter(surplus(&before, &now)), [b"b"]);
+    }
+}

@@ -133,3 +133,51 @@ impl Heartbeat {
         self.state.compare_exchange(SEEN, ASLEEP, Ordering::AcqRel, Ordering::Relaxed).is_ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_nest_and_each_puts_back_the_label_of_the_thread() {
+        let (stack, [a, b]) =
+            (Stack::new(crossbeam_channel::bounded(1).0), ["a", "b"].map(|id| Label::new(id, "x")));
+        let features = || Vec::from_iter(stack.labels().map(|label| label.feature));
+        let outer = stack.push();
+        outer.enter(a);
+        let inner = stack.push();
+        inner.enter(b);
+        assert_eq!(features(), ["a", "b"]);
+        drop(inner);
+        assert_eq!((features(), activity::current().unwrap().feature), (vec!["a"], "a"));
+        drop(outer);
+        assert!(stack.is_empty() && activity::current().is_none());
+    }
+
+    #[test]
+    fn a_wait_is_laid_to_the_task_except_while_a_call_is_served() {
+        let (stack, [task, served]) = (
+            Stack::new(crossbeam_channel::bounded(1).0),
+            ["task", "served"].map(|id| Label::new(id, "x")),
+        );
+        let occupant = || stack.occupant().map(|label| label.feature);
+        stack.awaiting(Some(task), || {
+            assert_eq!(occupant(), Some("task"));
+            let frame = stack.push();
+            frame.enter(served);
+            assert_eq!(occupant(), Some("served"));
+        });
+        assert_eq!(occupant(), None);
+    }
+
+    #[test]
+    fn only_the_first_call_after_a_rest_wakes_the_watchdog() {
+        let (alarm, woken) = crossbeam_channel::bounded(9);
+        let stack = Stack::new(alarm);
+        (0..3).for_each(|_| drop(stack.push()));
+        assert!(woken.len() == 1 && !stack.heartbeat.try_to_sleep());
+        assert!(stack.heartbeat.look() && stack.heartbeat.try_to_sleep());
+        drop(stack.push());
+        assert_eq!(woken.len(), 2);
+    }
+}

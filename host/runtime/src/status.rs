@@ -105,3 +105,27 @@ impl SharedStatus {
 fn set_problem(feature: &mut FeatureStatus, problem: Option<Problem>) {
     (feature.last_error, feature.problem) = (problem.as_ref().map(Problem::to_string), problem);
 }
+
+#[cfg(test)]
+mod tests {
+    use plugyard_common::error;
+
+    use super::*;
+    use crate::testing::{inbox, instance};
+
+    #[test]
+    fn panics_outlast_an_instance_and_only_the_problem_that_is_meant_is_withdrawn() {
+        let (status, a) = (SharedStatus::default(), instance("a", 0, &inbox()));
+        let [first, second] =
+            ["first", "second"].map(|text| Problem::from(&error!(Panicked, "{text}")));
+        let entry = || status.snapshot().features.remove(0);
+        status.begin(starting(&a.file, "main"));
+        status.record_panic("a", second.clone());
+        status.withdraw_problem("a", &first);
+        assert_eq!(entry().last_error.as_deref(), Some("second"));
+        status.withdraw_problem("a", &second);
+        assert_eq!((entry().last_error, entry().problem), (None, None));
+        status.begin(starting(&a.file, "main"));
+        assert_eq!(entry().panics, 1);
+    }
+}

@@ -201,3 +201,82 @@ impl Tasks {
         self.state.borrow().running.values().any(is_meant)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{inbox, instance, invoker};
+    use crate::waiter::Serve;
+
+    /// Does nothing for other threads but join them.
+    struct Joiner(Tasks);
+
+    impl Serve for Joiner {
+        fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool) {
+            while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
+                crate::inbox::wait(self.0.inbox.select_calls(), deadline);
+                self.0.inbox.finished_tasks().for_each(|task| drop(self.0.collect(task)));
+            }
+        }
+    }
+
+    fn tasks() -> (Rc<Joiner>, Rc<Instance>) {
+        let joiner = Rc::new_cyclic(|own: &Weak<Joiner>| {
+            Joiner(Tasks::new(invoker(), inbox(), Waiter(own.clone()), Rc::default()))
+        });
+        let feature = instance("a", 0, &joiner.0.inbox);
+        joiner.0.invoker.status.begin(plugyard_common::status::starting(&feature.file, "main"));
+        (joiner, feature)
+    }
+
+    fn spawn(
+        tasks: &Tasks,
+        owner: &Rc<Instance>,
+        purpose: Purpose,
+        body: impl FnOnce() -> Result<(), Error> + Send + 'static,
+    ) -> u64 {
+        let task = tasks
+            .spawn(owner, Job::new(|reply| plugyard_protocol::answer(reply, |_| body())))
+            .unwrap();
+        tasks.assign(task, purpose);
+        task
+    }
+
+    #[test]
+    fn a_failure_goes_to_whoever_waits_or_else_stops_a_run() {
+        let (joiner, a) = tasks();
+        let [awaited, _run] = [Purpose::Awaited, Purpose::Run]
+            .map(|purpose| spawn(&joiner.0, &a, purpose, || Err(error!(Busy, "no"))));
+        assert_eq!(joiner.0.wait_for(awaited).unwrap_err().kind(), ErrorKind::Busy);
+        joiner.serve_until(None, &|| !joiner.0.has_any());
+        assert!(matches!(joiner.0.deferred.borrow()[..], [Deferred::RunFailed(..)]));
+    }
+
+    #[test]
+    fn at_a_stop_only_a_task_that_was_turned_away_fails_quietly() {
+        for (is_turned_away, is_reported) in [(true, false), (false, true)] {
+            let (joiner, a) = tasks();
+            let link = a.link.clone();
+            a.phase.set(Phase::Stopping);
+            // A plugin of the first release passes on any error as `Failed`.
+            spawn(&joiner.0, &a, Purpose::Run, move || {
+                Err(error!(Failed, "{:?}", is_turned_away.then(|| link.stopped())))
+            });
+            assert!(joiner.0.wait_for_stopping(Duration::MAX));
+            assert_eq!(
+                joiner.0.invoker.status.snapshot().features[0].last_error.is_some(),
+                is_reported
+            );
+        }
+    }
+
+    #[test]
+    fn a_task_that_ignores_the_stop_is_waited_for_once() {
+        let ((joiner, a), (_release, released)) = (tasks(), crossbeam_channel::bounded::<()>(0));
+        spawn(&joiner.0, &a, Purpose::Background, move || released.recv().or(Ok(())));
+        assert!(!joiner.0.wait_for_stopping(Duration::ZERO) && joiner.0.has_any());
+        a.phase.set(Phase::Stopping);
+        assert!(joiner.0.wait_for_stopping(Duration::ZERO));
+        assert!(!joiner.0.wait_for_stopping(Duration::MAX) && !joiner.0.has_any());
+    }
+}

@@ -91,3 +91,51 @@ impl<T> Timers<T> {
         self.waiting.keys().next().map(|(due, _)| *due)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seconds(count: u64) -> Duration {
+        Duration::from_secs(count)
+    }
+
+    /// Fires those that are due, and returns their targets.
+    fn fire(timers: &mut Timers<char>) -> String {
+        let due: Vec<_> = timers.take_due().collect();
+        let fired = due.iter().filter_map(|timer| timer.target.upgrade()).map(|own| *own).collect();
+        due.into_iter().for_each(|timer| timers.repeat(timer));
+        fired
+    }
+
+    #[test]
+    fn they_fire_in_order_and_a_manual_clock_stops_at_each() {
+        let (mut timers, targets) = (Timers::new(true), ['a', 'b', 'c'].map(Rc::new));
+        timers.add(2, &targets[0], seconds(4), false);
+        timers.add(1, &targets[1], seconds(2), true);
+        timers.add(3, &targets[2], seconds(9), false);
+        assert_eq!((timers.advance_clock(seconds(5)), fire(&mut timers)), (seconds(3), "b".into()));
+        assert_eq!(
+            (timers.advance_clock(seconds(3)), fire(&mut timers)),
+            (seconds(1), "ba".into())
+        );
+        assert_eq!((timers.advance_clock(seconds(1)), fire(&mut timers)), (seconds(0), "".into()));
+        assert_eq!(timers.next_wake(), None);
+    }
+
+    #[test]
+    fn one_that_has_fallen_behind_does_not_catch_up() {
+        let (mut timers, target) = (Timers::new(true), Rc::new('a'));
+        timers.add(1, &target, seconds(1), true);
+        timers.clock = Clock::Manual(seconds(10));
+        assert_eq!((fire(&mut timers), timers.next_due()), ("a".into(), Some(seconds(11))));
+    }
+
+    #[test]
+    fn those_whose_target_is_gone_neither_wake_the_host_nor_pile_up() {
+        let mut timers = Timers::new(false);
+        (0..1_000).for_each(|id| timers.add(id, &Rc::new('a'), seconds(60), false));
+        assert!(timers.waiting.len() <= 16);
+        assert_eq!(timers.next_wake(), None);
+    }
+}
