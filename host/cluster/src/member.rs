@@ -28,6 +28,7 @@ use crate::supervisor::Parent;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Overrides {
     pub(crate) crates: Vec<CrateLibrary>,
+    pub(crate) enabled: BTreeSet<String>,
     pub(crate) disabled: BTreeSet<String>,
     pub(crate) selection: Option<FeatureSelection>,
 }
@@ -61,7 +62,7 @@ fn try_to_serve(stream: &Stream, configure: &Configure) -> Result<(), Error> {
         .map_err(|error| error!(Unavailable, "the host has sent no config: {error}"))?;
     let MemberConfig { here, host_options, overrides, call_timeout, interest, has_dashboard } =
         parse(decode::<&str>(&first)?.as_bytes())?;
-    let (mut config, Overrides { crates, disabled, selection }) =
+    let (mut config, Overrides { crates, enabled, disabled, selection }) =
         (configure(&host_options, &here.address)?, overrides);
     let (controller, connection, is_strict) =
         (config.controller(), Arc::<Connection>::default(), config.desired.is_strict);
@@ -77,7 +78,8 @@ fn try_to_serve(stream: &Stream, configure: &Configure) -> Result<(), Error> {
         (config.desired.named, config.folders.sources.preset) = (features, preset);
     }
     config.runtime.interest = interest;
-    (config.folders.crates, config.desired.disabled) = (crates, disabled);
+    config.folders.crates = crates;
+    (config.desired.enabled, config.desired.disabled) = (enabled, disabled);
     config.desired.here = here;
     config.runtime.remote = Some(node.clone());
     let mut engine = config.prepare()?;

@@ -38,6 +38,8 @@ impl Operator {
             Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
             Method::Reload { ids, .. } => self.change_features(ids, command),
             Method::Enable { id } => {
+                // An environment that starts only because of this is to run it too.
+                lock(&self.0.overrides).enabled.insert(id.clone());
                 lock(&self.0.overrides).disabled.remove(id);
                 Ok(self.change_features(slice::from_ref(id), command)?[0].take())
             }
@@ -109,6 +111,7 @@ impl Operator {
         let earlier = lock(&self.0.overrides).selection.replace(selection.clone());
         let own = self.command(&self.0.node.address, command());
         own.inspect_err(|_| lock(&self.0.overrides).selection = earlier)?;
+        lock(&self.0.overrides).enabled.clear();
         lock(&self.0.overrides).disabled.retain(|id| !selection.features.contains(id));
         // One that is down gets it when it starts again.
         self.0.addresses()[1..].iter().for_each(|to| drop(self.command(to, command())));

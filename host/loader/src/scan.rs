@@ -173,8 +173,10 @@ impl Scan<'_> {
 }
 
 fn warn_of_plugins(catalog: &mut Catalog) {
-    let digest =
-        |file: &PluginFile| file.digest.get().copied().or_else(|| digest_of(&file.path).ok());
+    let digest = |file: &PluginFile| {
+        let hash = || digest_of(&file.path).ok().map(|digest| *file.digest.get_or_init(|| digest));
+        file.digest.get().copied().or_else(hash)
+    };
     let mut first_of = HashMap::new();
     for file in &catalog.plugins {
         let first: &PluginFile =

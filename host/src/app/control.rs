@@ -11,7 +11,7 @@ use super::options::Selection;
 /// Connects to the host that listens on `socket`, or else to the one that runs `folder`. With
 /// neither, that is the host of the current folder, or the only host.
 pub fn connect(folder: Option<&Path>, socket: Option<&Path>) -> Result<Client, Error> {
-    // A host keeps running when its file is spoilt, and must still be reachable.
+    // A host keeps running when its file is malformed, and must still be reachable.
     let from_file =
         || HostFile::read(folder.unwrap_or(Path::new(".")), &Selection::default()).ok()?.control;
     let named = socket.map(Path::to_owned).or_else(from_file);

@@ -79,14 +79,14 @@ pub(super) enum Command {
     },
     /// Show what would run, in which order, and what would be skipped. No plugin code runs
     #[command(after_help = "Example:\n  plugyard check plugins --json")]
-    Check(Survey),
+    Check(PlanFlags),
     /// Draw the dependencies of what would run. No plugin code runs
     #[command(
         after_help = "Example:\n  plugyard graph plugins --format dot | dot -Tsvg > graph.svg"
     )]
     Graph {
         #[command(flatten)]
-        survey: Survey,
+        flags: PlanFlags,
         /// How to draw it
         #[arg(long, value_enum, default_value = "tree")]
         format: GraphFormat,
@@ -103,7 +103,7 @@ pub(super) enum Command {
     /// Otherwise the plugins are loaded for their defaults, but none is set up.
     #[command(after_help = "Example:\n  plugyard config plugins --config production")]
     #[command(mut_arg("dir", |dir| dir.required(false).default_value(".")))]
-    Config(Survey),
+    Config(PlanFlags),
     #[command(flatten)]
     Remote(Request),
     /// Print a shell's completions for this command
@@ -221,7 +221,7 @@ pub(super) struct WhichFolder {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Survey {
+pub(super) struct PlanFlags {
     /// The folder
     pub(super) dir: PathBuf,
     /// Build the plugin crates in it first, as `start` does

@@ -4,13 +4,13 @@ use std::process::ExitCode;
 
 use plugyard::app::{self, Application, Leaf, Method, Options};
 
-use super::args::{Shared, Survey};
+use super::args::{PlanFlags, Shared};
 use super::output::{self, FAINT};
 use super::terminal::Terminal;
 use super::{Outcome, plan};
 
-pub(super) fn print(survey: &Survey, shared: &Shared) -> Outcome {
-    let (Survey { dir, build, selection }, mut options) = (survey, Options::default());
+pub(super) fn print(flags: &PlanFlags, shared: &Shared) -> Outcome {
+    let (PlanFlags { dir, build, selection }, mut options) = (flags, Options::default());
     options.selection.environment.clone_from(&selection.env);
     let has_flags = *build || options.selection != selection.into();
     let leaves: Vec<Leaf> = match app::connect(Some(dir), shared.control.as_deref()) {
@@ -20,7 +20,7 @@ pub(super) fn print(survey: &Survey, shared: &Shared) -> Outcome {
         Err(error) if shared.control.is_some() => return Err(error),
         _ => {
             options.selection = selection.into();
-            Application::open(dir, options, &Terminal)?.settings(&plan::plan(survey)?)?
+            Application::open(dir, options, &Terminal)?.settings(&plan::plan(flags)?)?
         }
     };
     if shared.json {

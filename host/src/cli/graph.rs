@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use plugyard::app::{MAIN, Manifest, Plan, PlannedFeature, Requirement, Tier};
 
 use super::Outcome;
-use super::args::{GraphFormat, Shared, Survey};
+use super::args::{GraphFormat, PlanFlags, Shared};
 use super::output::{self, FAINT, STRONG, out};
 use super::plan::{plan, print_layout, print_skipped};
 
@@ -18,8 +18,8 @@ struct Graph<'a> {
     edges: Vec<Vec<(usize, &'a Requirement)>>,
 }
 
-pub(super) fn print(survey: &Survey, format: GraphFormat, shared: &Shared) -> Outcome {
-    let plan = plan(survey)?;
+pub(super) fn print(flags: &PlanFlags, format: GraphFormat, shared: &Shared) -> Outcome {
+    let plan = plan(flags)?;
     let graph = Graph::new(&plan);
     match format {
         _ if shared.json => output::json(&plan.to_json(|feature, entry| {

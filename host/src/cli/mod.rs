@@ -65,10 +65,10 @@ fn perform(Cli { command, shared }: Cli) -> Outcome {
         }
         Command::Build { dir, bundling } => project::build(&dir, bundling, &shared),
         Command::New { name, contract } => project::create(&name, contract),
-        Command::Check(survey) => plan::check(&survey, &shared),
-        Command::Graph { survey, format } => graph::print(&survey, format, &shared),
+        Command::Check(flags) => plan::check(&flags, &shared),
+        Command::Graph { flags, format } => graph::print(&flags, format, &shared),
         Command::Inspect { file } => plan::inspect(&file, &shared),
-        Command::Config(survey) => config::print(&survey, &shared),
+        Command::Config(flags) => config::print(&flags, &shared),
         Command::Completions { shell } => completions(shell),
         Command::Isolated { address } => {
             app::serve_child(Role::IsolatedPlugin, &address, &Terminal).map(success)

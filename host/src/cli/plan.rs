@@ -8,11 +8,11 @@ use plugyard::{Error, Skipped};
 use plugyard_common::text::file_name;
 
 use super::Outcome;
-use super::args::{Shared, Survey};
+use super::args::{PlanFlags, Shared};
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use super::terminal::Terminal;
 
-pub(super) fn plan(Survey { dir, build, selection }: &Survey) -> Result<Plan, Error> {
+pub(super) fn plan(PlanFlags { dir, build, selection }: &PlanFlags) -> Result<Plan, Error> {
     match build {
         true => Plan::after_build(dir, &selection.into(), &Terminal),
         false => Plan::new(dir, &selection.into(), &Terminal),
@@ -42,8 +42,8 @@ pub(super) fn print_skipped(skipped: &[Skipped]) {
     }
 }
 
-pub(super) fn check(survey: &Survey, shared: &Shared) -> Outcome {
-    let plan = plan(survey)?;
+pub(super) fn check(flags: &PlanFlags, shared: &Shared) -> Outcome {
+    let plan = plan(flags)?;
     if shared.json {
         output::json(&plan.to_json(|_, _| {}));
     } else {

@@ -1,6 +1,7 @@
 //! Plugyard on real libraries, in this process where that shows as much, and otherwise as a command.
 
 mod application;
+mod architecture;
 mod browser;
 mod bundles;
 mod command_line;
@@ -17,6 +18,7 @@ mod lifecycle;
 mod limits;
 mod misbehaviour;
 mod nats;
+mod problems;
 mod promises;
 mod rebuilding;
 mod reload;

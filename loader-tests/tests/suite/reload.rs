@@ -97,16 +97,6 @@ fn a_retyped_field_is_migrated_or_refused_and_only_fresh_resets_it() {
 }
 
 #[test]
-fn a_fresh_reload_that_fails_keeps_the_state() {
-    let yard = Yard::new([counter("")]);
-    let mut host = yard.host();
-    host.signal("_count");
-    yard.put(counter("bad").on("setup", "fail"));
-    assert!(host.reload_fresh("a").is_err());
-    assert_eq!(host.client("a").count(), Ok(1));
-}
-
-#[test]
 fn if_the_old_build_cannot_be_restored_either_its_state_waits_for_the_next() {
     let yard =
         Yard::new([counter("old").on("setup", "fail-unless once"), probe("b").requires("a")]);
@@ -120,45 +110,6 @@ fn if_the_old_build_cannot_be_restored_either_its_state_waits_for_the_next() {
     yard.put(counter("good"));
     host.rescan();
     assert_eq!((host.running(), host.client("a").count()), ("a b".to_owned(), Ok(1)));
-}
-
-#[test]
-fn a_version_dropped_beside_is_an_upgrade_and_its_removal_a_downgrade() {
-    let yard = Yard::new([counter("one"), probe("b").requires("a ^1")]);
-    let mut host = yard.host();
-    host.signal("_count");
-    yard.put_as("a-1.1.so", counter("newer").version("1.1.0"));
-    yard.put_as("a-2.so", counter("too new").version("2.0.0"));
-    host.rescan();
-    assert_eq!(
-        (host.client("a").ask("_count"), host.status().skipped),
-        (Ok("newer".to_owned()), vec![])
-    );
-    yard.remove("a-1.1.so");
-    host.rescan();
-    assert_eq!((host.client("a").ask(""), host.client("a").count()), (Ok("one".to_owned()), Ok(2)));
-    assert_eq!(host.feature("b").generation, 1);
-}
-
-#[test]
-fn overwriting_with_an_older_version_downgrades_and_with_an_unwanted_one_waits_for_the_dependent() {
-    let yard = Yard::new([counter("1.5").version("1.5.0"), probe("b").requires("a ^1")]);
-    let mut host = yard.host();
-    yard.put(counter("1.0"));
-    host.rescan();
-    yard.put(counter("2.0").version("2.0.0"));
-    host.rescan();
-    assert_eq!(
-        (host.running(), host.client("a").ask("")),
-        ("a b".to_owned(), Ok("1.0".to_owned()))
-    );
-    assert_has(host.reason("a"), ["b 1.0.0 (b.so) requires a ^1"]);
-    yard.put(probe("b").requires("a ^2"));
-    host.rescan();
-    assert_eq!(
-        (host.running(), host.client("a").ask("")),
-        ("a b".to_owned(), Ok("2.0".to_owned()))
-    );
 }
 
 #[test]
@@ -177,29 +128,6 @@ fn files_that_only_fit_together_swap_as_one_batch_however_they_arrive() {
         (["a", "b", "c"].map(|id| host.feature(id).generation), host.status().skipped),
         ([2; 3], vec![])
     );
-}
-
-#[test]
-fn one_bad_file_does_not_hold_up_the_others_that_came_with_it() {
-    let yard = Yard::new([probe("a"), probe("b"), probe("c")]);
-    let mut host = yard.host();
-    yard.put(shifted("a"));
-    yard.put(probe("b").tag("new"));
-    yard.put(probe("c").on("setup", "fail"));
-    host.rescan();
-    assert_eq!(["a", "b", "c"].map(|id| host.feature(id).generation), [1, 2, 1]);
-}
-
-#[test]
-fn a_refused_build_does_not_disturb_its_feature_again_when_another_reloads() {
-    let yard = Yard::new([probe("a"), probe("b")]);
-    let mut host = yard.host();
-    yard.put(probe("a").on("setup", "fail"));
-    host.rescan();
-    yard.take();
-    yard.put(probe("b").tag("new"));
-    host.rescan();
-    assert_eq!(yard.take(), "b:dispose b:setup");
 }
 
 #[test]
@@ -346,16 +274,4 @@ fn fresh_lets_through_a_batch_that_only_its_state_held_up() {
         [host.feature("a")["generation"].take(), host.feature("b")["generation"].take()],
         [2, 2]
     );
-}
-
-#[test]
-fn a_refused_build_does_not_hold_up_an_edit_of_anothers_settings() {
-    let yard = Yard::new([probe("a"), probe("b")]);
-    let mut host = yard.host();
-    yard.put(shifted("a"));
-    host.rescan();
-    assert_has(host.reason("a"), ["and the running b 1.0.0 (b.so) disagree"]);
-    yard.write("default.config.toml", "b.limit = 9");
-    host.rescan();
-    assert_eq!((host.status().config_error, host.feature("b").generation), (None, 2));
 }

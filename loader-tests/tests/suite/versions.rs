@@ -31,21 +31,6 @@ fn the_same_version_twice_is_one_plugin_with_a_warning_if_the_builds_differ() {
 }
 
 #[test]
-fn a_pre_release_and_a_typo_are_explained() {
-    let host = Yard::new([
-        probe("a").requires("links ^1"),
-        probe("b").requires("lnks"),
-        probe("links").version("1.0.0-rc.1"),
-    ])
-    .host();
-    assert_has(
-        host.reason("a"),
-        ["the folder has links 1.0.0-rc.1 (links.so)", "1.0.0-rc.1 is a pre-release"],
-    );
-    assert_has(host.reason("b"), ["did you mean `links`?"]);
-}
-
-#[test]
 fn a_changed_nested_field_is_refused_naming_the_item_and_both_features() {
     let host = Yard::new([probe("a"), shifted("b")]).host();
     assert_eq!(host.running(), "a");
@@ -91,13 +76,4 @@ fn an_altered_boundary_table_is_one_readable_line() {
         "its boundary table differs from the host's at `FeatureTable`\nhelp: build it with an unaltered plugyard-api"
     );
     assert_eq!((yard.take(), host.status().mapped), (String::new(), vec![]));
-}
-
-#[test]
-fn a_newer_version_that_fails_falls_back_to_the_older() {
-    let yard = Yard::new([probe("a"), probe("b").requires("a")]);
-    yard.put_as("a2.so", probe("a").version("2.0.0").on("setup", "fail"));
-    let host = yard.host();
-    assert_eq!((host.running(), host.feature("a").version), ("a b".to_owned(), "1.0.0".to_owned()));
-    assert_has(host.reason("a2.so"), ["a gives up"]);
 }

@@ -146,10 +146,10 @@ impl Project {
                     .built
                     .entry(folder.clone())
                     .or_insert(CrateLibrary::Unbuilt(folder.clone()));
-                match found.rival_of(workspace, plugin) {
-                    Some(rival) => {
+                match found.same_name_as(workspace, plugin) {
+                    Some(other) => {
                         history.clashed.insert(folder);
-                        build.fail(plugin.name.clone(), &clash(plugin, rival));
+                        build.fail(plugin.name.clone(), &clash(plugin, other));
                     }
                     None => wanted.push(plugin),
                 }
@@ -252,10 +252,10 @@ impl History {
     }
 }
 
-fn clash(plugin: &PluginCrate, rival: &PluginCrate) -> String {
+fn clash(plugin: &PluginCrate, other: &PluginCrate) -> String {
     format!(
         "{} and {} have the same library name, `{}`, so one would overwrite the other\n\
          help: give one of them another `name` under `[lib]`",
-        plugin.name, rival.name, plugin.library_name
+        plugin.name, other.name, plugin.library_name
     )
 }

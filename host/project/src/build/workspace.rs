@@ -74,13 +74,17 @@ impl Discovery {
     }
 
     /// Another plugin whose library Cargo would write to the same file.
-    pub(super) fn rival_of(&self, home: &Workspace, plugin: &PluginCrate) -> Option<&PluginCrate> {
-        let is_rival = |(workspace, other): &(&Workspace, &PluginCrate)| {
+    pub(super) fn same_name_as(
+        &self,
+        home: &Workspace,
+        plugin: &PluginCrate,
+    ) -> Option<&PluginCrate> {
+        let has_same_name = |(workspace, other): &(&Workspace, &PluginCrate)| {
             other.id != plugin.id
                 && other.library_name == plugin.library_name
                 && workspace.outputs[0] == home.outputs[0]
         };
-        self.plugins().find(is_rival).map(|(_, other)| other)
+        self.plugins().find(has_same_name).map(|(_, other)| other)
     }
 }
 
