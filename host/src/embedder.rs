@@ -11,7 +11,8 @@ use plugyard_common::{Error, error};
 use plugyard_protocol::answer;
 use plugyard_runtime::{Code, Engine};
 
-/// The program around a host, as a feature. Callbacks given to [`Host::cx`] take one of these.
+/// The program around a host, as a feature. Callbacks given to [`Host::cx`](crate::Host::cx) take one
+/// of these.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Embedder;

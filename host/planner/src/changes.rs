@@ -100,12 +100,11 @@ pub(crate) fn unplanned(features: &Features, planned: &Planned) -> Vec<String> {
 /// Those of them that can go before the swap. One that an old instance depends on has to wait.
 pub(crate) fn unneeded(features: &Features, planned: &Planned) -> Vec<String> {
     let mut ids = unplanned(features, planned);
-    if !ids.is_empty() {
-        for Launch { file, dependencies, .. } in features.in_setup_order().into_iter().rev() {
-            if !ids.contains(&file.manifest.id) {
-                ids.retain(|id| !dependencies.contains(id));
-            }
-        }
+    let all = features.all_running().take_while(|_| !ids.is_empty());
+    let mut staying = Vec::from_iter(all.filter(|own| !ids.contains(&own.launch.file.manifest.id)));
+    while let Some(running) = staying.pop() {
+        let needed = ids.extract_if(.., |id| running.launch.dependencies.contains(id));
+        staying.extend(needed.filter_map(|id| features.running(&id)));
     }
     ids
 }

@@ -8,7 +8,7 @@ use plugyard_protocol::manifest::Tier;
 use crate::action::{Action, Actions, Launch, StatusChange};
 use crate::feature::{Feature, Running};
 use crate::input::{Conflict, Started, StatePolicy};
-use crate::resolve::post_order;
+use crate::resolve::{post_order, without_cycles};
 use crate::retry::{Cause, Trigger};
 
 #[derive(Debug, Default)]
@@ -56,10 +56,15 @@ impl Features {
         let mut all: Vec<_> = self.all_running().map(|running| &running.launch).collect();
         all.sort_by_key(|launch| launch.rank);
         let index: HashMap<_, _> = all.iter().map(|launch| launch.file.id()).zip(0..).collect();
-        let edges = |launch: &&Launch| {
-            launch.dependencies.iter().filter_map(|id| index.get(&**id).copied()).collect()
+        let declared = |Launch { file, dependencies, .. }: &Launch| {
+            let is_optional = |id: &str| file.manifest.required().all(|edge| edge.id != id);
+            let each =
+                dependencies.iter().filter_map(|id| Some((*index.get(&**id)?, is_optional(id))));
+            each.collect()
         };
-        let edges: Vec<Vec<_>> = all.iter().map(edges).collect();
+        // Features that were set up at different times can have optional dependencies in a cycle.
+        let edges =
+            without_cycles(&Vec::from_iter(all.iter().copied().map(declared)), 0..all.len());
         let order = post_order(&Vec::from_iter(0..all.len()), |at| &edges[at]);
         order.into_iter().map(|at| all[at]).collect()
     }

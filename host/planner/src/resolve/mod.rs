@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub use layout::{EnvironmentPlan, Layout, Location};
-pub(crate) use order::post_order;
+pub(crate) use order::{post_order, without_cycles};
 use plugyard_common::catalog::PluginFile;
 use plugyard_common::text::suggest;
 use plugyard_common::{AsProblem, Error, Problem};

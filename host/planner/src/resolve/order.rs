@@ -19,19 +19,34 @@ pub(super) fn steps(graph: &Graph<'_>, chosen: &Choice, wanted: &[usize]) -> Vec
     order.into_iter().map(step).collect()
 }
 
-/// Each build's dependencies. Optional ones are taken by id, unless they would close a cycle.
+/// Each build's dependencies.
 fn edges(graph: &Graph<'_>, chosen: &Choice) -> Vec<Vec<usize>> {
-    let mut edges = vec![Vec::new(); graph.candidates.len()];
+    let mut declared = vec![Vec::new(); graph.candidates.len()];
     for &build in chosen.iter().flatten() {
-        let required = graph.manifest(build).required();
-        edges[build] = required.filter_map(|edge| graph.satisfier(chosen, build, edge)).collect();
+        let each = graph.manifest(build).requires.iter();
+        declared[build] = each
+            .filter_map(|edge| Some((graph.satisfier(chosen, build, edge)?, edge.optional)))
+            .collect();
     }
-    for &build in chosen.iter().flatten() {
-        let present = graph.manifest(build).requires.iter().filter_map(|edge| {
-            let other = graph.satisfier(chosen, build, edge)?;
-            (!edge.optional || !reaches(&edges, other, build)).then_some(other)
-        });
-        edges[build] = present.collect();
+    without_cycles(&declared, chosen.iter().flatten().copied())
+}
+
+/// Takes the edges of each node, with whether they are optional. Optional ones are kept, for one of
+/// `nodes` after another, unless they would close a cycle.
+pub(crate) fn without_cycles(
+    declared: &[Vec<(usize, bool)>],
+    nodes: impl Iterator<Item = usize>,
+) -> Vec<Vec<usize>> {
+    let required = |own: &Vec<(usize, bool)>| {
+        own.iter().filter(|(_, is_optional)| !is_optional).map(|&(to, _)| to).collect()
+    };
+    let mut edges: Vec<_> = declared.iter().map(required).collect();
+    for from in nodes {
+        let kept = declared[from]
+            .iter()
+            .copied()
+            .filter(|&(to, is_optional)| !is_optional || !reaches(&edges, to, from));
+        edges[from] = kept.map(|(to, _)| to).collect();
     }
     edges
 }

@@ -393,3 +393,14 @@ fn a_feature_that_has_become_a_fixture_is_stopped_at_once() {
     world.put(&[plugin("a 2.0.0", &[]), plugin("b 1.0.0", &[Fixture])]);
     assert_eq!(Vec::from_iter(world.host.running.keys()), ["a"]);
 }
+
+#[test]
+fn a_cycle_of_optional_dependencies_does_not_stop_a_required_one_too_soon() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[]), plugin("c 1.0.0", &[])]);
+    for line in ["d 2.0.0 ?c*", "a 1.0.0 d^2", "c 1.0.0 b*", "b 1.0.0 ?a*"] {
+        world.put(&[plugin(line, &[])]);
+    }
+    world.disk.remove("d");
+    world.rescan();
+    assert_eq!(world.pass(1_000).lines().next(), Some("stop d and a"));
+}
