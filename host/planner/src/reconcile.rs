@@ -4,7 +4,7 @@
 //! swap or start the difference. Each refusal leads to a new plan. Boot is the case in which nothing
 //! runs yet.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -66,6 +66,8 @@ pub(crate) struct Reconciliation {
     /// How many plans have been carried out whole, and how many conflicts were left by the last.
     rounds: usize,
     conflicts: usize,
+    /// The builds that ran each time that those with conflicts were tried again.
+    retried_beside: HashSet<Vec<Digest>>,
     has_swapped: bool,
     occasion: Occasion,
 }
@@ -90,6 +92,7 @@ impl Reconciliation {
             is_inspected,
             rounds,
             conflicts: state.features.count_conflicts(),
+            retried_beside: HashSet::new(),
             has_swapped: false,
             occasion,
         }
@@ -272,9 +275,17 @@ impl Reconciliation {
         let before = std::mem::replace(&mut self.conflicts, features.count_conflicts());
         let may_fit =
             |(_, feature): (_, &Feature)| feature.refusals.iter().any(|own| own.may_fit_now);
+        let has_reason = self.conflicts > before.max(1) || features.iter().any(may_fit);
+        // A try can itself swap other features there and back, which is no reason for another.
+        let running = features.all_running().map(|own| own.launch.digest).collect();
+        let is_new = has_reason && self.retried_beside.insert(running);
+        if !is_new {
+            let refusals = features.iter_mut().flat_map(|(_, feature)| &mut feature.refusals);
+            refusals.for_each(|refusal| refusal.may_fit_now = false);
+        }
         if self.rounds == MAX_ROUNDS {
             return false;
-        } else if self.conflicts > before.max(1) || features.iter().any(may_fit) {
+        } else if is_new {
             features.retry(Trigger::OtherFeatures);
         } else if let Some((id, digest)) = self.chances.alone.pop() {
             features.entry(&id).refusals.retain(|refusal| refusal.digest != digest);

@@ -207,3 +207,12 @@ fn a_timed_retry_that_swaps_other_features_in_vain_is_not_repeated() {
     world.pass(600_000);
     assert_eq!((&*world.status(), world.next_wake()), ("a running 5, b failed 0", None));
 }
+
+#[test]
+fn the_swaps_that_a_try_has_caused_are_no_reason_to_try_again_and_again() {
+    let mut world = World::booted(&[plugin("b 2.0.0", &[]), plugin("c 1.0.0 b^1", &[HandlesHook])]);
+    world.disk.write("b-old", Some(plugin("b 1.0.0", &[])));
+    world.put(&[plugin("d 1.0.0", &[FailsToLoad])]);
+    world.pass(600_000);
+    assert_eq!(world.status(), "b running 5, c failed 0, d failed 0");
+}
