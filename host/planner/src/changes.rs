@@ -47,6 +47,7 @@ impl Changes {
             };
             let is_same_build = feature.runs(digest) && requested.is_none();
             if let Some(running) = feature.running_mut().filter(|_| is_same_build) {
+                running.missing_since = running.missing_since.filter(|_| *is_in_memory_only);
                 if std::mem::replace(&mut running.launch.file, file.clone()).path != file.path {
                     actions.push_back(Action::Log(Notice::Moved(file.clone())));
                 }

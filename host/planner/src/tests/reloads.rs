@@ -404,3 +404,13 @@ fn a_cycle_of_optional_dependencies_does_not_stop_a_required_one_too_soon() {
     world.rescan();
     assert_eq!(world.pass(1_000).lines().next(), Some("stop d and a"));
 }
+
+#[test]
+fn a_file_that_turns_up_elsewhere_just_as_it_is_given_up_is_no_longer_missed() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[])]);
+    world.disk.remove("a");
+    world.rescan();
+    world.disk.write("moved", Some(plugin("a 1.0.0", &[])));
+    world.pass(300);
+    assert_eq!((&*world.status(), world.next_wake()), ("a running 1", None));
+}
