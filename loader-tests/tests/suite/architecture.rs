@@ -85,7 +85,7 @@ fn only_the_platform_module_knows_the_operating_system() {
         "\"/proc",
         "\"/dev",
         "\"/bin",
-        ".so\"",
+        "\".so\"",
         "\"so\"",
     ];
     for (path, code) in

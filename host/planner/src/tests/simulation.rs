@@ -233,6 +233,8 @@ fn happen(world: &mut World, event: Event) {
 fn comes_to_rest(world: &mut World) {
     let running = |world: &World| Vec::from_iter(world.host.running.keys().cloned());
     world.pass(20_000);
+    // A host that does not watch may have been waiting for a file that is still being written.
+    world.rescan();
     world.host.replaced.clear();
     let before = running(world);
     world.pass(40_000);

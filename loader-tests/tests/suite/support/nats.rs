@@ -36,6 +36,12 @@ impl NatsServer {
 
     pub(crate) fn freeze(&self) {
         kill_process(Pid::from_child(&self.child), Signal::STOP).unwrap();
+        // Each of its threads goes on until the signal has reached it.
+        let has_stopped = |task: fs::DirEntry| {
+            fs::read_to_string(task.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+        };
+        let tasks = || fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().flatten();
+        wait_until(|| tasks().all(has_stopped), String::new);
     }
 
     /// The command that runs one environment of the yard's application on this server.
