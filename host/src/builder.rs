@@ -97,7 +97,8 @@ impl Builder {
         self
     }
 
-    /// How long to wait for the tasks of a stopping feature. The default is 5 seconds.
+    /// How long to wait for the calls that a stopping feature is answering, and then for its tasks.
+    /// The default is 5 seconds.
     pub fn stop_timeout(mut self, timeout: Duration) -> Self {
         self.config.runtime.stop_timeout = timeout;
         self
@@ -129,7 +130,7 @@ impl Builder {
         let mut engine = config.prepare()?;
         let cx = start_embedder(&mut engine)?;
         engine.driver.boot()?;
-        Ok(Host { engine, cx, controller: Controller(controller) })
+        Ok(Host { engine, cx, controller: Controller(controller), wait_limit: None })
     }
 
     pub(crate) fn linked<F: Feature>(

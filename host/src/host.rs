@@ -1,10 +1,15 @@
 //! The host as an embedder sees it.
 
 use std::fmt;
-use std::time::Duration;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 
 use plugyard_api::internal::Client;
 use plugyard_api::{Cx, Error, Service};
+use plugyard_common::error;
 use plugyard_planner::{Request, StatePolicy};
 use plugyard_runtime::{Access, Engine, Owner, Runtime, pump, run_until};
 use serde_json::Value;
@@ -19,6 +24,8 @@ pub struct Host {
     pub(crate) engine: Engine,
     pub(crate) cx: Cx,
     pub(crate) controller: Controller,
+    /// In a test, how long it waits for anything before it fails.
+    pub(crate) wait_limit: Option<Duration>,
 }
 
 impl Host {
@@ -34,7 +41,8 @@ impl Host {
         run_until(self, None, |_| false).map(drop)
     }
 
-    /// As [`run`](Self::run), but also returns once the queue is empty and every task has returned.
+    /// As [`run`](Self::run), but also returns once the queue is empty and every task and future has
+    /// returned.
     pub fn run_until_idle(&mut self) -> Result<(), Error> {
         run_until(self, None, Runtime::is_idle).map(drop)
     }
@@ -73,36 +81,77 @@ impl Host {
         self.engine.emit(Access::All, event, arguments)
     }
 
-    /// Calls a method of a feature's service by name, as [`emit`](Self::emit) does for an event.
+    /// Calls a method of a feature's service by name, as [`emit`](Self::emit) does for an event. If
+    /// the method is async, the host runs until it has answered.
     pub fn call(&mut self, feature: &str, method: &str, arguments: &Value) -> Result<Value, Error> {
-        self.engine.runtime.by_name.call(Access::All, feature, method, arguments)?.wait()
+        let call =
+            self.engine.runtime.by_name.call(Access::All, feature, method, arguments, None)?;
+        self.run_while(|_| !call.is_ready())?;
+        call.wait()
+    }
+
+    /// Runs the host until `future` is done, and returns its output. It needs no async runtime.
+    ///
+    /// ```
+    /// # use plugyard_api::prelude::*;
+    /// #[service]
+    /// trait Prices {
+    ///     async fn quote(&self, item: &str) -> u64;
+    /// }
+    ///
+    /// fn price_of_tea(host: &mut plugyard::Host) -> Result<u64> {
+    ///     let prices = host.service::<dyn Prices>()?;
+    ///     Ok(host.block_on(prices.quote("tea"))??)
+    /// }
+    /// ```
+    ///
+    /// Fails if the host is told to shut down first, or if it is strict and a feature fails.
+    pub fn block_on<T>(&mut self, future: impl IntoFuture<Output = T>) -> Result<T, Error> {
+        let signal =
+            Arc::new(Signal { is_woken: true.into(), controller: self.controller.0.clone() });
+        let (waker, mut future, mut output) =
+            (Waker::from(signal.clone()), pin!(future.into_future()), Poll::Pending);
+        self.run_while(|_| {
+            if signal.is_woken.swap(false, Ordering::AcqRel) {
+                output = future.as_mut().poll(&mut Context::from_waker(&waker));
+            }
+            output.is_pending()
+        })?;
+        let Poll::Ready(output) = output else {
+            unreachable!("the host has run until it was ready")
+        };
+        Ok(output)
     }
 
     /// Reads the folders again and takes in what has changed, as a [watching](Builder::watch) host
     /// does by itself.
     pub fn rescan(&mut self) {
         self.engine.driver.rescan();
+        // What has cut it short is reported by the next `run` or `pump`.
+        drop(self.run_while(Runtime::is_draining));
     }
 
     /// Loads the feature's file again, changed or not, and carries its state over. After an error
     /// the old build runs as before, unless it too fails to be set up again.
+    ///
+    /// If the feature is answering async calls, the host first runs until they have finished.
     pub fn reload(&mut self, id: &str) -> Result<(), Error> {
-        self.engine.driver.request(Request::Reload(vec![id.to_owned()], StatePolicy::Keep))
+        self.request(Request::Reload(vec![id.to_owned()], StatePolicy::Keep))
     }
 
     /// As [`reload`](Self::reload), but the new instance starts without the old one's state.
     pub fn reload_fresh(&mut self, id: &str) -> Result<(), Error> {
-        self.engine.driver.request(Request::Reload(vec![id.to_owned()], StatePolicy::Drop))
+        self.request(Request::Reload(vec![id.to_owned()], StatePolicy::Drop))
     }
 
     /// Starts a feature that is disabled, has failed, or is a fixture.
     pub fn enable(&mut self, id: &str) -> Result<(), Error> {
-        self.engine.driver.request(Request::Enable(id.to_owned()))
+        self.request(Request::Enable(id.to_owned()))
     }
 
     /// Stops a feature, after its dependents, and keeps their state until it is enabled.
     pub fn disable(&mut self, id: &str) -> Result<(), Error> {
-        self.engine.driver.request(Request::Disable(id.to_owned()))
+        self.request(Request::Disable(id.to_owned()))
     }
 
     /// How the features are doing.
@@ -113,6 +162,46 @@ impl Host {
     /// A way to this host from other threads.
     pub fn controller(&self) -> Controller {
         self.controller.clone()
+    }
+
+    fn request(&mut self, request: Request) -> Result<(), Error> {
+        let (reply, answer) = crossbeam_channel::bounded(1);
+        self.engine.driver.request(request, move |own| drop(reply.send(own)));
+        self.run_while(|_| answer.is_empty())?;
+        answer.try_recv().unwrap_or(Ok(()))
+    }
+
+    /// Does nothing unless it `is_waiting`.
+    pub(crate) fn run_while(
+        &mut self,
+        mut is_waiting: impl FnMut(&Runtime) -> bool,
+    ) -> Result<(), Error> {
+        let deadline = self.wait_limit.and_then(|limit| Instant::now().checked_add(limit));
+        if !is_waiting(&self.engine.runtime)
+            || run_until(self, deadline, |runtime| !is_waiting(runtime))?
+        {
+            return Ok(());
+        }
+        Err(match self.wait_limit.filter(|_| !self.controller.0.is_shutting_down()) {
+            Some(limit) => {
+                error!(Failed, "what the test waits for did not happen within {limit:?}")
+            }
+            None => error!(Unavailable, "the host is shutting down"),
+        })
+    }
+}
+
+/// Wakes [`Host::block_on`].
+struct Signal {
+    is_woken: AtomicBool,
+    controller: plugyard_runtime::Controller,
+}
+
+impl Wake for Signal {
+    fn wake(self: Arc<Self>) {
+        if !self.is_woken.swap(true, Ordering::AcqRel) {
+            self.controller.send(|_| {});
+        }
     }
 }
 

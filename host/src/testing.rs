@@ -38,18 +38,18 @@ use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use plugyard_api::internal::with_feature;
-use plugyard_api::{Cx, Error, Feature, Setup};
+use plugyard_api::{Cx, Error, Feature, Registration, Setup, This};
 use plugyard_common::error;
-use plugyard_runtime::{Interest, Runtime, run_until};
+use plugyard_runtime::Interest;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::{Builder, Embedder, Flow, Host};
 
-/// How long [`TestHost::wait_until`] waits.
+/// How long a test waits for anything.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Describes the surroundings of the feature `F` under test.
@@ -121,6 +121,7 @@ impl<F: Feature> Kit<F> {
             record.borrow_mut().extend((event.sender == id).then(own));
         }));
         let mut test = TestHost { host: builder.start()?, cx, dispatched, feature };
+        test.host.wait_limit = Some(TIMEOUT);
         test.advance(Duration::ZERO)?;
         Ok(test)
     }
@@ -138,7 +139,8 @@ pub struct TestHost<F> {
 }
 
 impl<F: Feature> TestHost<F> {
-    /// Moves the clock on without sleeping. Timers fire in order, each with what follows from it.
+    /// Moves the clock on without sleeping. Timers fire and sleeps end in order, each with what follows
+    /// from it.
     pub fn advance(&mut self, mut time: Duration) -> Result<(), Error> {
         loop {
             if self.host.pump(TIMEOUT)? == Flow::Busy {
@@ -155,8 +157,9 @@ impl<F: Feature> TestHost<F> {
     /// Fails after 30 seconds.
     pub fn wait_until(&mut self, mut condition: impl FnMut(&mut F) -> bool) -> Result<(), Error> {
         let cx = self.cx.clone();
-        self.run_while_waiting(|_| {
-            cx.borrow().iter().any(|cx| with_feature(cx, &mut condition) == Ok(true))
+        self.host.pump(Duration::from_millis(2))?;
+        self.host.run_while(|_| {
+            !cx.borrow().iter().any(|cx| with_feature(cx, &mut condition) == Ok(true))
         })
     }
 
@@ -171,18 +174,28 @@ impl<F: Feature> TestHost<F> {
             drop(result.send(std::panic::catch_unwind(std::panic::AssertUnwindSafe(client))));
             controller.with_host(|_| {})
         });
-        self.run_while_waiting(|_| !done.is_empty())?;
+        self.host.run_while(|_| done.is_empty())?;
         let outcome = done.recv().map_err(|_| error!(Failed, "the thread gave no result"))?;
         Ok(outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     }
 
-    fn run_while_waiting(&mut self, is_done: impl FnMut(&Runtime) -> bool) -> Result<(), Error> {
-        match run_until(&mut self.host, Some(Instant::now() + TIMEOUT), is_done)? {
-            true => Ok(()),
-            false => {
-                Err(error!(Failed, "what the test waits for did not happen within {TIMEOUT:?}"))
-            }
-        }
+    /// Starts `future`, such as a call, and runs the host until that has to wait. Then
+    /// [`advance`](Self::advance) moves it on.
+    ///
+    /// [`Host::block_on`] and [`Host::call`] move the clock themselves, past each sleep of the call.
+    pub fn spawn<T: 'static>(
+        &mut self,
+        future: impl IntoFuture<Output = T> + 'static,
+    ) -> Result<Spawned<T>, Error> {
+        let output = Rc::new(RefCell::new(None));
+        let own = output.clone();
+        let registration = self.cx().spawn_local(async move |_: This<Embedder>| {
+            let output = future.await;
+            own.replace(Some(output));
+            Ok(())
+        })?;
+        let spawned = Spawned { output, registration: Some(registration) };
+        self.advance(Duration::ZERO).map(|()| spawned)
     }
 
     /// The events that the feature has dispatched, and that were delivered, since the last call.
@@ -228,6 +241,26 @@ impl<F> Drop for TestHost<F> {
                 feature.last_error.as_deref().unwrap_or(&feature.id)
             );
         }
+    }
+}
+
+/// A future that a test has [spawned](TestHost::spawn). Dropping this drops the future.
+#[derive(Debug)]
+pub struct Spawned<T> {
+    output: Rc<RefCell<Option<T>>>,
+    registration: Option<Registration>,
+}
+
+impl<T> Spawned<T> {
+    /// Takes its output, if it has finished.
+    pub fn take(&self) -> Option<T> {
+        self.output.take()
+    }
+}
+
+impl<T> Drop for Spawned<T> {
+    fn drop(&mut self) {
+        self.registration.take().into_iter().for_each(Registration::cancel);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::internal::host_link::HostLink;
-use crate::{Error, Tree};
+use crate::{Descriptors, Error, Tree};
 use plugyard_protocol::messages::{Order, Request, TreeName};
 
 /// A feature's way to the host: [`Cx`](crate::Cx) on the main thread, [`Handle`](crate::Handle) on
@@ -22,6 +22,11 @@ pub trait Caller {
     /// [`phase::SETTINGS`](crate::phase::SETTINGS).
     fn settings(&self) -> Tree<'_> {
         Tree::new(self.link(), TreeName::Settings)
+    }
+
+    /// The sockets and files that the host keeps open for this feature across reloads.
+    fn descriptors(&self) -> Descriptors<'_> {
+        Descriptors(self.link())
     }
 
     /// The address of each environment, by name, and of each instance of a multi one.

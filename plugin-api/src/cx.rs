@@ -3,16 +3,20 @@
 use std::any::{Any, type_name};
 use std::cell::RefCell;
 use std::fmt;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::Duration;
 
 use plugyard_abi::{Callback, Port, SharedPort};
 
 use crate::internal::cell::FeatureCell;
 use crate::internal::host_link::HostLink;
+use crate::internal::reactor::LazyReactor;
 use crate::internal::{Decoder, Encoder, Member, answer, environment_of};
-use crate::{Caller, Error, ErrorKind, Feature, Handle, Result, task};
-use plugyard_protocol::messages::{Request, Start};
+use crate::{Call, Caller, Error, ErrorKind, Feature, Handle, Result, This, task};
+use plugyard_protocol::messages::{Request, Start, Target};
 
 /// A feature's way to the host on the main thread. Cheap to clone, and not `Send`: other threads
 /// use a [`Handle`].
@@ -28,6 +32,7 @@ struct Inner {
     /// A `FeatureCell` of the feature's type.
     feature: Rc<dyn Any>,
     type_name: &'static str,
+    reactor: LazyReactor,
 }
 
 impl Cx {
@@ -38,7 +43,13 @@ impl Cx {
         feature: Rc<FeatureCell<F>>,
     ) -> Self {
         let handle = Handle::new(start, threads);
-        Self(Rc::new(Inner { port, handle, feature, type_name: type_name::<F>() }))
+        Self(Rc::new(Inner {
+            port,
+            handle,
+            feature,
+            type_name: type_name::<F>(),
+            reactor: LazyReactor::default(),
+        }))
     }
 
     /// The id under which the host runs this feature.
@@ -86,6 +97,69 @@ impl Cx {
         task::spawn(self, Box::new(work)).map(drop)
     }
 
+    /// Runs `work` on the main thread, once the current handler has returned. The host reports its
+    /// error or panic, and drops it when the feature stops.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use plugyard_api::prelude::*;
+    /// struct Uptime(u64);
+    ///
+    /// #[plugin]
+    /// impl Feature for Uptime {
+    ///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+    ///         cx.spawn_local(async |this: This<Self>| loop {
+    ///             this.sleep(Duration::from_secs(1)).await;
+    ///             this.update(|uptime| uptime.0 += 1)?;
+    ///         })?;
+    ///         Ok(Self(0))
+    ///     }
+    /// }
+    /// # fn main() {}
+    /// ```
+    ///
+    /// Fails with [`ErrorKind::QueueFull`] if the feature already has 65,536 futures.
+    pub fn spawn_local<F: Feature>(
+        &self,
+        work: impl AsyncFnOnce(This<F>) -> Result + 'static,
+    ) -> Result<Registration, Error> {
+        Ok(Registration { row: task::spawn_local(self, work)?, cx: self.clone() })
+    }
+
+    /// Completes after `duration` on the host's clock, which the test kit can move.
+    pub fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + use<> {
+        let mut timer = self.timer(Target::Sleep, duration);
+        poll_fn(move |cx| Pin::new(&mut timer).poll(cx).map(drop))
+    }
+
+    /// Awaits `future` for at most `duration` on the host's clock. After that it drops the future,
+    /// and fails with [`ErrorKind::TimedOut`].
+    pub async fn timeout<T>(
+        &self,
+        duration: Duration,
+        future: impl IntoFuture<Output = T>,
+    ) -> Result<T, Error> {
+        let (mut future, mut timer) =
+            (pin!(future.into_future()), self.timer(Target::Deadline, duration));
+        poll_fn(|cx| match future.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            Poll::Pending => match Pin::new(&mut timer).poll(cx) {
+                Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
+                _ => Poll::Pending,
+            },
+        })
+        .await
+    }
+
+    /// The feature's tokio runtime, for code that is not async: `cx.tokio()?.spawn(..)`, or
+    /// `let _context = cx.tokio()?.enter()` around a constructor that needs one. Futures are inside
+    /// it already. Its tasks are dropped when the feature has been disposed.
+    #[cfg(feature = "tokio")]
+    pub fn tokio(&self) -> Result<tokio::runtime::Handle, Error> {
+        let reactor = self.reactor().start(self.id())?.map(|reactor| reactor.0);
+        reactor.ok_or_else(|| Error::new(ErrorKind::Failed, "tokio cannot be started"))
+    }
+
     /// Lets calls that `body` causes come back to the feature, which would otherwise be busy.
     ///
     /// A feature needs this to reach its own handlers from one of its own methods:
@@ -110,6 +184,18 @@ impl Cx {
         }
     }
 
+    fn timer(&self, target: Target<'static>, duration: Duration) -> Call<()> {
+        Call::with_reader(self, target, |_| Ok(()), |_| Ok(())).timeout(duration)
+    }
+
+    pub(crate) fn reactor(&self) -> &LazyReactor {
+        &self.0.reactor
+    }
+
+    pub(crate) fn this<F: Feature>(&self) -> Result<This<F>, Error> {
+        Ok(This::new(self.clone(), self.cell()?))
+    }
+
     pub(crate) fn is_in(&self, environment: &str) -> bool {
         environment_of(self.environment()) == environment
     }
@@ -123,7 +209,7 @@ impl Cx {
             ))
         };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
-        link.events.add(numbers);
+        link.handle.events().add(numbers);
         Ok(())
     }
 
@@ -193,7 +279,7 @@ impl fmt::Debug for Cx {
     }
 }
 
-/// A timer, a contribution to a slot, a watcher or a hook's handler.
+/// A timer, a future, a contribution to a slot, a watcher or a hook's handler.
 ///
 /// It lasts until it is cancelled or its feature stops. Dropping this value leaves it in place.
 #[derive(Debug)]

@@ -23,8 +23,8 @@ pub trait Feature: Plugin {
 
     /// Starts the feature's long work, once every feature is set up.
     ///
-    /// Return [`Task::thread`] for anything that blocks. If the task fails or panics, the feature
-    /// and its dependents stop.
+    /// Return [`Task::thread`] for anything that blocks, and [`Task::future`] for anything that
+    /// awaits. If the task fails or panics, the feature and its dependents stop.
     fn run(&mut self, cx: &Cx) -> Result<Task> {
         let _ = cx;
         Ok(Task::ready(()))

@@ -10,13 +10,14 @@ use plugyard_abi::SharedPort;
 
 use crate::Caller;
 use crate::internal::host_link::{EventNumbers, HostLink};
+use crate::internal::outcomes::Outcomes;
 use plugyard_protocol::messages::Start;
 
 /// A feature's way to the host from any thread. Cheap to clone.
 ///
 /// A dispatch waits while the host's queue is full, and a call waits for the main thread to answer
-/// it, so in async code wrap them in something like `spawn_blocking`. Once the feature is disposed
-/// they fail with [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable).
+/// it. Async code awaits a [`Call`](crate::Call) instead. Once the feature is disposed, all of these
+/// fail with [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable).
 #[derive(Clone)]
 pub struct Handle(Arc<Inner>);
 
@@ -25,6 +26,7 @@ struct Inner {
     environment: String,
     port: SharedPort,
     events: EventNumbers,
+    outcomes: Outcomes,
     signal: Mutex<Signal>,
     signalled: Condvar,
 }
@@ -37,12 +39,13 @@ struct Signal {
 
 impl Handle {
     pub(crate) fn new(start: &Start<'_>, port: SharedPort) -> Self {
-        let (events, signal, signalled) = Default::default();
+        let (events, outcomes, signal, signalled) = Default::default();
         Self(Arc::new(Inner {
             id: start.id.to_owned(),
             environment: start.environment.to_owned(),
             port,
             events,
+            outcomes,
             signal,
             signalled,
         }))
@@ -82,6 +85,15 @@ impl Handle {
     pub fn stopped(&self) -> impl Future<Output = ()> + Send + use<> {
         let mut waiter = Waiter { handle: self.clone(), waker: None };
         poll_fn(move |cx| waiter.poll(cx.waker()))
+    }
+
+    #[inline]
+    pub(crate) fn events(&self) -> &EventNumbers {
+        &self.0.events
+    }
+
+    pub(crate) fn outcomes(&self) -> &Outcomes {
+        &self.0.outcomes
     }
 
     pub(crate) fn stop(&self) {
@@ -131,7 +143,7 @@ impl Drop for Waiter {
 impl Caller for Handle {
     #[inline]
     fn link(&self) -> HostLink<'_> {
-        HostLink { port: &self.0.port, events: &self.0.events }
+        HostLink { port: &self.0.port, handle: self }
     }
 }
 

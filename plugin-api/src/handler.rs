@@ -6,8 +6,8 @@ use std::marker::PhantomData;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Caller, Cx, Error, Feature, Result};
-use plugyard_protocol::messages::{Item, Request};
+use crate::{Call, Caller, Cx, Error, Feature, Result, This, task};
+use plugyard_protocol::messages::{Item, Request, Target};
 
 /// A function from `A` to `R` that belongs to some feature.
 ///
@@ -39,6 +39,27 @@ where
         let item =
             cx.link().register(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?.item;
         Ok(Self { item, types: PhantomData })
+    }
+
+    /// As [`new`](Self::new), for an async function. Any number of its calls can be in progress.
+    ///
+    /// Callers cannot tell the two apart, so a handler may become async in a later build.
+    pub fn new_async<F: Feature>(
+        cx: &Cx,
+        name: &str,
+        function: impl AsyncFn(This<F>, A) -> Result<R> + 'static,
+    ) -> Result<Self, Error>
+    where
+        A: 'static,
+    {
+        let request = Request::Handler(Item::unary::<A, R>(name).into_async());
+        let item = cx.link().register(&request, Some(task::async_callback(cx, function)?))?.item;
+        Ok(Self { item, types: PhantomData })
+    }
+
+    /// As [`call`](Self::call), for async code on any thread.
+    pub fn call_async(&self, caller: &impl Caller, argument: &A) -> Call<R> {
+        Call::new(caller, Target::Item(self.item), |output| output.put(argument))
     }
 
     /// Calls the function on the main thread, and waits for its result.

@@ -6,9 +6,10 @@ use std::marker::PhantomData;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::internal::host_link::decode_all;
 use crate::internal::{Raw, encode};
-use crate::{Caller, Cx, Error, Feature, Registration, Result, Task};
-use plugyard_protocol::messages::{Item, Mode, Request};
+use crate::{Call, Caller, Cx, Error, Feature, Registration, Result, Task, This, task};
+use plugyard_protocol::messages::{Item, Mode, Request, Target};
 
 /// A step that one feature declares and fires, and any feature may handle.
 ///
@@ -89,6 +90,23 @@ where
         cx.register(&Request::HandleHook { item, priority, optional }, callback)
     }
 
+    /// As [`handle`](Self::handle), for an async handler. Its future counts as a thread would.
+    pub fn handle_async<F: Feature>(
+        &self,
+        cx: &Cx,
+        handler: impl AsyncFn(This<F>, A) -> Result<R> + 'static,
+    ) -> Result<Registration, Error>
+    where
+        A: 'static,
+    {
+        let Self { name, priority, optional, .. } = *self;
+        let item = Item::unary::<A, R>(name).into_async();
+        cx.register(
+            &Request::HandleHook { item, priority, optional },
+            task::async_callback(cx, handler)?,
+        )
+    }
+
     /// Calls each handler in turn. Work handed to a thread is not waited for and gives no result.
     pub fn sync(&self, caller: &impl Caller, argument: &A) -> Result<Vec<R>, Error> {
         self.fire(caller, Mode::Sync, argument)
@@ -105,6 +123,23 @@ where
         self.fire(caller, Mode::Parallel, argument)
     }
 
+    /// As [`serie`](Self::serie), for async code on any thread.
+    ///
+    /// A handler whose feature is reloaded meanwhile is called once, in one build or the other.
+    pub fn serie_async(&self, caller: &impl Caller, argument: &A) -> Call<Vec<R>> {
+        self.fire_async(caller, Mode::Serie, argument)
+    }
+
+    /// As [`parallel`](Self::parallel), for async code on any thread.
+    pub fn parallel_async(&self, caller: &impl Caller, argument: &A) -> Call<Vec<R>> {
+        self.fire_async(caller, Mode::Parallel, argument)
+    }
+
+    fn fire_async(&self, caller: &impl Caller, mode: Mode, argument: &A) -> Call<Vec<R>> {
+        let target = Target::Hook(self.name, mode);
+        Call::with_reader(caller, target, |output| output.put(argument), decode_all)
+    }
+
     fn fire(&self, caller: &impl Caller, mode: Mode, argument: &A) -> Result<Vec<R>, Error> {
         caller.link().ask_for_all(&Request::Fire(self.name, mode, Raw(&encode(argument)?)))
     }
@@ -114,6 +149,11 @@ impl<T: Serialize + DeserializeOwned> Hook<T, T> {
     /// Passes `value` through each handler in turn, and returns what comes out of the last.
     pub fn waterfall(&self, caller: &impl Caller, value: &T) -> Result<T, Error> {
         caller.link().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)))
+    }
+
+    /// As [`waterfall`](Self::waterfall), for async code on any thread.
+    pub fn waterfall_async(&self, caller: &impl Caller, value: &T) -> Call<T> {
+        Call::new(caller, Target::Hook(self.name, Mode::Waterfall), |output| output.put(value))
     }
 }
 

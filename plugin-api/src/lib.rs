@@ -40,10 +40,14 @@
 //! | Let dependents contribute values or [handlers](Handler) | [`ListSlot`], [`MapSlot`], [`OrderedSlot`] |
 //! | Let others take part in a step | [`Hook`], [`phase`] |
 //! | Read settings | [`Setup::config`], [`Tree`] |
+//! | Await a call, a timer or a socket | [`This`], [`Call`], [`Cx::spawn_local`], and the Cargo feature `tokio` |
+//! | Keep a socket open across reloads | [`Descriptors`] |
 //! | Work off the main thread, or later | [`Feature::run`], [`Cx::spawn`], [`Cx::after`] |
 
+mod call;
 mod caller;
 mod cx;
+mod descriptors;
 mod feature;
 mod handle;
 mod handler;
@@ -53,10 +57,13 @@ pub mod internal;
 pub mod phase;
 mod slot;
 mod task;
+mod this;
 mod tree;
 
+pub use call::Call;
 pub use caller::Caller;
 pub use cx::{Cx, Registration};
+pub use descriptors::Descriptors;
 pub use feature::{Feature, Setup};
 pub use handle::Handle;
 pub use handler::Handler;
@@ -67,6 +74,9 @@ pub use plugyard_macros::{events, plugin, service};
 pub use plugyard_protocol::{BoxError, Error, ErrorKind};
 pub use slot::{Change, ListSlot, MapSlot, OrderedSlot};
 pub use task::Task;
+pub use this::This;
+#[cfg(feature = "tokio")]
+pub use tokio;
 pub use tree::Tree;
 
 /// What a plugin's own code returns.
@@ -76,6 +86,6 @@ pub type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 pub mod prelude {
     pub use crate::{
         Caller, Change, Cx, Feature, Handle, Handler, Hook, ListSlot, MapSlot, OrderedSlot, Result,
-        Setup, Task, events, log, phase, plugin, service,
+        Setup, Task, This, events, log, phase, plugin, service,
     };
 }

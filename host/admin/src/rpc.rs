@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use plugyard_cluster::{Method, Operator, method_names};
+use plugyard_cluster::{Method, method_names};
 use plugyard_common::sync::lock;
 use plugyard_common::text::{nearest, suggest};
 use plugyard_common::{Error, Problem};
@@ -32,9 +32,9 @@ pub(crate) trait Perform {
     fn perform(&self, access: Access, method: Method) -> Result<Value, Error>;
 }
 
-impl Perform for Operator {
+impl<F: Fn(Access, Method) -> Result<Value, Error>> Perform for F {
     fn perform(&self, access: Access, method: Method) -> Result<Value, Error> {
-        Operator::perform(self, access, method)
+        self(access, method)
     }
 }
 

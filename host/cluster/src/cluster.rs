@@ -312,14 +312,19 @@ impl Leader for Cluster {
 }
 
 impl CommandHandler for Weak<Cluster> {
-    fn handle_command(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error> {
+    fn handle_command(
+        &self,
+        node: &Node,
+        command: &[u8],
+        on_wait: &dyn Fn(),
+    ) -> Result<Buffer, Error> {
         let cluster =
             self.upgrade().ok_or_else(|| error!(Unavailable, "the host has shut down"))?;
         let command = parse(command)?;
         if let Command::Shutdown { failure: Some(failure) } = &command {
             lock(&cluster.state).failure.get_or_insert(failure.clone());
         }
-        Ok(command.answer(&cluster.controller, node))
+        Ok(command.answer(&cluster.controller, node, on_wait))
     }
 
     fn handle_note(&self, note: &[u8]) {

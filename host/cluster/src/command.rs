@@ -31,9 +31,17 @@ pub(crate) enum Command {
 type Answer<T> = Result<T, (u32, Problem)>;
 
 impl Command {
-    pub(crate) fn perform(self, controller: &Controller, node: &Node) -> Result<Value, Error> {
+    /// `on_wait` is called if it has been begun, and has to wait for a future.
+    pub(crate) fn perform(
+        self,
+        controller: &Controller,
+        node: &Node,
+        on_wait: &dyn Fn(),
+    ) -> Result<Value, Error> {
         match self {
-            Self::Operator(access, method) => methods::perform(method, access, controller, node),
+            Self::Operator(access, method) => {
+                methods::perform(method, access, controller, node, on_wait)
+            }
             Self::WhoIsStuck => Ok(json!(controller.status().stuck)),
             Self::Crates(crates, time) => controller
                 .with_engine(move |engine| engine.driver.replace_crates(&crates, time))
@@ -46,9 +54,13 @@ impl Command {
         }
     }
 
+    pub(crate) fn encode(&self) -> String {
+        json!(self).to_string()
+    }
+
     /// Performs it for another host, and encodes the answer.
-    pub(crate) fn answer(self, controller: &Controller, node: &Node) -> Buffer {
-        let answer: Answer<_> = self.perform(controller, node).map_err(|error| {
+    pub(crate) fn answer(self, controller: &Controller, node: &Node, on_wait: &dyn Fn()) -> Buffer {
+        let answer: Answer<_> = self.perform(controller, node, on_wait).map_err(|error| {
             let (problem, mut status) = (Problem::from(&error), 0);
             fail(error, |Status(code), _| status = code);
             (status, problem)
@@ -68,8 +80,11 @@ pub(crate) fn send_command<T: DeserializeOwned>(
     command: &Command,
     timeout: Duration,
 ) -> Result<T, Error> {
-    let answer: Answer<T> =
-        parse(&node.command(to, json!(command).to_string().as_bytes(), timeout)?)?;
+    read_answer(&node.command(to, command.encode().as_bytes(), timeout, &|| {})?)
+}
+
+pub(crate) fn read_answer<T: DeserializeOwned>(answer: &[u8]) -> Result<T, Error> {
+    let answer: Answer<T> = parse(answer)?;
     answer.map_err(|(status, problem)| {
         let error = check(Status(status), problem.message.as_bytes()).err();
         error.unwrap_or_else(|| error!(Failed, "{problem}")).with_detail(problem)

@@ -123,8 +123,13 @@ fn reporter(node: &Arc<Node>) -> Reporter {
 }
 
 impl CommandHandler for Controller {
-    fn handle_command(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error> {
-        Ok(parse::<Command>(command)?.answer(self, node))
+    fn handle_command(
+        &self,
+        node: &Node,
+        command: &[u8],
+        on_wait: &dyn Fn(),
+    ) -> Result<Buffer, Error> {
+        Ok(parse::<Command>(command)?.answer(self, node, on_wait))
     }
 
     fn handle_note(&self, note: &[u8]) {

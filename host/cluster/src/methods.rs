@@ -1,5 +1,7 @@
 //! What an operator can ask of a running host.
 
+use std::time::Duration;
+
 use plugyard_common::status::{EnvironmentStatus, Status};
 use plugyard_common::{Error, Problem, error};
 use plugyard_planner::{Request, StatePolicy};
@@ -8,6 +10,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::link::Node;
+
+/// An operator's call is cancelled after this long, which is just before a client gives up on it.
+const CALL_TIMEOUT: Duration = Duration::from_secs(55);
 
 /// What an operator can ask of a running host. On the control socket it is a JSON-RPC method.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -105,13 +110,11 @@ pub(crate) fn perform(
     access: Access,
     controller: &Controller,
     node: &Node,
+    on_wait: &dyn Fn(),
 ) -> Result<Value, Error> {
     let change = |request: Request, ids: Vec<String>| {
-        controller.with_engine(move |engine| {
-            engine.driver.request(request)?;
-            let status = engine.status();
-            Ok(json!(Vec::from_iter(ids.iter().map(|id| status.feature(id)))))
-        })?
+        let status = controller.change(move |driver, done| driver.request(request, done))?;
+        Ok(json!(Vec::from_iter(ids.iter().map(|id| status.feature(id)))))
     };
     match method {
         // Not on the main thread, which may be the very thing that is wrong.
@@ -127,10 +130,20 @@ pub(crate) fn perform(
             .map(Value::from),
         Method::Call { feature, method, arguments, .. } => {
             let begin = move |engine: &mut Engine| {
-                engine.runtime.by_name.call(access, &feature, &method, &arguments)
+                engine.runtime.by_name.call(
+                    access,
+                    &feature,
+                    &method,
+                    &arguments,
+                    Some(CALL_TIMEOUT),
+                )
             };
-            // An isolated plugin may take a while, and this thread waits for it in place of the host's.
-            controller.with_engine(begin)??.wait()
+            // A future or an isolated plugin may take a while. This thread waits in place of the host's.
+            let call = controller.with_engine(begin)??;
+            if !call.is_ready() {
+                on_wait();
+            }
+            call.wait()
         }
         Method::Reload { ids, fresh } => {
             let policy = if fresh { StatePolicy::Drop } else { StatePolicy::Keep };
@@ -139,8 +152,8 @@ pub(crate) fn perform(
         Method::Enable { id } => change(Request::Enable(id.clone()), vec![id]),
         Method::Disable { id } => change(Request::Disable(id.clone()), vec![id]),
         Method::Select(FeatureSelection { features, config }) => controller
-            .with_engine(move |engine| engine.driver.select(features, config))?
-            .map(Value::from),
+            .change(move |driver, done| driver.select(features, config, done))
+            .map(|_| Value::Null),
         Method::Start { environment } | Method::Stop { environment } => {
             Err(error!(NotFound, "this host has not started `{environment}`"))
         }

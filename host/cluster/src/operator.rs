@@ -13,7 +13,7 @@ use plugyard_runtime::Access;
 use serde_json::{Value, json};
 
 use crate::cluster::Cluster;
-use crate::command::{Command, send_command};
+use crate::command::{Command, read_answer};
 use crate::methods::{FeatureSelection, Method};
 use crate::overview;
 
@@ -24,18 +24,25 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Operator(pub Arc<Cluster>);
 
 impl Operator {
-    /// Carries out a method, and waits for its result.
-    pub fn perform(&self, access: Access, method: Method) -> Result<Value, Error> {
+    /// Carries out a method, and waits for its result. If it is a call that a future answers,
+    /// `on_wait` is called once that has been begun.
+    pub fn perform(
+        &self,
+        access: Access,
+        method: Method,
+        on_wait: &dyn Fn(),
+    ) -> Result<Value, Error> {
         let command = || Command::Operator(access, method.clone());
+        let call = |to: &str| self.command_and_tell(to, command(), on_wait);
         match &method {
             Method::Status {} => Ok(json!(overview::status(&self.0))),
             Method::Describe {} => overview::describe(&self.0),
             Method::Config { environment: None } => self.command(&self.0.node.address, command()),
-            Method::Config { environment: Some(to) }
-            | Method::Call { environment: Some(to), .. } => self.command(to, command()),
+            Method::Config { environment: Some(to) } => self.command(to, command()),
+            Method::Call { environment: Some(to), .. } => call(to),
             // The first environment that knows it. A remote event goes on from there.
-            Method::Emit { .. } => self.first_that_knows(self.0.addresses(), command),
-            Method::Call { feature, .. } => self.first_that_knows(self.homes_of(feature), command),
+            Method::Emit { .. } => first_that_knows(self.0.addresses(), call),
+            Method::Call { feature, .. } => first_that_knows(self.homes_of(feature), call),
             Method::Reload { ids, .. } => self.change_features(ids, command),
             Method::Enable { id } => {
                 // An environment that starts only because of this is to run it too.
@@ -127,28 +134,37 @@ impl Operator {
         if homes.is_empty() { vec![self.0.node.address.clone()] } else { homes }
     }
 
-    fn first_that_knows(
-        &self,
-        addresses: Vec<String>,
-        command: impl Fn() -> Command,
-    ) -> Result<Value, Error> {
-        let mut first_refusal = None;
-        for to in addresses {
-            match self.command(&to, command()) {
-                Err(error) if error.direct_kind() == ErrorKind::NotFound => {
-                    first_refusal = first_refusal.or(Some(error));
-                }
-                outcome => return outcome,
-            }
-        }
-        first_refusal.map_or(Ok(Value::Null), Err)
+    fn command(&self, to: &str, command: Command) -> Result<Value, Error> {
+        self.command_and_tell(to, command, &|| {})
     }
 
-    fn command(&self, to: &str, command: Command) -> Result<Value, Error> {
-        if to == self.0.node.address {
-            command.perform(&self.0.controller, &self.0.node)
+    fn command_and_tell(
+        &self,
+        to: &str,
+        command: Command,
+        on_wait: &dyn Fn(),
+    ) -> Result<Value, Error> {
+        let Cluster { node, controller, .. } = &*self.0;
+        if to == node.address {
+            command.perform(controller, node, on_wait)
         } else {
-            send_command(&self.0.node, to, &command, TIMEOUT)
+            read_answer(&node.command(to, command.encode().as_bytes(), TIMEOUT, on_wait)?)
         }
     }
+}
+
+fn first_that_knows(
+    addresses: Vec<String>,
+    ask: impl Fn(&str) -> Result<Value, Error>,
+) -> Result<Value, Error> {
+    let mut first_refusal = None;
+    for to in addresses {
+        match ask(&to) {
+            Err(error) if error.direct_kind() == ErrorKind::NotFound => {
+                first_refusal = first_refusal.or(Some(error));
+            }
+            outcome => return outcome,
+        }
+    }
+    first_refusal.map_or(Ok(Value::Null), Err)
 }

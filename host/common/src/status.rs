@@ -86,6 +86,15 @@ pub struct FeatureStatus {
     /// The same, with its kind and its facts.
     #[serde(default)]
     pub problem: Option<Problem>,
+    /// How many calls its futures are at work on. A reload waits for these.
+    #[serde(default)]
+    pub calls_answering: u64,
+    /// How many calls it has made that have no answer yet.
+    #[serde(default)]
+    pub calls_awaiting: u64,
+    /// How many futures it has on the main thread, those that answer calls included.
+    #[serde(default)]
+    pub futures: u64,
 }
 
 /// Whether a feature runs.
@@ -176,6 +185,9 @@ pub fn starting(file: &PluginFile, environment: &str) -> FeatureStatus {
         panics: 0,
         last_error: None,
         problem: None,
+        calls_answering: 0,
+        calls_awaiting: 0,
+        futures: 0,
     }
 }
 

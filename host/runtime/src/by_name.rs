@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
 use plugyard_abi::{Buffer, Status};
@@ -13,10 +14,11 @@ use plugyard_protocol::{Encoder, MAX_PAYLOAD, Shape, check};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::calls::Calls;
+use crate::call::{Call, Caller, Target};
 use crate::events::{Done, Events};
 use crate::item::{ItemId, Kind};
 use crate::registry::Registry;
+use crate::scheduler::Scheduler;
 use crate::status::SharedStatus;
 use crate::table::{Item, Role};
 
@@ -46,6 +48,9 @@ pub struct Member {
     /// Whether other environments can reach it.
     #[serde(rename = "remote")]
     pub is_remote: bool,
+    /// Whether a future answers it.
+    #[serde(default, rename = "async")]
+    pub is_async: bool,
     /// The places whose types cannot be compared between plugins before a call.
     #[serde(default)]
     pub unchecked: Vec<String>,
@@ -61,11 +66,16 @@ pub struct Parameter {
     example: Value,
 }
 
-/// A call whose outcome is there already, unless an isolated plugin is slow to answer it.
+/// A call whose outcome is there already, unless a future or a slow isolated plugin answers it.
 #[derive(Debug)]
 pub struct PendingCall(Receiver<(Status, Buffer)>);
 
 impl PendingCall {
+    /// Whether `wait` would return at once.
+    pub fn is_ready(&self) -> bool {
+        !self.0.is_empty()
+    }
+
     /// Waits for the result. Off the main thread, that keeps nothing else waiting.
     pub fn wait(self) -> Result<Value, Error> {
         let (status, reply) =
@@ -90,7 +100,7 @@ impl Access {
 pub struct ByName {
     pub(crate) registry: Rc<Registry>,
     pub(crate) events: Rc<Events>,
-    pub(crate) calls: Rc<Calls>,
+    pub(crate) scheduler: Rc<Scheduler>,
     pub(crate) status: Arc<SharedStatus>,
     pub(crate) here: Location,
 }
@@ -123,6 +133,7 @@ impl ByName {
         feature: &str,
         method: &str,
         arguments: &Value,
+        timeout: Option<Duration>,
     ) -> Result<PendingCall, Error> {
         if self.registry.instance(feature).is_none() {
             if let Some(state) = self.status.state_of(feature) {
@@ -135,11 +146,10 @@ impl ByName {
         }
         let (item, arguments) =
             self.prepare(access, Kind::Method, Some(feature), method, arguments)?;
-        let mut reply = Buffer::default();
-        let status = reply.fill(MAX_PAYLOAD, |reply| self.calls.call(item, &arguments, reply));
         let (sender, outcome) = bounded(1);
-        let caller = move |status, output: &[u8]| drop(sender.send((status, output.into())));
-        self.calls.conclude(Some(item), status, &reply, Box::new(caller));
+        let reply = move |status, output: &[u8]| drop(sender.send((status, output.into())));
+        let call = Call::new(Caller::Host(Box::new(reply)), Target::Item(item), &arguments);
+        self.scheduler.call_now(Call { timeout, ..call });
         Ok(PendingCall(outcome))
     }
 
@@ -213,6 +223,7 @@ impl ByName {
                 parameters: parameters.collect(),
                 result: (item.key.kind == Kind::Method).then(|| result.to_string()),
                 is_remote: signature.remote,
+                is_async: item.answerer().is_some_and(|row| row.is_async()),
                 unchecked: signature.places(Shape::is_opaque),
             })
         };

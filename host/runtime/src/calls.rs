@@ -4,28 +4,30 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use plugyard_abi::{Sink, Status};
-use plugyard_common::{Error, error};
+use plugyard_common::{Error, ErrorKind, error};
 use plugyard_planner::resolve::Location;
-use plugyard_protocol::answer;
+use plugyard_protocol::messages::Outcome;
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, decode};
 
-use crate::holds::Holds;
-use crate::inbox::{Inbox, NO_TASK};
+use crate::blocking::Blocking;
+use crate::call::{Message, Target};
+use crate::chain::Chain;
+use crate::inbox::Inbox;
+use crate::instance::Instance;
 use crate::invoker::{Invoker, failed_in};
 use crate::item::{ItemId, RemoteItem, Reply};
 use crate::process::Process;
 use crate::registry::Registry;
 use crate::remote::Routes;
 use crate::slots;
-use crate::table::Item;
-use crate::waiter::Waiter;
+use crate::table::{Item, Row};
 
 pub(crate) struct Calls {
     pub(crate) registry: Rc<Registry>,
     pub(crate) invoker: Invoker,
     pub(crate) routes: Arc<Routes>,
-    pub(crate) holds: Rc<Holds>,
+    pub(crate) blocking: Rc<Blocking>,
     pub(crate) inbox: Rc<Inbox>,
-    pub(crate) waiter: Waiter,
     pub(crate) here: Location,
 }
 
@@ -40,63 +42,53 @@ impl Calls {
                 #[inline(always)]
                 |reply| self.invoker.invoke(&row, arguments, reply),
             ),
-            None => self.call_absent(item, arguments, reply),
+            None => self.call_and_wait(item, arguments, reply),
         }
     }
 
-    /// Gives `caller` the outcome of a call of `item`. If that was only that an isolated plugin is
-    /// slow, the caller, which is not on the main thread, waits on for the real one.
-    pub(crate) fn conclude(
+    pub(crate) fn answerer(&self, item: ItemId) -> Option<Rc<Row>> {
+        self.registry.table.borrow().get(item)?.answerer().cloned()
+    }
+
+    /// If `error` is only that an isolated plugin is slow, has its real reply go to `caller`.
+    pub(crate) fn await_slow_process(
         &self,
-        item: Option<ItemId>,
-        status: Status,
-        output: &[u8],
-        caller: Reply,
-    ) {
-        let slow = || {
-            let row = self.registry.table.borrow().get(item?)?.callee.clone()?;
-            Some((row.owner.process()?, row.entry.function.as_ref()?.label))
+        row: &Row,
+        error: Error,
+        caller: impl FnOnce() -> Reply,
+    ) -> Result<(), Error> {
+        let is_slow = |process: &Rc<dyn Process>| {
+            error.direct_kind() == ErrorKind::TimedOut && process.owes_answer()
         };
-        let slow = (status == Status::TIMED_OUT).then(slow).flatten();
-        let Some((process, label)) = slow.filter(|(process, _)| process.owes_answer()) else {
-            return caller(status, output);
+        let Some((process, label)) = row.owner.process().filter(is_slow).zip(row.label()) else {
+            return Err(error);
         };
-        let with_place: Reply = Box::new(move |status, output| match status {
+        let caller = caller();
+        process.answer_later(Box::new(move |status, output| match status {
             Status::OK => caller(status, output),
             _ => caller(status, failed_in(label, String::from_utf8_lossy(output)).as_bytes()),
-        });
-        let notice = self.inbox.finish_notice(NO_TASK);
-        process.answer_later(with_place, Box::new(move || drop(notice.clone())));
+        }));
+        Ok(())
     }
 
     /// Serves those of the isolated features that the host has stopped waiting for.
-    pub(crate) fn resume_processes(&self, is_meant: fn(&dyn Process) -> bool) {
+    pub(crate) fn resume_processes(&self, is_meant: fn(&Instance, &dyn Process) -> bool) {
         for instance in self.registry.all_instances() {
-            if let Some(process) = instance.process().filter(|process| is_meant(&**process)) {
+            if let Some(process) = instance.process().filter(|own| is_meant(&instance, &**own)) {
                 self.invoker.enter(instance.label("a slow handler"), || process.resume());
             }
         }
         slots::settle(&self.registry, &self.invoker);
     }
 
-    pub(crate) fn call_from_elsewhere(
-        &self,
-        method: &RemoteItem,
-        arguments: &[u8],
-        reply: &mut Sink<'_>,
-    ) -> Status {
+    /// The method that another environment calls, if the two agree on it.
+    pub(crate) fn find_for_elsewhere(&self, method: &RemoteItem) -> Result<ItemId, Error> {
         let (here, key) = (&self.here.address, method.key());
         let provider = method.scope.as_deref().unwrap_or_default();
-        let found = {
-            let table = self.registry.table.borrow();
-            let digest =
-                |item: &Item| Some(item.callee.as_ref()?.digest.filter(|_| !item.holds_handler));
-            table.find(&key).and_then(|item| Some((item, digest(&table[item])?)))
-        };
-        let refusal = match found {
-            Some((item, Some(digest))) if digest == method.digest => {
-                return self.call(item, arguments, reply);
-            }
+        let table = self.registry.table.borrow();
+        let digest = |item: &Item| Some(item.answerer()?.digest.filter(|_| !item.holds_handler));
+        Err(match table.find(&key).and_then(|item| Some((item, digest(&table[item])?))) {
+            Some((item, Some(digest))) if digest == method.digest => return Ok(item),
             Some((_, Some(_))) => error!(
                 Mismatch,
                 "{} and {provider} in `{here}` disagree about {key}\nhelp: build both against the same version of their contract",
@@ -112,23 +104,43 @@ impl Calls {
                 error!(Unavailable, "{provider} does not run in `{here}`")
             }
             None => error!(NotFound, "{provider} does not have {key} in `{here}`"),
-        };
-        answer(reply, |_| Err(refusal))
+        })
     }
 
-    /// Calls a method of another environment, if `item` is one, and serves this one meanwhile.
+    /// Calls an async method or one of another environment, and serves other calls meanwhile.
     #[cold]
-    fn call_absent(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
-        let wake = self.inbox.finish_notice(NO_TASK);
-        let status = self.routes.call(item, arguments, reply, wake, |outcome, deadline| {
-            self.holds.hold_for_remote_call(deadline);
-            self.waiter.wait_until(deadline, || !outcome.is_empty());
-            self.holds.release();
-        });
+    fn call_and_wait(&self, item: ItemId, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
+        let chain = Chain::for_call(None);
+        if let Some(row) = self.answerer(item) {
+            return answer(reply, |reply| {
+                let Outcome::Future(future) =
+                    decode(&self.invoker.invoke_for(&row, arguments, MAX_PAYLOAD)?)?
+                else {
+                    return Err(error!(Failed, "an async method has given no future"));
+                };
+                let timeout = row.owner.process().map(|process| process.timeout());
+                let followed = self.blocking.follow(
+                    (&row.owner, future),
+                    Target::Item(item),
+                    chain,
+                    timeout,
+                )?;
+                Ok(Encoder::new(reply).put_encoded(&self.blocking.result_of(followed)?)?)
+            });
+        }
+        let (Blocking { holds, waiter, .. }, sender) =
+            (&*self.blocking, self.inbox.sender().clone());
+        let wake = move || sender.send(Message::Wakeup);
+        let status =
+            self.routes.call(item, (arguments, chain), reply, wake, |outcome, deadline| {
+                holds.hold_for_wait(chain, deadline);
+                waiter.wait_until(deadline, || !outcome.is_empty());
+                holds.release();
+            });
         status.unwrap_or_else(|| answer(reply, |_| Err(self.unanswered(item))))
     }
 
-    fn unanswered(&self, item: ItemId) -> Error {
+    pub(crate) fn unanswered(&self, item: ItemId) -> Error {
         let table = self.registry.table.borrow();
         let Some((key, scope)) =
             table.get(item).and_then(|item| Some((&item.key, item.key.scope.as_ref()?)))

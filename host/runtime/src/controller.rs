@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use plugyard_common::Error;
 use plugyard_common::status::Status;
+use plugyard_common::{Error, error};
 
+use crate::driver::Driver;
 use crate::engine::{Engine, Owner};
 use crate::mailbox::MailboxSender;
 use crate::status::SharedStatus;
@@ -47,6 +48,18 @@ impl Controller {
         function: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Error> {
         self.with_owner(|owner| function(owner.engine()))
+    }
+
+    /// Has `begin` ask the driver for a change, and waits until that is over. Gives the status then.
+    pub fn change(
+        &self,
+        begin: impl FnOnce(&mut Driver, Box<dyn FnOnce(Result<(), Error>)>) + Send + 'static,
+    ) -> Result<Status, Error> {
+        let ((sender, outcome), status) = (crossbeam_channel::bounded(1), self.status.clone());
+        let done =
+            move |answer: Result<(), Error>| drop(sender.send(answer.map(|()| status.snapshot())));
+        self.with_engine(move |engine| begin(&mut engine.driver, Box::new(done)))?;
+        outcome.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?
     }
 
     /// As `with_engine`, without waiting.

@@ -1,7 +1,10 @@
 //! Tells the planner what happens, and has its actions carried out until it comes to rest.
+//!
+//! An action that stops features first waits for their calls to finish. The driver then returns to the
+//! main loop, and whatever else the planner is to be told waits its turn.
 
-use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::collections::{BTreeSet, VecDeque};
+use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use plugyard_common::catalog::LoadError;
@@ -20,13 +23,28 @@ use crate::libraries::Occasion;
 pub struct Driver {
     planner: Planner,
     executor: Executor,
+    /// The action that waits for a drain.
+    parked: Option<Action>,
+    waiting: VecDeque<Job>,
+    /// Gets the reply to the request that the planner is at.
+    on_reply: Option<OnReply>,
+}
+
+type OnReply = Box<dyn FnOnce(&mut Executor, Result<(), Error>)>;
+
+/// Something that the planner is yet to be told.
+enum Job {
+    Input(Input),
+    RunFailed(Weak<Instance>, Error),
+    Request(Request, OnReply),
 }
 
 impl Driver {
     /// Reads the folders, and refuses what is plainly a mistake. Nothing starts yet.
     pub(crate) fn new(desired: DesiredState, executor: Executor) -> Result<Self, Error> {
         let planner = Planner::new(desired, executor.folders.own_settings()?);
-        let mut driver = Self { planner, executor };
+        let mut driver =
+            Self { planner, executor, parked: None, waiting: VecDeque::new(), on_reply: None };
         driver.rescan();
         driver.planner.check_options()?;
         Ok(driver)
@@ -35,22 +53,34 @@ impl Driver {
     /// Starts every feature that can run.
     pub fn boot(&mut self) -> Result<(), Error> {
         self.executor.libraries.use_cache(self.planner.query().files());
-        let outcome = self.request(Request::Boot);
+        let (reply, outcome) = crossbeam_channel::bounded(1);
+        self.request(Request::Boot, move |answer| drop(reply.send(answer)));
+        self.finish_change();
         self.executor.libraries.occasion = Occasion::Later;
-        outcome
+        outcome.try_recv().unwrap_or(Ok(()))
     }
 
-    /// Carries out a request, and returns its answer.
-    pub fn request(&mut self, request: Request) -> Result<(), Error> {
-        self.send(Input::Request(request))
+    /// Carries out a request. `done` gets its answer: at once, unless there are calls to wait for.
+    pub fn request(&mut self, request: Request, done: impl FnOnce(Result<(), Error>) + 'static) {
+        self.submit(Job::Request(request, Box::new(move |_, answer| done(answer))));
     }
 
     /// Changes which features are wanted, and the preset, as if the host had been started so.
-    pub fn select(&mut self, named: Vec<String>, preset: Option<String>) -> Result<(), Error> {
+    pub fn select(
+        &mut self,
+        named: Vec<String>,
+        preset: Option<String>,
+        done: impl FnOnce(Result<(), Error>) + 'static,
+    ) {
         let Executor { folders, here, .. } = &self.executor;
-        self.request(Request::Select(named, folders.read_settings(preset.clone(), here.name())?))?;
-        self.executor.folders.options.sources.preset = preset;
-        Ok(())
+        let request = match folders.read_settings(preset.clone(), here.name()) {
+            Ok(settings) => Request::Select(named, settings),
+            Err(error) => return done(Err(error)),
+        };
+        let on_reply = move |executor: &mut Executor, answer: Result<(), Error>| {
+            done(answer.inspect(|()| executor.folders.options.sources.preset = preset));
+        };
+        self.submit(Job::Request(request, Box::new(on_reply)));
     }
 
     /// Takes in whatever has changed in the folders.
@@ -66,7 +96,9 @@ impl Driver {
 
     /// Deals with the processes that have ended, and looks now at what would be looked at later.
     pub fn refresh(&mut self) {
-        self.notify(Input::Refresh);
+        if !matches!(self.waiting.back(), Some(Job::Input(Input::Refresh))) {
+            self.notify(Input::Refresh);
+        }
     }
 
     /// Answers questions about the latest plan.
@@ -131,19 +163,22 @@ impl Driver {
         Ok(leaves)
     }
 
-    pub(crate) fn run_failed(&mut self, instance: &Instance, error: Error) {
-        if !instance.is_retired() {
-            self.notify(Input::RunFailed(instance.id().to_owned(), error));
-        }
+    pub(crate) fn run_failed(&mut self, instance: Weak<Instance>, error: Error) {
+        self.submit(Job::RunFailed(instance, error));
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        self.planner.next_wake()
+        match self.parked {
+            Some(_) => self.executor.runtime.server.scheduler.drain.deadline(),
+            None => self.planner.next_wake(),
+        }
     }
 
     /// Does what has become due. Fails if a strict host is to end.
     pub(crate) fn tick(&mut self) -> Result<(), Error> {
-        if self.next_wake().is_some_and(|wake| wake <= Instant::now()) {
+        if self.parked.is_some() {
+            self.work();
+        } else if self.next_wake().is_some_and(|wake| wake <= Instant::now()) {
             self.notify(Input::Timeout);
         }
         self.planner.strict_failure().cloned().map_or(Ok(()), Err)
@@ -151,37 +186,92 @@ impl Driver {
 
     /// Stops every feature, with `embedder` last, and unmaps what can be unmapped.
     pub(crate) fn shut_down(&mut self, embedder: Option<Rc<Instance>>) {
+        self.waiting.clear();
+        self.finish_change();
         let running = self.executor.instances(&self.query().running());
+        self.executor.begin_drain(running.clone());
+        self.executor.wait_for_drain();
         let Executor { runtime, folders, libraries, status, .. } = &mut self.executor;
         folders.watcher = None;
         runtime.begin_change();
         runtime.stopper.shut_down(&Vec::from_iter(embedder.into_iter().chain(running)));
         runtime.end_change();
+        runtime.server.descriptors.close_unclaimed(|_| false);
         status.set_mapped(libraries.close());
         status.clear_features();
     }
 
-    /// For an input that gets no reply.
-    fn notify(&mut self, input: Input) {
-        drop(self.send(input));
+    fn finish_change(&mut self) {
+        while self.parked.is_some() {
+            self.executor.wait_for_drain();
+            self.work();
+        }
     }
 
-    fn send(&mut self, input: Input) -> Result<(), Error> {
-        for (id, exit) in self.executor.libraries.exits() {
-            self.planner.handle(Input::Exited(id, exit), Instant::now());
+    /// For an input that gets no reply.
+    fn notify(&mut self, input: Input) {
+        self.submit(Job::Input(input));
+    }
+
+    fn submit(&mut self, job: Job) {
+        self.waiting.push_back(job);
+        self.work();
+    }
+
+    /// Goes on until all is done, or until it has to wait for a drain.
+    fn work(&mut self) {
+        if self.parked.is_some() && !self.executor.finish_drain() {
+            return;
         }
-        self.planner.handle(input, Instant::now());
-        let (mut reply, mut may_have_changed) = (Ok(()), false);
-        while let Some(action) = self.planner.next_action(Instant::now()) {
-            // A scan that changes nothing here may still have found new settings for a page.
+        // A scan that changes nothing here may still have found new settings for a page.
+        let mut may_have_changed = false;
+        self.parked.take().into_iter().for_each(|action| self.perform(action));
+        while let Some(action) = self.next_action() {
             may_have_changed |= matches!(action, Action::Scan(_) | Action::Publish(_));
-            if let Action::Reply(answer) = action {
-                reply = answer;
-            } else if let Some(outcome) = self.executor.perform(action) {
-                self.planner.handle(Input::Outcome(outcome), Instant::now());
+            if let Action::Stop(ids) | Action::Suspend(ids, _) = &action
+                && self.executor.begin_drain(self.executor.instances(ids))
+            {
+                self.parked = Some(action);
+                break;
             }
+            self.perform(action);
         }
         self.executor.status.readers.wake_if(|| may_have_changed);
-        reply
+    }
+
+    fn next_action(&mut self) -> Option<Action> {
+        loop {
+            if let Some(action) = self.planner.next_action(Instant::now()) {
+                return Some(action);
+            }
+            let input = match self.waiting.pop_front()? {
+                Job::Input(input) => input,
+                Job::RunFailed(instance, error) => {
+                    match instance.upgrade().filter(|own| !own.is_retired()) {
+                        Some(instance) => Input::RunFailed(instance.id().to_owned(), error),
+                        None => continue,
+                    }
+                }
+                Job::Request(request, on_reply) => {
+                    self.on_reply = Some(on_reply);
+                    Input::Request(request)
+                }
+            };
+            for (id, exit) in self.executor.libraries.exits() {
+                self.planner.handle(Input::Exited(id, exit), Instant::now());
+            }
+            self.planner.handle(input, Instant::now());
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        if let Action::Reply(answer) = action {
+            self.on_reply
+                .take()
+                .into_iter()
+                .for_each(|done| done(&mut self.executor, answer.clone()));
+        } else if let Some(outcome) = self.executor.perform(action) {
+            self.planner.handle(Input::Outcome(outcome), Instant::now());
+        }
     }
 }

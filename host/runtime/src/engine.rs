@@ -19,10 +19,8 @@ use crate::driver::Driver;
 use crate::instance::Instance;
 use crate::mailbox::Mailbox;
 use crate::runtime::Runtime;
+use crate::server::SLICE;
 use crate::start::{Batch, Prepared};
-
-/// How long `run_until` delivers events before it looks at timers, reloads and signals.
-const SLICE: Duration = Duration::from_millis(2);
 
 /// A runtime and its driver, on the thread that made them. Dropping it shuts the features down.
 pub struct Engine {
@@ -144,13 +142,13 @@ impl Engine {
                     continue;
                 }
                 Deferred::RunFailed(instance, error) => {
-                    instance.upgrade().inspect(|instance| self.driver.run_failed(instance, error));
+                    self.driver.run_failed(instance, error);
                     continue;
                 }
             };
-            self.driver
-                .request(request)
-                .unwrap_or_else(|error| log::warn!(target: "plugyard", "{error}"));
+            self.driver.request(request, |answer| {
+                answer.unwrap_or_else(|error| log::warn!(target: "plugyard", "{error}"));
+            });
         }
     }
 }

@@ -66,7 +66,7 @@ impl Events {
         tap: EventTap,
         deferred: DeferredList,
     ) -> Self {
-        let arrivals = Arrivals::new(inbox.call_sender());
+        let arrivals = Arrivals::new(inbox.sender().clone());
         remote.as_ref().inspect(|remote| remote.open(arrivals.gateway.clone()));
         Self {
             queue: Queue::new().into(),
@@ -98,7 +98,7 @@ impl Events {
         arguments: Writer<'_>,
         done: Option<Callback>,
     ) -> Result<(), Error> {
-        let name = sender.link.feature;
+        let name = sender.link.instance.feature;
         let mut event = self.queue.borrow_mut().draft(name, item);
         write_arguments(arguments, &mut event.arguments)
             .and_then(|()| self.queue.borrow().check_room(event.arguments.len()))
@@ -215,6 +215,26 @@ impl Events {
                     && follow_ups_since.get_or_insert_with(Instant::now).elapsed()
                         <= Duration::from_millis(250)
         });
+    }
+
+    /// Delivers a batch of events, but stops at the first that concerns a feature that `is_off_limits`.
+    /// Returns whether it has stopped for that.
+    pub(crate) fn deliver_past(&self, is_off_limits: impl Fn(&Instance) -> bool) -> bool {
+        let is_blocked = || {
+            let (queue, table) = (self.queue.borrow(), self.registry.table.borrow());
+            queue.peek().is_some_and(|event| {
+                let mut listeners = table
+                    .get(event.item)
+                    .into_iter()
+                    .flat_map(|item| item.rows(Role::Answers).iter());
+                event.done.is_some() || listeners.any(|row| is_off_limits(&row.owner))
+            })
+        };
+        self.admit_thread_events();
+        if !is_blocked() {
+            self.deliver_while(|count| count < BATCH && !is_blocked());
+        }
+        is_blocked()
     }
 
     /// Empties the queue, and returns how many events it held.

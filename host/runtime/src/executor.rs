@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use plugyard_common::catalog::{Digest, PluginFile};
 use plugyard_common::status::{State, starting};
+use plugyard_common::text::list;
 use plugyard_loader::activity::Label;
 use plugyard_loader::digest_of;
 use plugyard_loader::platform::files::is_being_written;
@@ -21,6 +22,7 @@ use crate::folders::FolderReader;
 use crate::instance::Instance;
 use crate::libraries::Libraries;
 use crate::runtime::Runtime;
+use crate::server::SLICE;
 use crate::start::{Batch, Prepared};
 use crate::status::SharedStatus;
 
@@ -65,7 +67,7 @@ impl Executor {
                     Vec::from_iter(self.pending.drain(..).map(|(instance, _)| instance));
                 runtime.stopper.discard(&instances);
             }
-            Action::Resume => runtime.server.holds.release(),
+            Action::Resume => runtime.server.scheduler.holds.release(),
             Action::Environments(layout) => self.on_layout.iter().for_each(|tell| tell(&layout)),
             Action::ForgetCrashes(files) => {
                 files.iter().for_each(|file| libraries.forget_crash(file))
@@ -79,6 +81,10 @@ impl Executor {
             Action::Publish(report) => {
                 libraries.end_change();
                 runtime.end_change();
+                runtime
+                    .server
+                    .descriptors
+                    .close_unclaimed(|id| runtime.server.registry.live(id).is_some());
                 status.publish(report, &self.here.address);
             }
             // The driver has taken it.
@@ -97,6 +103,42 @@ impl Executor {
             .server
             .invoker
             .enter(Label::new(file.id(), "loading"), || load(&mut self.libraries))
+    }
+
+    /// Begins to drain `features`. Returns whether they have calls to finish; if so, the main loop is
+    /// to go on until `finish_drain` says that it is over.
+    pub(crate) fn begin_drain(&self, features: Vec<Rc<Instance>>) -> bool {
+        let Runtime { server, stopper, .. } = &*self.runtime;
+        let busy = features.iter().filter(|feature| feature.is_answering());
+        let busy = list(busy.map(|feature| feature.id()));
+        let has_calls =
+            server.scheduler.drain.begin(features, Instant::now().checked_add(stopper.timeout));
+        if has_calls {
+            log::info!(target: "plugyard", "waiting for the calls to {busy} to finish");
+            self.runtime.end_change();
+        }
+        has_calls
+    }
+
+    pub(crate) fn finish_drain(&self) -> bool {
+        let is_over = self.runtime.server.scheduler.drain.end_if_done();
+        if is_over {
+            self.runtime.begin_change();
+        }
+        is_over
+    }
+
+    /// Runs the features until the drain is over, for when there is no main loop to return to.
+    pub(crate) fn wait_for_drain(&self) {
+        let server = &self.runtime.server;
+        while !server.scheduler.drain.end_if_done() {
+            if !server.has_work_but_orders() {
+                let until =
+                    server.next_timer().into_iter().chain(server.scheduler.drain.deadline()).min();
+                server.sleep(&crossbeam_channel::never::<()>(), until);
+            }
+            server.turn(SLICE);
+        }
     }
 
     pub(crate) fn instances(&self, ids: &[String]) -> Vec<Rc<Instance>> {
@@ -135,7 +177,7 @@ impl Executor {
         let (Runtime { server, stopper, trees, .. }, old) = (&*self.runtime, self.instances(&ids));
         let members = launches.iter().map(|launch| launch.file.id().to_owned()).collect();
         let until = Instant::now().checked_add(stopper.timeout.saturating_mul(2));
-        server.holds.hold_for_swap(&old, members, until);
+        server.scheduler.holds.hold_for_swap(&old, members, until);
         // What can be found out before anything is stopped, is.
         for launch @ Launch { file, settings, .. } in launches {
             let schema = &self.libraries.code_for(launch).schema;

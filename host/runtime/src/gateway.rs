@@ -2,20 +2,36 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use plugyard_abi::{Buffer, Status};
 
-use crate::inbox::{CallSender, TOO_MANY_CALLS};
+use crate::call::{Call, CallId, Caller, Message, Target};
+use crate::chain::Chain;
+use crate::inbox::MessageSender;
 use crate::item::{RemoteItem, Reply};
+use crate::load::Load;
 
 /// How many messages between environments may wait in any one place.
 pub const MAX_BACKLOG: usize = 1 << 18;
 /// How many bytes of them may.
 pub const MAX_BACKLOG_BYTES: usize = 256 << 20;
 
-/// How many calls from elsewhere may be unanswered.
-const MAX_CALLS: usize = 1_024;
+/// A callee keeps a call for this much longer than its caller waits, in case no cancellation comes.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// A call between two environments.
+pub struct RemoteCall<'a> {
+    /// What is called.
+    pub method: RemoteItem,
+    /// The encoded arguments.
+    pub arguments: &'a [u8],
+    /// The chain of calls that it belongs to. A host of the first release names none.
+    pub chain: Option<u64>,
+    /// How long its caller waits. A host of the first release does not say.
+    pub timeout: Option<Duration>,
+}
 
 /// An event from elsewhere.
 pub(crate) struct Arrival {
@@ -27,22 +43,11 @@ pub(crate) struct Arrival {
 /// The way in, for any thread. It never blocks, so one slow host cannot hold up a transport.
 #[derive(Clone)]
 pub struct Gateway {
-    calls: CallSender,
+    messages: MessageSender,
+    calls: Arc<Load>,
     events: Sender<Arrival>,
-    backlog: Arc<Backlog>,
-}
-
-#[derive(Default)]
-struct Backlog {
-    calls: AtomicUsize,
-    /// Of calls and events alike.
-    bytes: AtomicUsize,
-}
-
-impl Backlog {
-    fn has_room(&self) -> bool {
-        self.bytes.load(Ordering::Relaxed) < MAX_BACKLOG_BYTES
-    }
+    /// How many bytes those events take.
+    bytes: Arc<AtomicUsize>,
 }
 
 pub(crate) struct Arrivals {
@@ -51,15 +56,16 @@ pub(crate) struct Arrivals {
 }
 
 impl Arrivals {
-    pub(crate) fn new(calls: CallSender) -> Self {
+    pub(crate) fn new(messages: MessageSender) -> Self {
         let (sender, events) = unbounded();
-        let gateway = Gateway { calls, events: sender, backlog: Arc::default() };
+        let gateway =
+            Gateway { messages, calls: Arc::default(), events: sender, bytes: Arc::default() };
         Self { events, gateway }
     }
 
     pub(crate) fn next(&self) -> Option<Arrival> {
         let arrival = self.events.try_recv().ok()?;
-        self.gateway.backlog.bytes.fetch_sub(arrival.arguments.len(), Ordering::Relaxed);
+        self.gateway.bytes.fetch_sub(arrival.arguments.len(), Ordering::Relaxed);
         Some(arrival)
     }
 }
@@ -67,29 +73,43 @@ impl Arrivals {
 impl Gateway {
     /// Offers an event, and returns whether it was taken.
     pub fn event(&self, name: &str, digest: u64, arguments: &[u8]) -> bool {
-        if self.events.len() >= MAX_BACKLOG || !self.backlog.has_room() {
+        if self.events.len() >= MAX_BACKLOG
+            || self.bytes.load(Ordering::Relaxed) >= MAX_BACKLOG_BYTES
+        {
             return false;
         }
-        self.backlog.bytes.fetch_add(arguments.len(), Ordering::Relaxed);
+        self.bytes.fetch_add(arguments.len(), Ordering::Relaxed);
         let arrival = Arrival { name: name.to_owned(), digest, arguments: arguments.into() };
         let is_taken = self.events.send(arrival).is_ok();
-        self.calls.wake();
+        self.messages.wake();
         is_taken
     }
 
-    /// Offers a call. `reply` gets its outcome, or why it is refused.
-    pub fn call(&self, method: RemoteItem, arguments: &[u8], reply: Reply) {
-        let (backlog, len) = (self.backlog.clone(), arguments.len());
-        if backlog.calls.load(Ordering::Relaxed) >= MAX_CALLS || !backlog.has_room() {
-            return reply(Status::QUEUE_FULL, TOO_MANY_CALLS);
-        }
-        backlog.calls.fetch_add(1, Ordering::Relaxed);
-        backlog.bytes.fetch_add(len, Ordering::Relaxed);
-        let reply = move |status, output: &[u8]| {
-            backlog.calls.fetch_sub(1, Ordering::Relaxed);
-            backlog.bytes.fetch_sub(len, Ordering::Relaxed);
-            reply(status, output);
+    /// Offers the call of this number. `reply` gets its outcome, or why it is refused.
+    pub fn call(&self, number: u64, call: RemoteCall<'_>, reply: Reply) {
+        let RemoteCall { method, arguments, chain, timeout } = call;
+        let permit = match self.calls.permit("the other environments", arguments.len()) {
+            Ok(permit) => Some(permit),
+            Err(error) => return reply(Status::QUEUE_FULL, error.to_string().as_bytes()),
         };
-        self.calls.offer(method, arguments, Box::new(reply));
+        let call = Call {
+            id: CallId::from_elsewhere(number),
+            caller: Caller::Elsewhere(reply),
+            target: Target::Method(Arc::new(method)),
+            input: arguments.into(),
+            chain: Chain { id: chain.unwrap_or(number), origin: None },
+            timeout: timeout.map(|timeout| timeout.saturating_add(GRACE)),
+            permit,
+        };
+        if let Some(Message::Call(Call { caller: Caller::Elsewhere(reply), .. })) =
+            self.messages.try_send(Message::Call(call))
+        {
+            reply(Status::UNAVAILABLE, b"the environment has shut down");
+        }
+    }
+
+    /// Cancels the call of this number, if it is in progress here.
+    pub fn cancel(&self, number: u64) {
+        self.messages.send(Message::Cancel(CallId::from_elsewhere(number)));
     }
 }

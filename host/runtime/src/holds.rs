@@ -1,8 +1,9 @@
-//! Keeps other threads' calls away from features that cannot take them just now.
+//! Keeps calls and futures away from features that cannot take them just now.
 //!
-//! During a swap such a call could find no instance, or change one that is then rolled back.
+//! During a swap such a call could find no instance, or change one that is then rolled back. While a
+//! feature blocks the main thread in a call of its own, it would find that feature busy.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::time::Instant;
 
 use plugyard_loader::activity::Label;
 
-use crate::inbox::{Caller, Question};
+use crate::chain::{Awaited, Chain};
 use crate::instance::Instance;
 use crate::item::Kind;
 use crate::registry::Registry;
@@ -19,16 +20,33 @@ use crate::table::Role;
 use crate::tasks::Tasks;
 
 struct Hold {
-    /// The features that are starting, if this is a swap. Their own threads are part of it.
+    /// The features that are starting, if this is a swap. What they begin is part of it.
     members: Option<HashSet<String>>,
+    /// What the main thread is waiting for, if it is not.
+    awaited: Awaited,
     /// The features to keep calls from, and all from which a call can lead to one.
     guarded: HashSet<String>,
     /// The main thread may itself be waiting for a held call, by a way that the host cannot see.
     until: Option<Instant>,
 }
 
+/// What wants to run a feature's code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Entrant {
+    /// A call for which a thread blocks.
+    Thread,
+    /// A call from another environment.
+    Elsewhere,
+    /// Any other call.
+    Awaited,
+    /// One of the feature's own futures.
+    Future,
+}
+
 pub(crate) struct Holds {
     holds: RefCell<Vec<Hold>>,
+    /// Whether something that had to wait may no longer have to.
+    pub(crate) has_changed: Cell<bool>,
     registry: Rc<Registry>,
     stack: Arc<Stack>,
     tasks: Rc<Tasks>,
@@ -36,7 +54,7 @@ pub(crate) struct Holds {
 
 impl Holds {
     pub(crate) fn new(registry: Rc<Registry>, stack: Arc<Stack>, tasks: Rc<Tasks>) -> Self {
-        Self { holds: RefCell::default(), registry, stack, tasks }
+        Self { holds: RefCell::default(), has_changed: Cell::new(false), registry, stack, tasks }
     }
 
     /// For a swap in which `members` start in place of `old`. Calls that could reach the old features
@@ -47,24 +65,32 @@ impl Holds {
         members: HashSet<String>,
         until: Option<Instant>,
     ) {
-        self.holds.borrow_mut().push(Hold {
-            members: Some(members),
-            guarded: self.callers_of(old),
-            until,
-        });
+        let (awaited, guarded) = (Awaited::default(), self.callers_of(old));
+        self.holds.borrow_mut().push(Hold { members: Some(members), awaited, guarded, until });
     }
 
-    /// For a wait for another environment. Calls of this one's threads to the features that are on the
-    /// stack take their turn after `release`, rather than find them busy.
-    pub(crate) fn hold_for_remote_call(&self, until: Option<Instant>) {
+    /// For a wait of the main thread for a call of `chain`. Other calls of this environment to the
+    /// features that are on the stack take their turn after `release`, rather than find them busy.
+    pub(crate) fn hold_for_wait(&self, chain: Chain, until: Option<Instant>) {
         let waiting = self.stack.labels().filter_map(|label| self.registry.instance(label.feature));
-        let guarded = self.callers_of(&Vec::from_iter(waiting));
-        self.holds.borrow_mut().push(Hold { members: None, guarded, until });
+        let (guarded, mut awaited) =
+            (self.callers_of(&Vec::from_iter(waiting)), Awaited::default());
+        awaited.chains.insert(chain.id);
+        self.holds.borrow_mut().push(Hold { members: None, awaited, guarded, until });
     }
 
     /// Ends the latest hold.
     pub(crate) fn release(&self) {
         self.holds.borrow_mut().pop();
+        self.has_changed.set(true);
+    }
+
+    /// Notes that `feature` is answering a call of `chain`.
+    pub(crate) fn note(&self, chain: Chain, feature: &'static str) {
+        for hold in self.holds.borrow_mut().iter_mut() {
+            hold.awaited.note(chain, feature);
+            self.has_changed.set(true);
+        }
     }
 
     /// When some of the calls that are held now are to be let through.
@@ -77,40 +103,52 @@ impl Holds {
             .min()
     }
 
-    pub(crate) fn must_wait(&self, caller: &Caller) -> bool {
-        let table = self.registry.table.borrow();
-        let (thread_of, target) = match caller {
-            Caller::Thread(link, Question::Call(item)) => {
-                (Some(link.feature), table.get(*item).and_then(|item| item.key.scope.as_deref()))
-            }
-            // It may be firing a hook.
-            Caller::Thread(link, Question::Request) => (Some(link.feature), Some(link.feature)),
-            Caller::Elsewhere(method) => (None, method.scope.as_deref()),
-        };
-        let Some(target) = target else { return false };
-        if thread_of.is_none() && self.may_unblock_caller(target) {
+    /// Whether the main thread is blocked until this chain has got on.
+    pub(crate) fn is_awaited(&self, chain: Chain) -> bool {
+        self.holds.borrow().iter().any(|hold| hold.awaited.covers(chain))
+            || chain.origin.is_some_and(|origin| self.tasks.awaits_one_of(origin))
+    }
+
+    pub(crate) fn must_wait(&self, entrant: Entrant, target: &str, chain: Chain) -> bool {
+        let holds = self.holds.borrow();
+        if holds.is_empty() && self.stack.is_empty() && !self.registry.is_changing.get() {
             return false;
         }
-        // Another environment may have booted sooner.
-        if thread_of.is_none()
-            && self.registry.is_changing.get()
-            && self.registry.instance(target).is_none_or(|own| own.is_starting())
-        {
-            return true;
+        if entrant == Entrant::Elsewhere {
+            if self.may_unblock_caller(target) {
+                return false;
+            }
+            // Another environment may have booted sooner.
+            let is_starting = self.registry.instance(target).is_none_or(|own| own.is_starting());
+            if self.registry.is_changing.get() && is_starting {
+                return true;
+            }
         }
-        self.holds.borrow().iter().any(|Hold { members, guarded, until }| {
-            let is_let_through = match (thread_of, members) {
-                (Some(id), members) => {
-                    members.iter().any(|members| members.contains(id))
-                        || self.tasks.awaits_one_of(id)
-                }
-                // Or two environments that call each other would wait for each other.
-                (None, members) => members.is_none(),
-            };
-            guarded.contains(target)
-                && !is_let_through
-                && until.is_none_or(|until| Instant::now() < until)
-        })
+        let is_on_stack = self.stack.labels().any(|label| label.feature == target);
+        if entrant == Entrant::Future && is_on_stack {
+            return !holds.iter().any(|hold| hold.awaited.chains.contains(&chain.id));
+        }
+        // An awaited call may be waiting for any other future of its feature, as for a lock.
+        let own = (entrant == Entrant::Future).then_some(target);
+        let is_needed = |own| {
+            self.tasks.awaits_one_of(own) || holds.iter().any(|hold| hold.awaited.has_feature(own))
+        };
+        if self.is_awaited(chain) || own.is_some_and(is_needed) {
+            return false;
+        }
+        entrant == Entrant::Awaited && is_on_stack
+            || holds.iter().any(|Hold { members, guarded, until, .. }| {
+                let is_let_through = match members {
+                    Some(members) => {
+                        chain.origin.into_iter().chain(own).any(|id| members.contains(id))
+                    }
+                    // Or two environments that call each other would wait for each other.
+                    None => chain.origin.is_none(),
+                };
+                guarded.contains(target)
+                    && !is_let_through
+                    && until.is_none_or(|until| Instant::now() < until)
+            })
     }
 
     /// While this environment waits for another, that one may be waiting for this. So a feature
@@ -124,7 +162,7 @@ impl Holds {
 
     /// The ids of `features`, of their clients, of the owners of the hooks that they handle and the
     /// slots that they fill, and so on from those.
-    fn callers_of(&self, features: &[Rc<Instance>]) -> HashSet<String> {
+    pub(crate) fn callers_of(&self, features: &[Rc<Instance>]) -> HashSet<String> {
         let table = self.registry.table.borrow();
         let (mut found, mut open) = (HashSet::new(), features.to_vec());
         while let Some(feature) = open.pop() {
@@ -150,7 +188,7 @@ mod tests {
     use std::rc::Weak;
 
     use super::*;
-    use crate::item::{Key, RemoteItem};
+    use crate::item::Key;
     use crate::table::Entry;
     use crate::testing::{inbox, instance, invoker};
     use crate::waiter::{Serve, Waiter};
@@ -174,29 +212,41 @@ mod tests {
         let [old, relay, other] = ["old", "relay", "other"].map(|id| instance(id, 0, &inbox));
         let register = |owner: &Rc<Instance>, provider, role| {
             let key = Key::new(Kind::Method, Some(provider), "m");
-            registry.register(owner, key, role, Entry::default()).unwrap().receipt().item
+            registry.register(owner, key, role, Entry::default()).unwrap();
         };
-        let methods =
-            [&old, &relay, &other].map(|owner| register(owner, owner.id(), Role::Answers));
+        [&old, &relay, &other].into_iter().for_each(|own| register(own, own.id(), Role::Answers));
         register(&relay, "old", Role::Uses);
-        let held = |caller: &Instance| {
-            methods.map(|item| {
-                holds.must_wait(&Caller::Thread(caller.link.clone(), Question::Call(item)))
-            })
+        let held = |entrant, id, origin| {
+            ["old", "relay", "other"]
+                .map(|target| holds.must_wait(entrant, target, Chain { id, origin }))
         };
 
         holds.hold_for_swap(std::slice::from_ref(&old), ["old".to_owned()].into(), None);
-        assert_eq!((held(&other), held(&old)), ([true, true, false], [false; 3]));
-        let (name, digest, refined, holder) = Default::default();
-        assert!(holds.must_wait(&Caller::Elsewhere(RemoteItem {
-            scope: Some("old".into()),
-            name,
-            digest,
-            refined,
-            holder
-        })));
+        for entrant in [Entrant::Thread, Entrant::Awaited] {
+            assert_eq!(held(entrant, 1, Some("other")), [true, true, false]);
+            assert_eq!(held(entrant, 1, Some("old")), [false; 3]);
+        }
+        assert_eq!(held(Entrant::Elsewhere, 1, None), [true, true, false]);
+        assert_eq!(held(Entrant::Future, 1, Some("other")), [false, true, false]);
         holds.release();
-        holds.hold_for_swap(&[old], HashSet::new(), Some(Instant::now()));
-        assert_eq!((held(&other), holds.next_expiry()), ([false; 3], None));
+        holds.hold_for_swap(std::slice::from_ref(&old), HashSet::new(), Some(Instant::now()));
+        assert_eq!(
+            (held(Entrant::Thread, 1, Some("other")), holds.next_expiry()),
+            ([false; 3], None)
+        );
+        holds.release();
+
+        // Now `old` blocks the main thread in a call of chain 1, which `relay` is answering.
+        registry.instances.borrow_mut().insert("old".into(), old.clone());
+        let frame = holds.stack.push();
+        frame.enter(old.label("a handler"));
+        let awaited = Chain { id: 1, origin: Some("old") };
+        holds.hold_for_wait(awaited, None);
+        assert_eq!(held(Entrant::Future, 1, Some("old")), [false; 3]);
+        assert_eq!(held(Entrant::Future, 2, Some("other")), [true, true, false]);
+        holds.note(awaited, "relay");
+        assert_eq!(held(Entrant::Future, 2, Some("other")), [true, false, false]);
+        assert_eq!(held(Entrant::Awaited, 2, Some("other")), [true, true, false]);
+        assert_eq!(held(Entrant::Thread, 2, Some("relay")), [false; 3]);
     }
 }

@@ -7,6 +7,9 @@ use plugyard_common::Error;
 use plugyard_protocol::messages::{Mode, Outcome};
 use plugyard_protocol::{MAX_PAYLOAD, decode, encode};
 
+use crate::blocking::{Blocking, Followed};
+use crate::call::{HookHandler, Target};
+use crate::chain::Chain;
 use crate::instance::Instance;
 use crate::invoker::Invoker;
 use crate::item::{ItemId, Key, Kind};
@@ -19,12 +22,16 @@ use crate::trace::Trace;
 enum Started {
     Ready(Buffer),
     Task(u64),
+    Future(Followed),
+    /// It has work in progress that nobody waits for.
+    Detached,
 }
 
 pub(crate) struct Hooks {
     pub(crate) registry: Rc<Registry>,
     pub(crate) invoker: Invoker,
     pub(crate) tasks: Rc<Tasks>,
+    pub(crate) blocking: Rc<Blocking>,
     pub(crate) trace: Rc<Trace>,
 }
 
@@ -73,7 +80,7 @@ impl Hooks {
         );
     }
 
-    /// `on_error` says whether later handlers are still called. Tasks are waited for either way.
+    /// `on_error` says whether later handlers are still called. Tasks and futures are waited for either way.
     fn run_handlers(
         &self,
         name: &str,
@@ -85,19 +92,18 @@ impl Hooks {
         let firing =
             self.trace.begin(|| format!("{name} ({})", format!("{mode:?}").to_lowercase()), None);
         let mut results = Vec::from_iter((mode == Mode::Waterfall).then(|| Buffer::from(argument)));
-        let mut pending = Vec::new();
+        let (mut pending, chain) = (Vec::new(), Chain::for_call(None));
         for row in handlers.iter().filter(|row| row.is_live.get()) {
             let action = self.trace.begin(|| row.owner.id().to_owned(), Some(row.entry.priority));
             let input = if mode == Mode::Waterfall { &results[0] } else { argument };
-            let started = self.start_handler(row, input, mode);
+            let started = self.start_handler(row, input, mode, chain);
             self.trace.leave();
             let finished = match started {
-                Ok(Started::Task(_)) if mode == Mode::Sync => Ok(None),
                 Ok(started) if mode == Mode::Parallel => {
                     pending.push((row, action, started));
                     continue;
                 }
-                started => started.and_then(|started| self.finish_handler(started)).map(Some),
+                started => started.and_then(|started| self.finish_handler(started)),
             };
             self.trace.end(action, finished.is_ok());
             match finished {
@@ -114,7 +120,7 @@ impl Hooks {
             let finished = self.finish_handler(started);
             self.trace.end(action, finished.is_ok());
             match finished {
-                Ok(result) => results.push(result),
+                Ok(result) => results.extend(result),
                 Err(error) => drop(on_error(row, error)),
             }
         }
@@ -123,23 +129,70 @@ impl Hooks {
         results
     }
 
-    fn start_handler(&self, row: &Row, input: &[u8], mode: Mode) -> Result<Started, Error> {
+    fn start_handler(
+        &self,
+        row: &Row,
+        input: &[u8],
+        mode: Mode,
+        chain: Chain,
+    ) -> Result<Started, Error> {
         Ok(match decode(&self.invoker.invoke_for(row, input, MAX_PAYLOAD)?)? {
             Outcome::Ready(result) => Started::Ready(result.0.into()),
+            Outcome::Task(_) | Outcome::Future(_) if mode == Mode::Sync => Started::Detached,
             Outcome::Task(task) => {
-                self.tasks.assign(
-                    task,
-                    if mode == Mode::Sync { Purpose::Background } else { Purpose::Awaited },
-                );
+                self.tasks.assign(task, Purpose::Awaited);
                 Started::Task(task)
+            }
+            Outcome::Future(future) => {
+                let (target, timeout) = (
+                    Target::Item(row.receipt().item),
+                    row.owner.process().map(|own| own.timeout()),
+                );
+                Started::Future(self.blocking.follow(
+                    (&row.owner, future),
+                    target,
+                    chain,
+                    timeout,
+                )?)
             }
         })
     }
 
-    fn finish_handler(&self, started: Started) -> Result<Buffer, Error> {
+    fn finish_handler(&self, started: Started) -> Result<Option<Buffer>, Error> {
         match started {
-            Started::Ready(result) => Ok(result),
-            Started::Task(task) => self.tasks.wait_for(task),
+            Started::Ready(result) => Ok(Some(result)),
+            Started::Task(task) => self.tasks.wait_for(task).map(Some),
+            Started::Future(followed) => self.blocking.result_of(followed).map(Some),
+            Started::Detached => Ok(None),
         }
+    }
+}
+
+pub(crate) fn has_async_handler(registry: &Registry, name: &str) -> bool {
+    let table = registry.table.borrow();
+    let hook = table.find(&Key::new(Kind::Hook, None, name));
+    hook.is_some_and(|hook| table[hook].rows(Role::Answers).iter().any(|row| row.is_async()))
+}
+
+/// The handlers that an awaited firing is to call, in order.
+pub(crate) fn handlers_of(registry: &Registry, hook: ItemId) -> Vec<HookHandler> {
+    let mut handlers = Vec::<HookHandler>::new();
+    for row in registry.table.borrow()[hook].rows(Role::Answers).iter() {
+        let owner = row.owner.link.instance;
+        let ordinal =
+            handlers.iter().rfind(|own| own.owner == owner).map_or(0, |own| own.ordinal + 1);
+        handlers.push(HookHandler { hook, owner, row: row.id, ordinal });
+    }
+    handlers
+}
+
+/// The handler's row. If its feature has been reloaded, that is the row in the same position.
+pub(crate) fn find_handler(registry: &Registry, handler: HookHandler) -> Option<Rc<Row>> {
+    let table = registry.table.borrow();
+    let rows = table[handler.hook].rows(Role::Answers).iter();
+    let mut own = rows.filter(|row| row.owner.id() == handler.owner.feature);
+    match registry.live(handler.owner) {
+        Some(_) => own.find(|row| row.id == handler.row).cloned(),
+        None => own.nth(handler.ordinal as usize).cloned(),
     }
 }

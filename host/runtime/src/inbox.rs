@@ -1,7 +1,9 @@
-//! How other threads reach the main thread: bounded channels, on which they wait their turn.
+//! How other threads reach the main thread.
+//!
+//! Events go through a bounded channel, on which their senders wait their turn. All else is a
+//! `Message`, which never waits: calls are bounded by their permits instead.
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -11,57 +13,41 @@ use crossbeam_channel::{
 };
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::{Error, error};
+use plugyard_protocol::messages::{self, Post};
 
-use crate::item::{ItemId, RemoteItem, Reply};
+use crate::call::{Call, CallId, Caller, InstanceId, Message, Target};
+use crate::chain::Chain;
+use crate::item::{ItemId, Reply};
+use crate::load::Load;
 use crate::notifier::LoopNotifier;
 
-/// How many events, and how many calls, may wait in the inbox.
+/// How many events may wait in the inbox.
 const CAPACITY: usize = 1_024;
 
 /// Of events larger than this, only a few may wait, which bounds the bytes too.
 const LARGE: usize = 64 << 10;
 const LARGE_CAPACITY: usize = 4;
 
-pub(crate) const TOO_MANY_CALLS: &[u8] = b"the environment has too many calls waiting";
-
 thread_local! {
     /// Whether a stopping instance has turned this thread away.
     pub(crate) static WAS_TURNED_AWAY: Cell<bool> = const { Cell::new(false) };
 }
 
-pub(crate) enum Question {
-    Call(ItemId),
-    Request,
-}
-
-pub(crate) struct Call {
-    pub(crate) caller: Caller,
-    pub(crate) input: Buffer,
-    pub(crate) reply: Reply,
-}
-
-pub(crate) enum Caller {
-    Thread(Arc<ThreadLink>, Question),
-    Elsewhere(RemoteItem),
-}
-
-/// Lets in the calls of other environments.
+/// Sends messages to the main thread.
 #[derive(Clone)]
-pub(crate) struct CallSender(Sender<Call>, LoopNotifier);
+pub(crate) struct MessageSender(Sender<Message>, LoopNotifier);
 
-impl CallSender {
-    pub(crate) fn offer(&self, method: RemoteItem, input: &[u8], reply: Reply) {
-        match self.0.try_send(Call {
-            caller: Caller::Elsewhere(method),
-            input: input.into(),
-            reply,
-        }) {
-            Ok(()) => self.wake(),
-            Err(TrySendError::Full(call)) => (call.reply)(Status::QUEUE_FULL, TOO_MANY_CALLS),
-            Err(TrySendError::Disconnected(call)) => {
-                (call.reply)(Status::UNAVAILABLE, b"the environment has shut down")
-            }
-        }
+impl MessageSender {
+    /// Gives the message back if the host is gone.
+    pub(crate) fn try_send(&self, message: Message) -> Option<Message> {
+        let refused = self.0.send(message).err();
+        self.wake();
+        refused.map(|error| error.0)
+    }
+
+    /// For a message that nobody misses once the host is gone.
+    pub(crate) fn send(&self, message: Message) {
+        self.try_send(message);
     }
 
     pub(crate) fn wake(&self) {
@@ -74,8 +60,7 @@ struct Senders {
     events: Sender<(&'static str, ItemId, Buffer)>,
     /// Holds a permit for each large event that waits.
     permits: (Sender<()>, Receiver<()>),
-    calls: Sender<Call>,
-    notifier: LoopNotifier,
+    messages: MessageSender,
 }
 
 impl Senders {
@@ -87,35 +72,14 @@ impl Senders {
 pub(crate) struct Inbox {
     senders: Senders,
     events: Receiver<(&'static str, ItemId, Buffer)>,
-    calls: Receiver<Call>,
-    /// Tasks that have returned.
-    finished: (Sender<u64>, Receiver<u64>),
-    /// Calls that have left the channel, and are yet to be answered.
-    deferred: RefCell<VecDeque<Call>>,
-}
-
-/// No task has this number, so its notice only wakes the main thread.
-pub(crate) const NO_TASK: u64 = 0;
-
-/// Tells the main thread, when dropped, that a task can be joined.
-#[derive(Clone)]
-pub(crate) struct FinishNotice {
-    task: u64,
-    finished: Sender<u64>,
-    notifier: LoopNotifier,
-}
-
-impl Drop for FinishNotice {
-    fn drop(&mut self) {
-        // If the host is gone, nobody waits for the task.
-        let _ = self.finished.send(self.task);
-        self.notifier.wake();
-    }
+    messages: Receiver<Message>,
+    last_serial: Cell<u64>,
 }
 
 /// One instance's way in, for its threads.
 pub(crate) struct ThreadLink {
-    pub(crate) feature: &'static str,
+    pub(crate) instance: InstanceId,
+    pub(crate) load: Arc<Load>,
     senders: Senders,
     /// Nothing is ever sent on these. They disconnect, which wakes whoever waits.
     stopping: Receiver<()>,
@@ -149,27 +113,61 @@ impl ThreadLink {
         if arguments.len() <= LARGE {
             return self.send(
                 &self.senders.events,
-                (self.feature, item, arguments),
+                (self.instance.feature, item, arguments),
                 &self.stopping,
             );
         }
         self.send(&self.senders.permits.0, (), &self.stopping)?;
-        let sent = self.send(&self.senders.events, (self.feature, item, arguments), &self.stopping);
+        let sent = self.send(
+            &self.senders.events,
+            (self.instance.feature, item, arguments),
+            &self.stopping,
+        );
         sent.inspect_err(|_| self.senders.return_permit())
     }
 
+    /// Passes on what the feature says about its calls and its futures.
+    pub(crate) fn post(&self, post: Post<'_>) -> Result<(), Error> {
+        let (instance, call_id) =
+            (self.instance, |number| CallId { caller: self.instance.serial, number });
+        self.senders.messages.send(match post {
+            Post::Call { number, target, arguments, timeout } => {
+                let permit = || self.load.permit(instance.feature, arguments.0.len()).map(Some);
+                let (target, permit) = match target {
+                    messages::Target::Item(item) => (Target::Item(item), permit()?),
+                    messages::Target::Hook(name, mode) => {
+                        (Target::Hook(name.into(), mode), permit()?)
+                    }
+                    messages::Target::Sleep => {
+                        (Target::Sleep { is_for_call: Chain::current().is_some() }, None)
+                    }
+                    messages::Target::Deadline => (Target::Deadline, None),
+                };
+                let (caller, chain) =
+                    (Caller::Awaiting(instance), Chain::for_call(Some(instance.feature)));
+                let (id, input) = (call_id(number), arguments.0.into());
+                Message::Call(Call { id, caller, target, input, chain, timeout, permit })
+            }
+            Post::Cancel(number) => Message::Cancel(call_id(number)),
+            Post::Wake(future) => Message::Wake(instance, future),
+            Post::Finish { future, status, reply } => {
+                Message::Finished(instance, future, Status(status), reply.0.into())
+            }
+        });
+        Ok(())
+    }
+
     /// Asks the main thread, and waits for its answer.
-    pub(crate) fn ask(
-        self: &Arc<Self>,
-        question: Question,
-        input: &[u8],
-    ) -> Result<(Status, Buffer), Error> {
+    pub(crate) fn ask(&self, target: Target, input: &[u8]) -> Result<(Status, Buffer), Error> {
+        if !self.is_open() {
+            return Err(self.stopped());
+        }
         let (sender, answered) = bounded(1);
         let reply: Reply =
             Box::new(move |status, output| drop(sender.send((status, output.into()))));
-        let call =
-            Call { caller: Caller::Thread(self.clone(), question), input: input.into(), reply };
-        self.send(&self.senders.calls, call, &self.closed)?;
+        let permit = Some(self.load.permit(self.instance.feature, 0)?);
+        let call = Call::new(Caller::Thread(self.instance, reply), target, input);
+        self.senders.messages.send(Message::Call(Call { permit, ..call }));
         select_biased! {
             recv(answered) -> answer => answer.map_err(|_| self.stopped()),
             recv(self.closed) -> _ => answered.try_recv().map_err(|_| self.stopped()),
@@ -206,33 +204,30 @@ impl ThreadLink {
                 recv(release) -> _ => false,
             },
         };
-        self.senders.notifier.wake();
+        self.senders.messages.wake();
         if is_sent { Ok(()) } else { Err(self.stopped()) }
     }
 
     pub(crate) fn stopped(&self) -> Error {
         let _ = WAS_TURNED_AWAY.try_with(|flag| flag.set(true));
-        error!(Unavailable, "this instance of {} has been stopped", self.feature)
+        error!(Unavailable, "this instance of {} has been stopped", self.instance.feature)
     }
 }
 
 impl Inbox {
     pub(crate) fn new(notifier: LoopNotifier) -> Self {
-        let ((event_sender, events), (call_sender, calls)) = (bounded(CAPACITY), bounded(CAPACITY));
-        let permits = bounded(LARGE_CAPACITY);
-        Self {
-            senders: Senders { events: event_sender, permits, calls: call_sender, notifier },
-            events,
-            calls,
-            finished: unbounded(),
-            deferred: <_>::default(),
-        }
+        let ((event_sender, events), (sender, messages)) = (bounded(CAPACITY), unbounded());
+        let (permits, sender) = (bounded(LARGE_CAPACITY), MessageSender(sender, notifier));
+        let senders = Senders { events: event_sender, permits, messages: sender };
+        Self { senders, events, messages, last_serial: Cell::new(0) }
     }
 
     pub(crate) fn link(&self, feature: &'static str) -> (Arc<ThreadLink>, LinkCloser) {
+        self.last_serial.update(|last| last + 1);
         let ((stop, stopping), (close, closed)) = (bounded(0), bounded(0));
         let link = ThreadLink {
-            feature,
+            instance: InstanceId { feature, serial: self.last_serial.get() },
+            load: Arc::default(),
             senders: self.senders.clone(),
             stopping,
             closed,
@@ -242,23 +237,12 @@ impl Inbox {
         (link.clone(), LinkCloser { stopping: Some(stop).into(), closed: Some(close).into(), link })
     }
 
-    pub(crate) fn call_sender(&self) -> CallSender {
-        CallSender(self.senders.calls.clone(), self.senders.notifier.clone())
-    }
-
-    pub(crate) fn finish_notice(&self, task: u64) -> FinishNotice {
-        FinishNotice {
-            task,
-            finished: self.finished.0.clone(),
-            notifier: self.senders.notifier.clone(),
-        }
+    pub(crate) fn sender(&self) -> &MessageSender {
+        &self.senders.messages
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.events.is_empty()
-            && self.calls.is_empty()
-            && self.finished.1.is_empty()
-            && self.deferred.borrow().is_empty()
+        self.events.is_empty() && self.messages.is_empty()
     }
 
     pub(crate) fn waiting_events(&self) -> usize {
@@ -273,34 +257,22 @@ impl Inbox {
         Some(event)
     }
 
-    /// Takes the calls that are waiting now out of their channel, for `next_call`.
-    pub(crate) fn admit_calls(&self) {
-        self.deferred.borrow_mut().extend(self.calls.try_iter().take(CAPACITY));
+    /// The messages that are waiting now. Each stays in the channel until it is taken, since dealing
+    /// with one may wait for a thread that has sent the next.
+    pub(crate) fn messages(&self) -> impl Iterator<Item = Message> {
+        self.messages.try_iter().take(self.messages.len())
     }
 
-    /// The first admitted call that need not wait. The others stay within reach, since answering one
-    /// may wait for a thread that made another.
-    pub(crate) fn next_call(&self, must_wait: impl Fn(&Caller) -> bool) -> Option<Call> {
-        let mut deferred = self.deferred.borrow_mut();
-        let index = deferred.iter().position(|call| !must_wait(&call.caller))?;
-        deferred.remove(index)
-    }
-
-    pub(crate) fn finished_tasks(&self) -> impl Iterator<Item = u64> {
-        self.finished.1.try_iter()
-    }
-
-    /// Is ready when there is a new call, or a task has returned.
-    pub(crate) fn select_calls(&self) -> Select<'_> {
+    /// Is ready when there is a message.
+    pub(crate) fn select_messages(&self) -> Select<'_> {
         let mut select = Select::new();
-        select.recv(&self.calls);
-        select.recv(&self.finished.1);
+        select.recv(&self.messages);
         select
     }
 
     /// Is ready when there is anything new.
     pub(crate) fn select_all(&self) -> Select<'_> {
-        let mut select = self.select_calls();
+        let mut select = self.select_messages();
         select.recv(&self.events);
         select
     }
@@ -319,27 +291,6 @@ mod tests {
     use crate::testing::inbox;
 
     #[test]
-    fn a_call_that_must_wait_is_passed_over_and_answered_later() {
-        let inbox = inbox();
-        let [(a, _a), (b, _b)] = ["a", "b"].map(|id| inbox.link(id));
-        let callers =
-            [a, b].map(|link| std::thread::spawn(move || link.ask(Question::Request, &[])));
-        while inbox.deferred.borrow().len() < 2 {
-            wait(inbox.select_calls(), None);
-            inbox.admit_calls();
-        }
-        let is_of_a =
-            |caller: &Caller| matches!(caller, Caller::Thread(link, _) if link.feature == "a");
-        (inbox.next_call(is_of_a).unwrap().reply)(Status::OK, b"first");
-        assert!(inbox.next_call(is_of_a).is_none() && !inbox.is_empty());
-        (inbox.next_call(|_| false).unwrap().reply)(Status::OK, b"second");
-        assert_eq!(
-            callers.map(|own| own.join().unwrap().unwrap().1.to_vec()),
-            [&b"second"[..], b"first"]
-        );
-    }
-
-    #[test]
     fn stopping_releases_a_thread_that_waits_for_room_and_closing_turns_it_away() {
         let inbox = inbox();
         let (link, closer) = inbox.link("a");
@@ -352,7 +303,7 @@ mod tests {
         closer.close();
         assert!(
             link.send_event(0, Buffer::default()).is_err()
-                && link.ask(Question::Request, &[]).is_err()
+                && link.ask(Target::Request, &[]).is_err()
         );
     }
 }

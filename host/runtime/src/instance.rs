@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use plugyard_common::Error;
 use plugyard_common::catalog::PluginFile;
@@ -58,6 +59,8 @@ pub(crate) struct Instance {
     process: Option<Weak<dyn Process>>,
     pub(crate) link: Arc<ThreadLink>,
     pub(crate) closer: LinkCloser,
+    /// The row that gets the outcomes of the calls that it awaits.
+    pub(crate) outcomes: Cell<Option<u64>>,
 }
 
 impl Instance {
@@ -83,6 +86,7 @@ impl Instance {
             process: code.process.as_ref().map(Rc::downgrade),
             link,
             closer,
+            outcomes: <_>::default(),
         }
     }
 
@@ -101,6 +105,15 @@ impl Instance {
     #[inline]
     pub(crate) fn is_retired(&self) -> bool {
         self.phase.get() == Phase::Retired
+    }
+
+    /// Whether one of its futures or tasks is at work on a call.
+    pub(crate) fn is_answering(&self) -> bool {
+        self.link.load.answering.load(Ordering::Relaxed) > 0
+    }
+
+    pub(crate) fn has_futures(&self) -> bool {
+        self.link.load.futures.load(Ordering::Relaxed) > 0
     }
 
     pub(crate) fn process(&self) -> Option<Rc<dyn Process>> {

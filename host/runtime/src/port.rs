@@ -7,10 +7,15 @@ use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
+use plugyard_common::Error;
+use plugyard_protocol::messages::Request;
 use plugyard_protocol::{Encoder, answer, decode};
 
+use crate::call::{CallId, Target};
+use crate::chain::Chain;
+use crate::descriptors::Descriptors;
 use crate::events::write_arguments;
-use crate::inbox::{Question, ThreadLink};
+use crate::inbox::ThreadLink;
 use crate::instance::Instance;
 use crate::remote::{Routes, relay};
 use crate::server::Server;
@@ -24,10 +29,9 @@ thread_local! {
 pub(crate) fn open(server: &Rc<Server>, instance: &Rc<Instance>) -> (Port, SharedPort) {
     let main = MainPort { server: Rc::downgrade(server), instance: instance.clone() };
     LOCAL.with_borrow_mut(|local| local.insert(Arc::as_ptr(&instance.link).addr(), main.clone()));
-    (
-        Port::new(main),
-        SharedPort::new(ThreadPort(instance.link.clone(), server.calls.routes.clone())),
-    )
+    let (link, routes) = (instance.link.clone(), server.calls.routes.clone());
+    let descriptors = server.descriptors.of(link.instance);
+    (Port::new(main), SharedPort::new(ThreadPort { link, routes, descriptors }))
 }
 
 pub(crate) fn close(instance: &Instance) {
@@ -55,6 +59,28 @@ impl MainPort {
             server.finish_for_embedder();
         }
         status
+    }
+
+    fn answer(
+        &self,
+        server: &Server,
+        request: Request<'_>,
+        callback: Option<Callback>,
+        reply: &mut Sink<'_>,
+    ) -> Result<(), Error> {
+        let link = &self.instance.link;
+        match request {
+            Request::Post(post) => link.post(post),
+            Request::Descriptor(request) => {
+                server.descriptors.of(link.instance).answer(request, reply)
+            }
+            Request::Wait(number) => {
+                server.scheduler.take_messages();
+                server.calls.blocking.wait_for(CallId { caller: link.instance.serial, number });
+                Ok(Encoder::new(reply).put(&true)?)
+            }
+            request => server.scheduler.requests.answer(&self.instance, request, callback, reply),
+        }
     }
 
     #[cold]
@@ -96,37 +122,40 @@ impl Endpoint for MainPort {
 
     fn request(&self, message: &[u8], callback: Option<Callback>, reply: &mut Sink<'_>) -> Status {
         self.with_server(reply, |server, reply| {
-            answer(reply, |reply| {
-                server.requests.answer(&self.instance, decode(message)?, callback, reply)
-            })
+            answer(reply, |reply| self.answer(server, decode(message)?, callback, reply))
         })
     }
 
     fn spawn(&self, job: Job, reply: &mut Sink<'_>) -> Status {
         self.with_server(reply, |server, reply| {
             answer(reply, |reply| {
-                Ok(Encoder::new(reply).put(&server.tasks.spawn(&self.instance, job)?)?)
+                Ok(Encoder::new(reply).put(&server.scheduler.tasks.spawn(&self.instance, job)?)?)
             })
         })
     }
 }
 
-struct ThreadPort(Arc<ThreadLink>, Arc<Routes>);
+struct ThreadPort {
+    link: Arc<ThreadLink>,
+    routes: Arc<Routes>,
+    descriptors: Descriptors,
+}
 
 impl ThreadPort {
     fn main_port(&self) -> Option<MainPort> {
-        LOCAL.try_with(|local| local.borrow().get(&Arc::as_ptr(&self.0).addr()).cloned()).ok()?
+        LOCAL.try_with(|local| local.borrow().get(&Arc::as_ptr(&self.link).addr()).cloned()).ok()?
     }
 
     /// Calls a method of another environment, if `item` is one, without the main thread's help.
     fn call_elsewhere(&self, item: u32, arguments: &[u8], reply: &mut Sink<'_>) -> Option<Status> {
-        let Self(link, routes) = self;
+        let Self { link, routes, .. } = self;
         let wait = |outcome: &Receiver<_>, deadline| link.wait_for(outcome, deadline);
-        link.is_open().then(|| routes.call(item, arguments, reply, (), wait))?
+        let input = (arguments, Chain::for_call(None));
+        link.is_open().then(|| routes.call(item, input, reply, || {}, wait))?
     }
 
-    fn ask(&self, question: Question, input: &[u8], reply: &mut Sink<'_>) -> Status {
-        match self.0.ask(question, input) {
+    fn ask(&self, target: Target, input: &[u8], reply: &mut Sink<'_>) -> Status {
+        match self.link.ask(target, input) {
             Ok((status, output)) => relay(status, &output, reply),
             Err(error) => answer(reply, |_| Err(error)),
         }
@@ -147,7 +176,7 @@ impl Endpoint for ThreadPort {
             None => answer(reply, |_| {
                 let mut written = Buffer::default();
                 write_arguments(arguments, &mut written)?;
-                self.0.send_event(item, written)
+                self.link.send_event(item, written)
             }),
         }
     }
@@ -157,14 +186,25 @@ impl Endpoint for ThreadPort {
             Some(main) => main.call(item, arguments, reply),
             None => self
                 .call_elsewhere(item, arguments, reply)
-                .unwrap_or_else(|| self.ask(Question::Call(item), arguments, reply)),
+                .unwrap_or_else(|| self.ask(Target::Item(item), arguments, reply)),
         }
     }
 
     fn request(&self, message: &[u8], _: Option<Callback>, reply: &mut Sink<'_>) -> Status {
-        match self.main_port() {
-            Some(main) => main.request(message, None, reply),
-            None => self.ask(Question::Request, message, reply),
+        let request = decode(message).ok().filter(|_| self.link.is_open());
+        // Not through the main port, which would deliver an embedder's events inside a waker.
+        if let Some(Request::Post(post)) = request {
+            return answer(reply, |_| self.link.post(post));
+        }
+        match (self.main_port(), request) {
+            (Some(main), _) => main.request(message, None, reply),
+            (None, Some(Request::Wait(_))) => {
+                answer(reply, |reply| Ok(Encoder::new(reply).put(&false)?))
+            }
+            (None, Some(Request::Descriptor(request))) => {
+                answer(reply, |reply| self.descriptors.answer(request, reply))
+            }
+            (None, _) => self.ask(Target::Request, message, reply),
         }
     }
 

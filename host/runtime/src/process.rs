@@ -5,12 +5,16 @@ use std::time::Duration;
 
 use plugyard_common::process::Exit;
 
+use crate::descriptors::Descriptors;
 use crate::item::Reply;
 
 /// Another process, in which a feature's code runs.
 pub trait Process {
     /// Its id in the operating system.
     fn id(&self) -> u32;
+    /// An instance with these descriptors is about to be set up in it. `wake` is to be called when it
+    /// has ended, or is to be resumed.
+    fn attach(&self, descriptors: Descriptors, wake: Box<dyn Fn() + Send + Sync>);
     /// How it ended, if it has.
     fn exit(&self) -> Option<&Exit>;
     /// How long it may keep the main thread waiting.
@@ -19,8 +23,8 @@ pub trait Process {
     fn give_up(&self);
     /// Whether it is still at the call that has just timed out.
     fn owes_answer(&self) -> bool;
-    /// Has the answer that it owes go to `caller`. `wake` is called when it is to be resumed.
-    fn answer_later(&self, caller: Reply, wake: Box<dyn Fn() + Send + Sync>);
+    /// Has the answer that it owes go to `caller`.
+    fn answer_later(&self, caller: Reply);
     /// Whether such a caller is waiting.
     fn has_caller(&self) -> bool;
     /// Takes in what it has said since the host stopped waiting for it.

@@ -58,6 +58,10 @@ impl<Done> Queue<Done> {
         self.events.len()
     }
 
+    pub(crate) fn peek(&self) -> Option<&Event<Done>> {
+        self.events.front().map(|event| &**event)
+    }
+
     pub(crate) fn items(&self) -> impl Iterator<Item = ItemId> {
         self.events.iter().map(|event| event.item)
     }

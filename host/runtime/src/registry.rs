@@ -4,12 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use plugyard_common::Error;
+use plugyard_common::{Error, error};
 use plugyard_protocol::messages::Stage;
 
 use crate::agreement::admit;
+use crate::call::InstanceId;
 use crate::instance::Instance;
-use crate::item::Key;
+use crate::item::{ItemId, Key, Kind};
 use crate::table::{Entry, Role, Row, Table};
 
 #[derive(Default)]
@@ -24,6 +25,28 @@ pub(crate) struct Registry {
 impl Registry {
     pub(crate) fn instance(&self, id: &str) -> Option<Rc<Instance>> {
         self.instances.borrow().get(id).cloned()
+    }
+
+    /// The instance, unless it has been retired.
+    pub(crate) fn live(&self, id: InstanceId) -> Option<Rc<Instance>> {
+        self.instance(id.feature).filter(|instance| instance.link.instance == id)
+    }
+
+    /// The slot or the hook of this key, if `asker` has declared it.
+    pub(crate) fn own(&self, asker: &Instance, key: &Key) -> Result<ItemId, Error> {
+        let table = self.table.borrow();
+        let declaration = table.declaration(key).filter(|row| std::ptr::eq(&*row.owner, asker));
+        declaration.and_then(|row| Some(row.item?.0)).ok_or_else(|| {
+            let id = asker.id();
+            error!(
+                NotFound,
+                "{id} has not declared {key}\nhelp: its owner calls `declare` in setup"
+            )
+        })
+    }
+
+    pub(crate) fn own_hook(&self, asker: &Instance, name: &str) -> Result<ItemId, Error> {
+        self.own(asker, &Key::new(Kind::Hook, None, name))
     }
 
     pub(crate) fn all_instances(&self) -> Vec<Rc<Instance>> {

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, bounded};
 use plugyard_abi::{Buffer, Sink, Status};
-use plugyard_common::error;
 use plugyard_common::sync::lock;
+use plugyard_common::{Error, error};
 use plugyard_protocol::{Encoder, answer};
 
-use crate::gateway::Gateway;
+use crate::chain::Chain;
+use crate::gateway::{Gateway, RemoteCall};
 use crate::item::{ItemId, RemoteItem, Reply};
 use crate::table::Table;
 
@@ -20,8 +21,8 @@ pub trait Remote: Send + Sync {
     /// The host can be reached through `gateway` from now on.
     fn open(&self, gateway: Gateway);
     /// Calls a method there. Returns a number for `forget`.
-    fn call(&self, environment: &str, method: &RemoteItem, arguments: &[u8], reply: Reply) -> u64;
-    /// Nobody waits for this call any more.
+    fn call(&self, environment: &str, call: RemoteCall<'_>, reply: Reply) -> u64;
+    /// Nobody waits for this call any more. If it has no answer yet, it is cancelled.
     fn forget(&self, call: u64);
     /// How long a call is waited for.
     fn timeout(&self) -> Duration;
@@ -35,11 +36,24 @@ pub trait Remote: Send + Sync {
     fn topology(&self) -> BTreeMap<String, String>;
 }
 
+/// Where a method is answered.
+pub(crate) struct Route {
+    environment: String,
+    method: RemoteItem,
+}
+
+impl Route {
+    pub(crate) fn timed_out(&self, timeout: Duration) -> Error {
+        let Self { environment, method } = self;
+        error!(TimedOut, "`{environment}` did not answer `{}` within {timeout:?}", method.name)
+    }
+}
+
 /// The methods that are answered elsewhere. Any thread calls them without the main thread's help.
 #[derive(Default)]
 pub(crate) struct Routes {
     pub(crate) remote: Option<Arc<dyn Remote>>,
-    known: Mutex<HashMap<ItemId, Arc<(String, RemoteItem)>>>,
+    known: Mutex<HashMap<ItemId, Arc<Route>>>,
 }
 
 impl Routes {
@@ -48,7 +62,7 @@ impl Routes {
     }
 
     pub(crate) fn add(&self, item: ItemId, address: &str, method: RemoteItem) {
-        lock(&self.known).insert(item, Arc::new((address.to_owned(), method)));
+        lock(&self.known).insert(item, Arc::new(Route { environment: address.to_owned(), method }));
     }
 
     /// Tells the other environments what this one has marked remote.
@@ -74,40 +88,58 @@ impl Routes {
         remote.announce(items.collect());
     }
 
+    pub(crate) fn get(&self, item: ItemId) -> Option<Arc<Route>> {
+        lock(&self.known).get(&item).cloned()
+    }
+
+    /// Sends a call. Returns its number, and how long to wait for it.
+    pub(crate) fn start(
+        &self,
+        Route { environment, method }: &Route,
+        (arguments, chain): (&[u8], Chain),
+        timeout: Option<Duration>,
+        reply: Reply,
+    ) -> Result<(u64, Duration), Error> {
+        let remote = self.remote.as_ref().ok_or_else(|| {
+            error!(Unavailable, "this host runs no other environment, such as `{environment}`")
+        })?;
+        let timeout = timeout.unwrap_or(remote.timeout());
+        let call = RemoteCall {
+            method: method.clone(),
+            arguments,
+            chain: Some(chain.id),
+            timeout: Some(timeout),
+        };
+        Ok((remote.call(environment, call, reply), timeout))
+    }
+
+    pub(crate) fn forget(&self, call: u64) {
+        self.remote.as_ref().inspect(|remote| remote.forget(call));
+    }
+
     /// Makes the call, if `item` is answered elsewhere. `wait` returns once there is an outcome, or
     /// at the deadline; `wake` is called when there is.
     pub(crate) fn call(
         &self,
         item: ItemId,
-        arguments: &[u8],
+        input: (&[u8], Chain),
         reply: &mut Sink<'_>,
-        wake: impl Send + 'static,
+        wake: impl FnOnce() + Send + 'static,
         wait: impl FnOnce(&Receiver<(Status, Buffer)>, Option<Instant>),
     ) -> Option<Status> {
-        let route = lock(&self.known).get(&item)?.clone();
-        let (environment, method) = &*route;
-        let Some(remote) = &self.remote else {
-            return Some(answer(reply, |_| {
-                Err(error!(
-                    Unavailable,
-                    "this host runs no other environment, such as `{environment}`"
-                ))
-            }));
-        };
-        let (sender, outcome) = bounded(1);
-        let done: Reply =
-            Box::new(move |status, bytes| drop((sender.send((status, bytes.into())), wake)));
-        let (call, timeout) = (remote.call(environment, method, arguments, done), remote.timeout());
-        wait(&outcome, Instant::now().checked_add(timeout));
-        remote.forget(call);
-        Some(match outcome.try_recv() {
+        let (route, (sender, outcome)) = (self.get(item)?, bounded(1));
+        let done: Reply = Box::new(move |status, bytes| {
+            drop(sender.send((status, bytes.into())));
+            wake();
+        });
+        let answered = self.start(&route, input, None, done).and_then(|(call, timeout)| {
+            wait(&outcome, Instant::now().checked_add(timeout));
+            self.forget(call);
+            outcome.try_recv().map_err(|_| route.timed_out(timeout))
+        });
+        Some(match answered {
             Ok((status, bytes)) => relay(status, &bytes, reply),
-            Err(_) => answer(reply, |_| {
-                Err(error!(
-                    TimedOut,
-                    "`{environment}` did not answer `{}` within {timeout:?}", method.name
-                ))
-            }),
+            Err(error) => answer(reply, |_| Err(error)),
         })
     }
 }

@@ -14,6 +14,7 @@ use plugyard_protocol::messages::{Item, Receipt, Request};
 
 use crate::deferred::{Deferred, DeferredList};
 use crate::events::Events;
+use crate::futures::Futures;
 use crate::hooks::Hooks;
 use crate::instance::Instance;
 use crate::item::{ItemId, Key, Kind, RemoteItem, check_crossing, digest};
@@ -30,6 +31,7 @@ pub(crate) struct Requests {
     pub(crate) events: Rc<Events>,
     pub(crate) hooks: Rc<Hooks>,
     pub(crate) tasks: Rc<Tasks>,
+    pub(crate) futures: Rc<Futures>,
     pub(crate) timers: Rc<RefCell<Timers<Row>>>,
     pub(crate) trees: Rc<Trees>,
     pub(crate) routes: Arc<Routes>,
@@ -85,12 +87,12 @@ impl Requests {
                 reply.put(&asked.add(Kind::Slot, Some(&owner), item, Role::Fills)?)
             }
             Request::ReadSlot(name) => {
-                let slot = asked.own(Kind::Slot, own, name)?;
+                let slot = self.registry.own(asker, &Key::new(Kind::Slot, own, name))?;
                 let values = self.registry.table.borrow()[slot].rows(Role::Fills).clone();
                 values.iter().try_for_each(|row| reply.put_encoded(&row.entry.value))
             }
             Request::WatchSlot(item) => {
-                asked.own(Kind::Slot, own, &item.name)?;
+                self.registry.own(asker, &Key::new(Kind::Slot, own, &item.name))?;
                 reply.put(&asked.add(Kind::Slot, own, item, Role::Answers)?)
             }
 
@@ -105,7 +107,7 @@ impl Requests {
             }
             Request::Fire(name, mode, argument) => {
                 let results =
-                    self.hooks.fire(asked.own(Kind::Hook, None, name)?, mode, argument.0)?;
+                    self.hooks.fire(self.registry.own_hook(asker, name)?, mode, argument.0)?;
                 results.iter().try_for_each(|result| reply.put_encoded(result))
             }
 
@@ -125,6 +127,23 @@ impl Requests {
                 let row = asked.add_nameless("the callback of a call");
                 self.tasks.follow(task, &row);
                 reply.put(&row.receipt())
+            }
+            Request::Future(kind) => {
+                let callback =
+                    asked.callback.ok_or_else(|| error!(Failed, "a future needs a callback"))?;
+                reply.put(&self.futures.spawn(asker, kind, callback)?.receipt())
+            }
+            Request::Outcomes => {
+                let row = asked.add_nameless("waking a caller");
+                asker.outcomes.set(Some(row.id));
+                reply.put(&row.receipt())
+            }
+            Request::Post(_) | Request::Wait(_) | Request::Descriptor(_) => {
+                return Err(error!(Failed, "this request is answered by the port"));
+            }
+            Request::Remove(row) if self.futures.belongs_to(asker.link.instance, row) => {
+                self.futures.remove(row);
+                Ok(())
             }
             Request::Remove(row) => {
                 let row = self.registry.table.borrow().row_of(asker, row).cloned();
@@ -259,20 +278,5 @@ impl Asked<'_> {
         self.asker.consult(id);
         Ok(self.asker.dependencies.iter().any(|present| present == id)
             || self.asker.neighbours.iter().any(|file| file.manifest.id == id))
-    }
-
-    /// The slot or hook of this name, if the asker has declared it.
-    fn own(&self, kind: Kind, scope: Option<&str>, name: &str) -> Result<ItemId, Error> {
-        let key = Key::new(kind, scope, name);
-        let table = self.requests.registry.table.borrow();
-        let declaration = table.declaration(&key).filter(|row| Rc::ptr_eq(&row.owner, self.asker));
-        let missing = || {
-            error!(
-                NotFound,
-                "{} has not declared {key}\nhelp: its owner calls `declare` in setup",
-                self.asker.id()
-            )
-        };
-        declaration.and_then(|row| Some(row.item?.0)).ok_or_else(missing)
     }
 }

@@ -8,12 +8,18 @@ use std::time::Duration;
 use plugyard_planner::resolve::Location;
 use plugyard_protocol::Setting;
 
+use crate::blocking::Blocking;
 use crate::by_name::ByName;
 use crate::calls::Calls;
+use crate::clock::Clock;
 use crate::deferred::DeferredList;
+use crate::drain::Drain;
+use crate::endings::Endings;
 use crate::events::Events;
+use crate::futures::Futures;
 use crate::holds::Holds;
 use crate::hooks::Hooks;
+use crate::in_flight::InFlight;
 use crate::inbox::Inbox;
 use crate::invoker::Invoker;
 use crate::notifier::LoopNotifier;
@@ -22,6 +28,7 @@ use crate::registry::Registry;
 use crate::relations;
 use crate::remote::{Remote, Routes};
 use crate::requests::Requests;
+use crate::scheduler::Scheduler;
 use crate::server::Server;
 use crate::start::Starter;
 use crate::status::SharedStatus;
@@ -95,7 +102,8 @@ impl Runtime {
         let invoker =
             Invoker { stack: watched_stack(watchdog, status.clone()), status: status.clone() };
         let inbox = Rc::new(Inbox::new(notifier.clone()));
-        let timers = Rc::new(RefCell::new(Timers::new(manual_clock)));
+        let clock = Rc::new(if manual_clock { Clock::manual() } else { Clock::real() });
+        let timers = Rc::new(RefCell::new(Timers::new(clock.clone())));
         let trees = Rc::new(Trees::new(context, registry.clone()));
         let (trace, routes) = (Rc::new(Trace::new(tracer)), Arc::new(Routes::new(remote.clone())));
         let tap = EventTap { observer, interest: interest.into() };
@@ -107,6 +115,17 @@ impl Runtime {
             deferred.clone(),
         ));
 
+        let futures = Rc::new(Futures::new(registry.clone(), invoker.clone()));
+        let parts = (registry.clone(), invoker.clone());
+        let in_flight =
+            Rc::new(InFlight::new(parts, futures.clone(), routes.clone(), clock.clone()));
+        let endings = Rc::new(Endings {
+            futures: futures.clone(),
+            in_flight: in_flight.clone(),
+            invoker: invoker.clone(),
+            deferred: deferred.clone(),
+        });
+
         let server = Rc::new_cyclic(|server: &Weak<Server>| {
             let waiter = Waiter(server.clone());
             let tasks = Rc::new(Tasks::new(
@@ -116,19 +135,26 @@ impl Runtime {
                 deferred.clone(),
             ));
             let holds = Rc::new(Holds::new(registry.clone(), invoker.stack.clone(), tasks.clone()));
+            let blocking = Rc::new(Blocking {
+                in_flight: in_flight.clone(),
+                futures: futures.clone(),
+                holds: holds.clone(),
+                stack: invoker.stack.clone(),
+                waiter,
+            });
             let calls = Rc::new(Calls {
                 registry: registry.clone(),
                 invoker: invoker.clone(),
                 routes: routes.clone(),
-                holds: holds.clone(),
+                blocking: blocking.clone(),
                 inbox: inbox.clone(),
-                waiter,
                 here: here.clone(),
             });
             let hooks = Rc::new(Hooks {
                 registry: registry.clone(),
                 invoker: invoker.clone(),
                 tasks: tasks.clone(),
+                blocking,
                 trace: trace.clone(),
             });
             let requests = Requests {
@@ -136,45 +162,65 @@ impl Runtime {
                 events: events.clone(),
                 hooks,
                 tasks: tasks.clone(),
+                futures: futures.clone(),
                 timers: timers.clone(),
                 trees: trees.clone(),
                 routes,
                 deferred: deferred.clone(),
                 here: here.clone(),
             };
+            let scheduler = Rc::new(Scheduler {
+                in_flight,
+                futures,
+                endings,
+                drain: Drain::default(),
+                holds,
+                calls: calls.clone(),
+                requests,
+                tasks,
+                events: events.clone(),
+                inbox: inbox.clone(),
+                registry: registry.clone(),
+                invoker: invoker.clone(),
+            });
+            let (descriptors, off_limits) = Default::default();
             let (events, registry, invoker) = (events.clone(), registry.clone(), invoker.clone());
             Server {
                 events,
                 calls,
-                requests,
-                tasks,
+                scheduler,
                 timers,
-                holds,
+                clock,
+                descriptors,
                 inbox,
                 registry,
                 invoker,
                 deferred,
                 notifier,
+                off_limits,
             }
         });
 
+        let scheduler = server.scheduler.clone();
         let stopper = Rc::new(Stopper {
             registry: registry.clone(),
             invoker,
             events: events.clone(),
-            tasks: server.tasks.clone(),
+            scheduler: scheduler.clone(),
+            waiter: server.calls.blocking.waiter.clone(),
+            off_limits: server.off_limits.clone(),
             trees: trees.clone(),
             timeout: stop_timeout,
         });
         let starter = Starter {
             server: server.clone(),
             stopper: stopper.clone(),
-            hooks: server.requests.hooks.clone(),
+            hooks: scheduler.requests.hooks.clone(),
             trees: trees.clone(),
             trace,
             here: here.clone(),
         };
-        let by_name = ByName { registry, events, calls: server.calls.clone(), status, here };
+        let by_name = ByName { registry, events, scheduler, status, here };
         Self { by_name, server, starter, stopper, trees }
     }
 
@@ -185,17 +231,27 @@ impl Runtime {
 
     /// Moves a manual clock on by `time`, or less if a timer is due sooner. Returns what is left.
     pub fn advance_clock(&self, time: Duration) -> Duration {
-        self.server.timers.borrow_mut().advance_clock(time)
+        self.server.advance_clock(time)
     }
 
     /// Serves the isolated features that the host has stopped waiting for.
     pub fn resume_processes(&self) {
-        self.server.calls.resume_processes(|_| true);
+        self.server.calls.resume_processes(|_, _| true);
     }
 
-    /// Whether the queue is empty and every task has returned.
+    /// Whether the queue is empty, every task and future has returned, and every call has ended.
     pub fn is_idle(&self) -> bool {
-        !self.server.tasks.has_any() && !self.server.has_work()
+        let Scheduler { tasks, futures, in_flight, .. } = &*self.server.scheduler;
+        !tasks.has_any()
+            && futures.is_empty()
+            && in_flight.is_empty()
+            && !self.server.has_work()
+            && !self.is_draining()
+    }
+
+    /// Whether a change is waiting for calls to finish.
+    pub fn is_draining(&self) -> bool {
+        self.server.scheduler.drain.is_active()
     }
 
     /// Features are about to start and stop. Events are held back until `end_change`.
@@ -205,8 +261,9 @@ impl Runtime {
     }
 
     pub(crate) fn end_change(&self) {
-        let Server { registry, calls, .. } = &*self.server;
+        let Server { registry, calls, scheduler, .. } = &*self.server;
         registry.is_changing.set(false);
+        scheduler.holds.has_changed.set(true);
         self.starter.trace.flush();
         calls.routes.announce(&registry.table.borrow());
         relations::warn_of_unlisted_listeners(registry);

@@ -1,71 +1,87 @@
-//! Answers, on the main thread, what features ask of the host from any thread.
+//! One turn of the main thread, and the ways in which it waits.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
-use plugyard_abi::{Buffer, Status};
-use plugyard_protocol::{MAX_STATE, answer, decode};
+use crossbeam_channel::{Receiver, Select};
 
+use crate::call::{Call, Target};
 use crate::calls::Calls;
+use crate::clock::Clock;
 use crate::deferred::DeferredList;
-use crate::events::{Done, Events};
-use crate::holds::Holds;
-use crate::inbox::{self, Call, Caller, Inbox, NO_TASK, Question};
+use crate::descriptors::DescriptorStore;
+use crate::events::Events;
+use crate::inbox::{self, Inbox};
+use crate::instance::Instance;
 use crate::invoker::Invoker;
-use crate::item::ItemId;
 use crate::notifier::LoopNotifier;
 use crate::registry::Registry;
-use crate::requests::Requests;
-use crate::slots;
+use crate::scheduler::Scheduler;
 use crate::table::Row;
-use crate::tasks::{Finished, Tasks};
 use crate::timers::Timers;
 use crate::waiter::Serve;
+
+/// How long one turn lasts, before the main thread looks at timers, reloads and signals.
+pub(crate) const SLICE: Duration = Duration::from_millis(2);
 
 pub(crate) struct Server {
     pub(crate) events: Rc<Events>,
     pub(crate) calls: Rc<Calls>,
-    pub(crate) requests: Requests,
-    pub(crate) tasks: Rc<Tasks>,
+    pub(crate) scheduler: Rc<Scheduler>,
     pub(crate) timers: Rc<RefCell<Timers<Row>>>,
-    pub(crate) holds: Rc<Holds>,
+    pub(crate) clock: Rc<Clock>,
+    pub(crate) descriptors: DescriptorStore,
     pub(crate) inbox: Rc<Inbox>,
     pub(crate) registry: Rc<Registry>,
     pub(crate) invoker: Invoker,
     pub(crate) deferred: DeferredList,
     pub(crate) notifier: LoopNotifier,
+    /// While the tasks of stopping features are waited for: the features that could reach those.
+    /// All others get their events and their timers meanwhile.
+    pub(crate) off_limits: Rc<RefCell<Option<HashSet<String>>>>,
 }
 
 impl Server {
-    /// One fair round: calls from other threads, due timers, then a bounded batch of events.
+    /// One fair round: calls and futures, due timers, then a bounded batch of events.
     pub(crate) fn turn(&self, budget: Duration) {
-        self.serve_inbox();
-        self.fire_timers();
+        self.scheduler.turn(Instant::now().checked_add(budget));
+        self.fire_timers(|_| true);
         self.events.admit_thread_events();
         self.events.deliver_batch(Instant::now().checked_add(budget));
     }
 
     /// Whether another turn would find something to do at once.
     pub(crate) fn has_work(&self) -> bool {
-        self.events.has_any()
-            || !self.deferred.borrow().is_empty()
-            || self.registry.table.borrow().has_changed_slots()
-            || !self.inbox.is_empty()
+        self.has_work_but_orders() || !self.deferred.borrow().is_empty()
     }
 
-    /// When the next timer is due in real time.
+    /// The same, apart from what only the engine can do.
+    pub(crate) fn has_work_but_orders(&self) -> bool {
+        self.events.has_any()
+            || self.registry.table.borrow().has_changed_slots()
+            || !self.inbox.is_empty()
+            || self.scheduler.has_work()
+    }
+
+    /// When the next timer or deadline is due in real time.
     pub(crate) fn next_timer(&self) -> Option<Instant> {
-        self.timers.borrow_mut().next_wake()
+        self.clock.instant(self.next_due()?)
+    }
+
+    /// Moves a manual clock on by `time`, or less if something is due sooner. Returns what is left.
+    pub(crate) fn advance_clock(&self, time: Duration) -> Duration {
+        self.clock.advance(time, self.next_due())
     }
 
     /// Sleeps until another thread or `also` has something, or until the deadline.
     pub(crate) fn sleep<T>(&self, also: &Receiver<T>, deadline: Option<Instant>) {
-        let mut select = self.inbox.select_all();
-        select.recv(&self.events.arrivals.events);
-        select.recv(also);
-        inbox::wait(select, deadline);
+        if !self.skip_sleep(|| self.next_due()) {
+            let mut select = self.select_all();
+            select.recv(also);
+            inbox::wait(select, deadline);
+        }
     }
 
     /// What the embedder does to an idle host takes effect before its call returns.
@@ -77,8 +93,40 @@ impl Server {
         }
     }
 
-    fn fire_timers(&self) {
-        let due = self.timers.borrow_mut().take_due();
+    fn next_due(&self) -> Option<Duration> {
+        let timer = self.timers.borrow_mut().next_due(|_| true);
+        timer.into_iter().chain(self.scheduler.in_flight.next_deadline()).min()
+    }
+
+    /// Nobody can move a manual clock while the main thread waits. So if a call or the embedder is
+    /// asleep, this moves it to what is due next, and returns `true`.
+    fn skip_sleep(&self, next_due: impl FnOnce() -> Option<Duration>) -> bool {
+        let is_awaited = |call: &Call| {
+            let by_embedder = || {
+                call.caller
+                    .instance()
+                    .and_then(|id| self.registry.live(id))
+                    .is_some_and(|own| own.is_embedder)
+            };
+            matches!(call.target, Target::Sleep { is_for_call } if is_for_call || by_embedder())
+        };
+        let skips = matches!(*self.clock, Clock::Manual(_))
+            && self.inbox.is_empty()
+            && !self.scheduler.in_flight.find(is_awaited).is_empty();
+        if skips {
+            self.clock.advance(Duration::MAX, next_due());
+        }
+        skips
+    }
+
+    fn select_all(&self) -> Select<'_> {
+        let mut select = self.inbox.select_all();
+        select.recv(&self.events.arrivals.events);
+        select
+    }
+
+    fn fire_timers(&self, may_fire: impl Fn(&Row) -> bool) {
+        let due = self.timers.borrow_mut().take_due(may_fire);
         for timer in due {
             let Some(row) = timer.target.upgrade() else { continue };
             if timer.period.is_none() {
@@ -89,58 +137,44 @@ impl Server {
         }
     }
 
-    /// Answers the calls that are waiting now, and collects the tasks that have returned.
-    fn serve_inbox(&self) {
-        self.inbox.admit_calls();
-        while let Some(call) = self.inbox.next_call(|caller| self.holds.must_wait(caller)) {
-            self.serve(call);
-            slots::settle(&self.registry, &self.invoker);
-        }
-        for task in self.inbox.finished_tasks() {
-            if task == NO_TASK {
-                self.calls.resume_processes(|process| process.has_caller());
-            } else if let Some(Finished { feature, callback: Some(row) }) = self.tasks.collect(task)
-            {
-                self.events.enqueue(feature, ItemId::MAX, Buffer::default(), Done::Feature(row));
-            }
-        }
-    }
-
-    fn serve(&self, Call { caller, input, reply }: Call) {
-        let mut output = Buffer::default();
-        let status = output.fill(MAX_STATE, |output| match &caller {
-            Caller::Elsewhere(method) => self.calls.call_from_elsewhere(method, &input, output),
-            Caller::Thread(link, question) => {
-                // A caller that has been released was told that its call failed, so it must not happen.
-                match (self.registry.instance(link.feature).filter(|_| link.is_open()), question) {
-                    (None, _) => answer(output, |_| Err(link.stopped())),
-                    (Some(_), Question::Call(item)) => self.calls.call(*item, &input, output),
-                    (Some(asker), Question::Request) => answer(output, |output| {
-                        self.requests.answer(&asker, decode(&input)?, None, output)
-                    }),
-                }
-            }
-        });
-        let item = match caller {
-            Caller::Thread(_, Question::Call(item)) => Some(item),
-            Caller::Elsewhere(method) if status != Status::OK => {
-                self.registry.table.borrow().find(&method.key())
-            }
-            _ => None,
+    /// Gives the features that are not off limits their timers and their events. Returns what to wait
+    /// on and until when, or `None` if there is more to do.
+    fn serve_bystanders(&self) -> Option<(Select<'_>, Option<Duration>)> {
+        let off_limits = self.off_limits.borrow();
+        let Some(off_limits) = off_limits.as_ref().filter(|_| self.invoker.stack.is_empty()) else {
+            return Some((self.inbox.select_messages(), None));
         };
-        self.calls.conclude(item, status, &output, reply);
+        let is_off_limits = |instance: &Instance| off_limits.contains(instance.id());
+        self.fire_timers(|row| !is_off_limits(&row.owner));
+        let select = match self.events.deliver_past(is_off_limits) {
+            true => self.inbox.select_messages(),
+            false if self.events.has_any() => return None,
+            false => self.select_all(),
+        };
+        Some((select, self.timers.borrow_mut().next_due(|row| !is_off_limits(&row.owner))))
     }
 }
 
 impl Serve for Server {
     fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool) {
+        let Scheduler { holds, in_flight, .. } = &*self.scheduler;
         while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
             // Calls that have left the channel already would wake nobody.
-            let expiry = self.holds.next_expiry();
-            self.serve_inbox();
-            if !is_done() {
-                inbox::wait(self.inbox.select_calls(), deadline.into_iter().chain(expiry).min());
+            let expiry = holds.next_expiry();
+            self.scheduler.turn(Instant::now().checked_add(SLICE));
+            if is_done() {
+                break;
+            }
+            let Some((select, timer)) = self.serve_bystanders() else { continue };
+            if !self.scheduler.has_work()
+                && !is_done()
+                && !self.skip_sleep(|| in_flight.next_deadline())
+            {
+                let due = timer.into_iter().chain(in_flight.next_deadline());
+                let due = due.filter_map(|time| self.clock.instant(time));
+                inbox::wait(select, due.chain(deadline).chain(expiry).min());
             }
         }
+        holds.has_changed.set(true);
     }
 }

@@ -13,16 +13,16 @@ use plugyard_protocol::manifest::{Requirement, Tier};
 use plugyard_protocol::messages::{Mode, Outcome, Stage, Start};
 use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
 
+use crate::call::Message;
 use crate::code::Code;
 use crate::deferred::Deferred;
 use crate::hooks::Hooks;
 use crate::instance::{Instance, Phase};
 use crate::server::Server;
 use crate::stop::Stopper;
-use crate::tasks::Purpose;
 use crate::trace::Trace;
 use crate::trees::Trees;
-use crate::{phases, port, relations, slots};
+use crate::{futures, phases, port, relations, slots, tasks};
 
 /// A launch, and what the driver has found for it.
 pub(crate) struct Prepared {
@@ -88,7 +88,7 @@ impl Starter {
 
     fn set_up_one(&self, feature: Prepared, batch: &mut Batch) {
         let Prepared { mut launch, code, crash_marker, is_embedder } = feature;
-        let Server { registry, inbox, .. } = &*self.server;
+        let Server { registry, inbox, invoker, descriptors, .. } = &*self.server;
         let is_there = |id: &String| registry.instances.borrow().contains_key(id);
         let is_lacking =
             |edge: &Requirement| launch.dependencies.contains(&edge.id) && !is_there(&edge.id);
@@ -103,6 +103,12 @@ impl Starter {
         let instance = Rc::new(Instance::new(launch, &code, inbox, is_embedder));
         registry.instances.borrow_mut().insert(instance.id().to_owned(), instance.clone());
         batch.started.push(instance.clone());
+        invoker.status.show_load(instance.id(), &instance.link.load);
+        if let Some(process) = instance.process() {
+            let sender = inbox.sender().clone();
+            let wake = Box::new(move || sender.send(Message::ProcessActivity));
+            process.attach(descriptors.of(instance.link.instance), wake);
+        }
         let set_up =
             || crash::marking(crash_marker.as_deref(), || self.call_setup(&instance, &code, state));
         if let Err(error) = self.trace.record(|| format!("setup {}", instance.id()), set_up) {
@@ -139,10 +145,14 @@ impl Starter {
     }
 
     fn call_run(&self, instance: &Rc<Instance>) -> Result<(), Error> {
-        let Server { registry, invoker, tasks, .. } = &*self.server;
+        let Server { registry, invoker, scheduler, .. } = &*self.server;
         let Some(row) = registry.stage(instance, Stage::Run) else { return Ok(()) };
-        if let Outcome::Task(task) = decode(&invoker.invoke_for(&row, &[], MAX_PAYLOAD)?)? {
-            tasks.assign(task, Purpose::Run);
+        match decode(&invoker.invoke_for(&row, &[], MAX_PAYLOAD)?)? {
+            Outcome::Ready(_) => {}
+            Outcome::Task(task) => scheduler.tasks.assign(task, tasks::Purpose::Run),
+            Outcome::Future(row) => {
+                scheduler.futures.assign(instance, row, futures::Purpose::Run)?
+            }
         }
         Ok(())
     }

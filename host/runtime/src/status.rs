@@ -1,13 +1,15 @@
 //! The host's status, kept where any thread can read it even while the main thread is stuck.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, Weak};
 
 use plugyard_common::Problem;
 use plugyard_common::status::{FeatureStatus, MappedLibrary, Skipped, State, Status, starting};
 use plugyard_common::sync::lock;
 use plugyard_planner::{FeatureReport, Report};
 
+use crate::load::Load;
 use crate::notifier::LoopNotifier;
 
 #[derive(Default)]
@@ -20,6 +22,8 @@ pub(crate) struct SharedStatus {
 #[derive(Default)]
 struct Entries {
     features: BTreeMap<String, FeatureStatus>,
+    /// That of each feature's latest instance.
+    loads: BTreeMap<String, Weak<Load>>,
     skipped: Vec<Skipped>,
     mapped: Vec<MappedLibrary>,
     config: Option<Problem>,
@@ -28,9 +32,15 @@ struct Entries {
 
 impl SharedStatus {
     pub(crate) fn snapshot(&self) -> Status {
-        let Entries { features, skipped, mapped, config, stuck } = &*lock(&self.entries);
+        let Entries { features, loads, skipped, mapped, config, stuck } = &*lock(&self.entries);
         let mut status = Status::default();
         status.features = features.values().cloned().collect();
+        for feature in &mut status.features {
+            let Some(load) = loads.get(&feature.id).and_then(Weak::upgrade) else { continue };
+            [feature.calls_answering, feature.calls_awaiting, feature.futures] =
+                [&load.answering, &load.awaiting, &load.futures]
+                    .map(|count| count.load(Relaxed) as u64);
+        }
         (status.skipped, status.mapped) = (skipped.clone(), mapped.clone());
         [status.config_error, status.stuck] =
             [config, stuck].map(|own| Some(own.as_ref()?.to_string()));
@@ -47,6 +57,10 @@ impl SharedStatus {
         let features = &mut lock(&self.entries).features;
         entry.panics = features.get(&entry.id).map_or(0, |earlier| earlier.panics);
         features.insert(entry.id.clone(), entry);
+    }
+
+    pub(crate) fn show_load(&self, id: &str, load: &Arc<Load>) {
+        lock(&self.entries).loads.insert(id.to_owned(), Arc::downgrade(load));
     }
 
     pub(crate) fn record_problem(&self, id: &str, problem: Problem) {

@@ -1,7 +1,9 @@
 //! Stops features: signal, wait, save, dispose, retire.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use plugyard_common::Error;
 use plugyard_planner::{Failure, SavedState};
@@ -9,12 +11,14 @@ use plugyard_protocol::MAX_STATE;
 use plugyard_protocol::messages::Stage;
 
 use crate::events::{BATCH, Events};
+use crate::futures::Purpose;
 use crate::instance::{Instance, Phase};
 use crate::invoker::Invoker;
 use crate::port;
 use crate::registry::Registry;
-use crate::tasks::Tasks;
+use crate::scheduler::Scheduler;
 use crate::trees::Trees;
+use crate::waiter::Waiter;
 
 /// How many events may follow from the backlog at shutdown, so that an endless chain still ends.
 const LAST_EVENTS: usize = 1 << 20;
@@ -24,7 +28,10 @@ pub(crate) struct Stopper {
     pub(crate) registry: Rc<Registry>,
     pub(crate) invoker: Invoker,
     pub(crate) events: Rc<Events>,
-    pub(crate) tasks: Rc<Tasks>,
+    pub(crate) scheduler: Rc<Scheduler>,
+    pub(crate) waiter: Waiter,
+    /// See `Server::off_limits`.
+    pub(crate) off_limits: Rc<RefCell<Option<HashSet<String>>>>,
     pub(crate) trees: Rc<Trees>,
     /// How long a stopping feature's tasks are waited for.
     pub(crate) timeout: Duration,
@@ -46,7 +53,7 @@ impl Stopper {
             saved => Ok(saved.unwrap_or_default()),
         });
         let mut states = trial.collect::<Result<Vec<_>, _>>()?;
-        let mut may_have_changed = self.stop_tasks(features);
+        let mut may_have_changed = self.stop_tasks_beside_others(features);
         if self.events.holds_events_private_to(features) {
             self.events.deliver_backlog(BATCH);
             may_have_changed = true;
@@ -64,7 +71,7 @@ impl Stopper {
     /// Stops features that have no successor for now, and returns their state.
     pub(crate) fn stop(&self, features: &[Rc<Instance>]) -> Vec<Option<SavedState>> {
         self.events.deliver_backlog(BATCH);
-        self.stop_tasks(features);
+        self.stop_tasks_beside_others(features);
         self.events.deliver_backlog(BATCH);
         let mut states = vec![None; features.len()];
         for (feature, state) in features.iter().zip(&mut states).rev() {
@@ -95,7 +102,15 @@ impl Stopper {
         features.iter().rev().for_each(|feature| self.dispose(feature));
     }
 
-    /// Signals the features and waits for their tasks. Returns whether there were any.
+    /// As `stop_tasks`. Meanwhile the features that cannot reach these get their events and timers.
+    fn stop_tasks_beside_others(&self, features: &[Rc<Instance>]) -> bool {
+        self.off_limits.replace(Some(self.scheduler.holds.callers_of(features)));
+        let had_work = self.stop_tasks(features);
+        self.off_limits.take();
+        had_work
+    }
+
+    /// Signals the features and waits for their tasks. Returns whether they had tasks or futures.
     fn stop_tasks(&self, features: &[Rc<Instance>]) -> bool {
         for feature in features.iter().rev() {
             feature.phase.set(Phase::Stopping);
@@ -105,7 +120,33 @@ impl Stopper {
                 .for_each(|row| self.invoker.notify(row, &[]));
             feature.closer.release_senders();
         }
-        self.tasks.wait_for_stopping(self.timeout)
+        let has_futures = features.iter().any(|feature| feature.has_futures());
+        if has_futures {
+            // One that awaits `stopped()` gets to see that.
+            self.waiter.serve_once();
+        }
+        self.wait_for_work() || has_futures
+    }
+
+    /// Waits for the tasks and the `_then` callbacks of stopping features. Returns whether there were any.
+    fn wait_for_work(&self) -> bool {
+        let (Scheduler { tasks, futures, .. }, deadline) =
+            (&*self.scheduler, Instant::now().checked_add(self.timeout));
+        let callbacks = || {
+            futures.find(|owner, purpose| {
+                purpose == Purpose::Callback && owner.phase.get() == Phase::Stopping
+            })
+        };
+        let had_work = !callbacks().is_empty() | tasks.wait_for_stopping(self.timeout);
+        self.waiter.wait_until(deadline, || callbacks().is_empty());
+        callbacks().into_iter().for_each(|late| futures.remove(late));
+        had_work
+    }
+
+    /// After this, nothing of the feature runs unless the host calls it.
+    fn end_work(&self, feature: &Instance) {
+        self.wait_for_work();
+        self.scheduler.endings.end_futures_of(feature, self.timeout);
     }
 
     fn save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
@@ -117,21 +158,25 @@ impl Stopper {
 
     /// Comes after the disposal of its dependents, which may have called it one last time.
     fn last_save(&self, feature: &Instance) -> Option<SavedState> {
-        self.tasks.wait_for_stopping(self.timeout);
+        self.end_work(feature);
         self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}")).ok()?
     }
 
     fn dispose(&self, feature: &Rc<Instance>) {
-        // A last event, or `dispose` itself, may spawn another task.
-        self.tasks.wait_for_stopping(self.timeout);
+        // A last event, or `dispose` itself, may spawn another task or future.
+        self.end_work(feature);
         // So that `dispose` can join a thread that is waiting for this one.
         feature.closer.close();
+        self.scheduler.endings.cancel_calls_of(feature);
         self.registry
             .stage(feature, Stage::Dispose)
             .iter()
             .for_each(|row| self.invoker.notify(row, &[]));
-        self.tasks.wait_for_stopping(self.timeout);
+        self.end_work(feature);
         feature.phase.set(Phase::Retired);
+        // Dropping a future runs the plugin's code, which may have spawned another.
+        self.scheduler.endings.end_futures_of(feature, self.timeout);
+        self.scheduler.endings.cancel_calls_of(feature);
         port::close(feature);
         self.trees.forget(feature.id());
         self.invoker.enter(feature.label("dispose"), || self.registry.retire(feature));

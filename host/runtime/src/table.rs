@@ -42,7 +42,7 @@ pub(crate) struct Item {
     pub(crate) holds_handler: bool,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
-    /// For a method or a handler, the row that answers it. A call has no time to search.
+    /// For a method or a handler, the row that answers it at once. A call has no time to search.
     pub(crate) callee: Option<Rc<Row>>,
 }
 
@@ -50,6 +50,13 @@ impl Item {
     #[inline]
     pub(crate) fn rows(&self, role: Role) -> &Rows {
         &self.rows[role as usize]
+    }
+
+    /// For a method or a handler, the row that answers it, async or not.
+    pub(crate) fn answerer(&self) -> Option<&Rc<Row>> {
+        self.rows(Role::Answers)
+            .first()
+            .filter(|_| matches!(self.key.kind, Kind::Method | Kind::Handler))
     }
 
     pub(crate) fn all_rows(&self) -> impl Iterator<Item = &Rc<Row>> {
@@ -105,14 +112,26 @@ pub(crate) struct Function {
 
 impl Function {
     pub(crate) fn new(owner: &Instance, action: &str, callback: Callback) -> Self {
+        Self::with_label(owner, owner.label(action), callback)
+    }
+
+    pub(crate) fn with_label(owner: &Instance, label: &'static Label, callback: Callback) -> Self {
         assert!(!owner.is_retired(), "a retired instance has no guard");
-        Self { callback, label: owner.label(action), guard: owner.guard.borrow().clone() }
+        Self { callback, label, guard: owner.guard.borrow().clone() }
     }
 }
 
 impl Row {
     pub(crate) fn is_in_library(&self) -> bool {
         self.entry.function.as_ref().is_some_and(|function| function.guard.is_some())
+    }
+
+    pub(crate) fn is_async(&self) -> bool {
+        self.entry.signature.as_ref().is_some_and(|signature| signature.is_async)
+    }
+
+    pub(crate) fn label(&self) -> Option<&'static Label> {
+        self.entry.function.as_ref().map(|function| function.label)
     }
 
     pub(crate) fn receipt(&self) -> Receipt {
@@ -273,7 +292,7 @@ impl Table {
         }
         change(Rc::make_mut(&mut item.rows[role as usize]));
         if matches!(item.key.kind, Kind::Method | Kind::Handler) {
-            item.callee = item.rows(Role::Answers).first().cloned();
+            item.callee = item.rows(Role::Answers).first().filter(|row| !row.is_async()).cloned();
         }
     }
 }

@@ -12,8 +12,9 @@ use plugyard_loader::LibraryGuard;
 use plugyard_loader::activity::{self, Label};
 use plugyard_protocol::{MAX_PAYLOAD, check};
 
+use crate::call::{CallId, Message, ReplyKind};
 use crate::deferred::{Deferred, DeferredList};
-use crate::inbox::{FinishNotice, Inbox, WAS_TURNED_AWAY};
+use crate::inbox::{Inbox, MessageSender, WAS_TURNED_AWAY};
 use crate::instance::{Instance, Phase};
 use crate::invoker::{Invoker, failed_in};
 use crate::table::Row;
@@ -25,6 +26,15 @@ thread_local! {
     static NOTICE: Cell<Option<FinishNotice>> = const { Cell::new(None) };
 }
 
+/// Tells the main thread, when dropped, that this task can be joined.
+struct FinishNotice(u64, MessageSender);
+
+impl Drop for FinishNotice {
+    fn drop(&mut self) {
+        self.1.send(Message::TaskReturned(self.0));
+    }
+}
+
 /// What becomes of a task's result.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -34,6 +44,8 @@ pub(crate) enum Purpose {
     Run,
     /// A hook waits for it.
     Awaited,
+    /// It is the result of this call.
+    Answers(CallId),
     /// It has ignored the signal to stop, and is waited for no more.
     Abandoned,
 }
@@ -53,6 +65,7 @@ pub(crate) struct Finished {
     pub(crate) feature: &'static str,
     /// To be called between two events.
     pub(crate) callback: Option<Weak<Row>>,
+    pub(crate) answer: Option<(CallId, Result<Buffer, Error>)>,
 }
 
 pub(crate) struct Tasks {
@@ -88,7 +101,7 @@ impl Tasks {
         let label = owner.label(&format!("a task of {cause}"));
         let mut tasks = self.state.borrow_mut();
         tasks.last += 1;
-        let (id, notice) = (tasks.last, self.inbox.finish_notice(tasks.last));
+        let (id, notice) = (tasks.last, FinishNotice(tasks.last, self.inbox.sender().clone()));
         drop(tasks);
         let thread = thread::Builder::new().name(owner.id().to_owned()).spawn(move || {
             NOTICE.set(Some(notice));
@@ -146,7 +159,9 @@ impl Tasks {
         let result = result
             .map_err(|error| self.invoker.failure(owner.id(), &error, failed_in(label, &error)));
         let is_wanted = matches!(owner.phase.get(), Phase::Starting | Phase::Running);
+        let mut answer = None;
         match (purpose, result) {
+            (Purpose::Answers(call), result) => answer = Some((call, result)),
             (Purpose::Awaited, result) => drop(self.state.borrow_mut().results.insert(id, result)),
             (_, Ok(_)) => {}
             (_, Err(_)) if owner.is_dead() => {}
@@ -164,6 +179,7 @@ impl Tasks {
         Some(Finished {
             feature: label.feature,
             callback: self.state.borrow_mut().callbacks.remove(&id),
+            answer,
         })
     }
 
@@ -186,7 +202,19 @@ impl Tasks {
         }
         self.waiter.wait_until(Instant::now().checked_add(timeout), || !self.has_task(is_due));
         for task in self.state.borrow_mut().running.values_mut().filter(|task| is_due(task)) {
-            task.purpose = Purpose::Abandoned;
+            if let Purpose::Answers(call) = std::mem::replace(&mut task.purpose, Purpose::Abandoned)
+            {
+                let why = format!(
+                    "{} did not finish within the `stop-timeout` of {timeout:?}",
+                    task.label
+                );
+                self.inbox.sender().send(Message::Replied(
+                    call,
+                    ReplyKind::Result,
+                    Status::UNAVAILABLE,
+                    why.into(),
+                ));
+            }
             let Label { feature, action } = task.label;
             log::warn!(
                 target: "plugyard",
@@ -214,8 +242,11 @@ mod tests {
     impl Serve for Joiner {
         fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool) {
             while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
-                crate::inbox::wait(self.0.inbox.select_calls(), deadline);
-                self.0.inbox.finished_tasks().for_each(|task| drop(self.0.collect(task)));
+                crate::inbox::wait(self.0.inbox.select_messages(), deadline);
+                for message in self.0.inbox.messages() {
+                    let Message::TaskReturned(task) = message else { continue };
+                    self.0.collect(task);
+                }
             }
         }
     }

@@ -2,11 +2,12 @@
 //!
 //! Answering a thread can lead into any part, so this is the one way up from a part to the whole.
 
+use std::cell::Cell;
 use std::rc::Weak;
 use std::time::Instant;
 
 pub(crate) trait Serve {
-    /// Answers other threads, but delivers no events, until `is_done` or the deadline.
+    /// Answers calls and polls futures, but delivers no events, until `is_done` or the deadline.
     fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool);
 }
 
@@ -14,6 +15,12 @@ pub(crate) trait Serve {
 pub(crate) struct Waiter(pub(crate) Weak<dyn Serve>);
 
 impl Waiter {
+    /// Answers what is waiting now.
+    pub(crate) fn serve_once(&self) {
+        let has_begun = Cell::new(false);
+        self.wait_until(None, || has_begun.replace(true));
+    }
+
     pub(crate) fn wait_until(&self, deadline: Option<Instant>, is_done: impl Fn() -> bool) {
         if let Some(server) = self.0.upgrade() {
             server.serve_until(deadline, &is_done);

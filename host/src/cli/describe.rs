@@ -13,8 +13,17 @@ pub(super) struct Description {
 }
 
 pub(super) fn print(Description { events, methods }: &Description) {
-    for Member { environment, feature, name, parameters, result, is_remote, unchecked, .. } in
-        events.iter().chain(methods)
+    for Member {
+        environment,
+        feature,
+        name,
+        parameters,
+        result,
+        is_remote,
+        is_async,
+        unchecked,
+        ..
+    } in events.iter().chain(methods)
     {
         let command = feature.as_ref().map_or("emit".to_owned(), |id| format!("call {id}"));
         let parameters: Vec<_> =
@@ -26,10 +35,11 @@ pub(super) fn print(Description { events, methods }: &Description) {
             String::new()
         };
         out(format_args!(
-            "{command} {STRONG}{}{STRONG:#}({}){}{FAINT}{}{place}{FAINT:#}",
+            "{command} {STRONG}{}{STRONG:#}({}){}{FAINT}{}{}{place}{FAINT:#}",
             plain(name),
             plain(parameters.join(", ")),
             plain(result),
+            if *is_async { " async" } else { "" },
             if *is_remote { " remote" } else { "" },
         ));
         if !unchecked.is_empty() {

@@ -68,6 +68,14 @@ pub(super) fn print_status(status: &Status) {
             out(format_args!("{FAINT}{} is isolated in process {pid}{FAINT:#}", plain(id)))
         });
     }
+    for FeatureStatus { id, calls_answering, calls_awaiting, futures, .. } in features {
+        if calls_answering + calls_awaiting + futures > 0 {
+            let id = plain(id);
+            out(format_args!(
+                "{FAINT}in flight in {id}: calls answering {calls_answering}, calls awaiting {calls_awaiting}, futures {futures}{FAINT:#}"
+            ));
+        }
+    }
     for feature in features {
         if let Some(error) = feature
             .last_error

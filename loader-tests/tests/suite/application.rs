@@ -5,28 +5,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::*;
 
-struct Shortener {
-    host: Process,
-    address: String,
-}
-
-impl Shortener {
-    fn start(yard: &Yard) -> Self {
-        Self::start_by(yard, yard.command("run plugins"))
-    }
-
-    fn start_by(yard: &Yard, mut command: Command) -> Self {
-        command.args(["--set", "http.address=127.0.0.1:0"]);
-        let host = yard.spawn(command).booted();
-        let address = host.rpc("call", json!({"feature": "http", "method": "address"}));
-        Self { address: address.as_str().unwrap().to_owned(), host }
-    }
-
-    fn request(&self, head: &str, body: &str) -> String {
-        http(&self.address, &format!("{head} HTTP/1.0"), body)
-    }
-}
-
 fn yard() -> Yard {
     let yard = Yard::new([]);
     for name in ["hello", "http", "links", "stats", "store"] {

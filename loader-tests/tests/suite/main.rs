@@ -2,11 +2,14 @@
 
 mod application;
 mod architecture;
+mod awaiting;
 mod browser;
 mod bundles;
 mod command_line;
 mod config;
+mod descriptors;
 mod development;
+mod draining;
 mod embedding;
 mod environments;
 mod events;
@@ -23,6 +26,7 @@ mod promises;
 mod rebuilding;
 mod reload;
 mod remote;
+mod serving;
 mod slots;
 mod support;
 mod trouble;

@@ -31,32 +31,44 @@ fn holdings(host: &Process) -> (Holdings, usize, usize) {
     };
     host.wait_until(is_quiet);
     let descriptors = fs::read_dir(host.proc("fd")).unwrap().count();
-    let (maps, status) = (
-        fs::read_to_string(host.proc("maps")).unwrap(),
-        fs::read_to_string(host.proc("status")).unwrap(),
-    );
-    let resident = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+    let (maps, resident) = (fs::read_to_string(host.proc("maps")).unwrap(), host.figure("VmRSS"));
     host.rpc("enable", json!({"id": "a"}));
     let libraries = maps.lines().filter(|line| line.contains("plugyard-copies-")).count();
-    (Holdings { descriptors, libraries, free_keys }, maps.lines().count(), resident.unwrap())
+    (Holdings { descriptors, libraries, free_keys }, maps.lines().count(), resident)
 }
 
 #[test]
 fn reloading_a_plugin_with_thread_locals_threads_and_tokio_leaves_nothing_behind() {
     let yard = Yard::new([heavy("a"), heavy("keys")]);
+    let reloads = reloads_leave_nothing_behind(&yard.run());
+    assert!(yard.has_noted(&format!("a:count={},added=7", reloads + 12)));
+}
+
+#[test]
+fn reloading_a_plugin_with_futures_pending_leaves_nothing_behind() {
+    let a = waiter("a")
+        .uses("b")
+        .on("setup", "listen")
+        .on("background", "task b; linger")
+        .on("run", "linger");
+    let yard = Yard::new([a, waiter("b"), heavy("keys")]);
     let host = yard.run();
+    reloads_leave_nothing_behind(&host);
+    host.wait_until(|| host.feature("a")["futures"] == 2 && host.feature("b")["futures"] == 1);
+}
+
+/// Reloads the feature `a`, and returns how often.
+fn reloads_leave_nothing_behind(host: &Process) -> usize {
     let reload = |times| {
         (0..times).for_each(|_| {
             assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["state"], "running")
         })
     };
     reload(10);
-    let (before, mappings_before, resident_before) = holdings(&host);
+    let (before, mappings_before, resident_before) = holdings(host);
     let reloads = rounds(60, 10_000);
     reload(reloads);
-    let (after, mappings_after, resident_after) = holdings(&host);
+    let (after, mappings_after, resident_after) = holdings(host);
     println!(
         "{reloads} reloads: {resident_before} -> {resident_after} KiB, {mappings_before} -> {mappings_after} mappings, {after:?}"
     );
@@ -64,7 +76,7 @@ fn reloading_a_plugin_with_thread_locals_threads_and_tokio_leaves_nothing_behind
     // glibc keeps a few stacks and arenas for reuse, how many depending on what overlapped.
     assert!(mappings_after <= mappings_before + 24);
     assert!(resident_after < resident_before + rounds(3_000, 10_000));
-    assert!(yard.has_noted(&format!("a:count={},added=7", reloads + 12)));
+    reloads
 }
 
 #[test]

@@ -5,7 +5,7 @@ use quote::quote;
 use syn::parse::Parser;
 use syn::{Error, ItemTrait, LitStr, Result, TraitItem, parse_quote};
 
-use crate::member::Member;
+use crate::member::{Member, detach_from_self};
 
 pub(crate) struct Contract {
     pub(crate) item: ItemTrait,
@@ -41,6 +41,11 @@ impl Contract {
             other => Err(Error::new_spanned(other, "a contract holds only methods")),
         });
         let members = members.collect::<Result<_>>()?;
+        for member in &mut item.items {
+            if let TraitItem::Fn(method) = member {
+                detach_from_self(method);
+            }
+        }
         item.attrs.push(parse_quote! {
             #[allow(
                 unused_variables,

@@ -15,6 +15,11 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             "an event returns nothing, or `Result`; for an answer, use a `#[service]` or a `Hook`";
         return Err(Error::new_spanned(result, message));
     }
+    if let Some(event) = contract.members.iter().find(|event| event.is_async) {
+        let message = "an event cannot be `async`, since its listeners take turns in order\n\
+                       help: start the work from the listener, with `cx.spawn_local(..)`";
+        return Err(Error::new_spanned(&event.name, message));
+    }
     let (visibility, ident) = (&contract.item.vis, &contract.item.ident);
     let parents = contract.item.supertraits.iter();
     let parents: Vec<_> =

@@ -9,7 +9,7 @@ mod member;
 mod options;
 mod plugin;
 mod service;
-mod unlisted;
+mod sources;
 
 use proc_macro::TokenStream;
 
@@ -66,8 +66,11 @@ pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
 /// return `Result<T, Error>`, whether the trait's return `T` or `Result<T>`. An error type that is
 /// spelled out, as in `Result<T, MyError>`, crosses as a value.
 ///
-/// With `#[service(remote)]` it can be called from other environments, and its client also has an
-/// `x_then` for each method `x`, which does not wait.
+/// A method may be an `async fn`. Its provider then writes `this: This<Self>` in place of `&self`, and
+/// the client's method returns a `Call` to await. For any other method `x`, `x_async` does that.
+///
+/// With `#[service(remote)]` it can be called from other environments. For each remote or async
+/// method `x` the client also has an `x_then`, which returns at once and takes a callback.
 ///
 /// Features know a contract by the name of its trait. `#[service(name = "acme.Store")]` gives another.
 #[proc_macro_attribute]

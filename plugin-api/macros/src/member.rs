@@ -6,7 +6,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{
     Attribute, Error, FnArg, GenericArgument, Pat, PatType, PathArguments, ReceiverKind, Result,
-    ReturnType, Safety, TraitItemFn, Type, parse_quote_spanned,
+    ReturnType, Safety, TraitItemFn, Type, parse_quote, parse_quote_spanned,
 };
 
 pub(crate) struct Member {
@@ -16,6 +16,7 @@ pub(crate) struct Member {
     pub(crate) result: Option<Type>,
     /// Whether the method returns `Result<result>`.
     fallible: bool,
+    pub(crate) is_async: bool,
     exclusive: bool,
     takes_cx: bool,
     parameters: Vec<Parameter>,
@@ -33,26 +34,27 @@ struct Parameter {
 impl Member {
     pub(crate) fn parse(method: &TraitItemFn) -> Result<Self> {
         let signature = &method.sig;
-        if let Some(asyncness) = signature.asyncness {
-            return Err(Error::new_spanned(asyncness, "a contract's methods cannot be `async`"));
-        }
         if let Safety::Unsafe(token) = signature.safety {
             return Err(Error::new_spanned(token, "a contract's methods cannot be `unsafe`"));
         }
         if !signature.generics.params.is_empty() {
             return Err(Error::new_spanned(&signature.generics, "a contract cannot be generic"));
         }
-        let Some(ReceiverKind::Reference(_, _, mutability)) =
-            signature.receiver().map(|receiver| &receiver.kind)
-        else {
-            let message = "a contract's methods must take `&mut self` or `&self`";
-            return Err(Error::new_spanned(&signature.ident, message));
-        };
         let inputs = signature.inputs.iter().filter_map(|input| match input {
             FnArg::Typed(typed) => Some(typed),
             FnArg::Receiver(_) => None,
         });
-        let mut inputs = inputs.peekable();
+        let (mut inputs, is_async) = (inputs.peekable(), signature.asyncness.is_some());
+        let exclusive = match signature.receiver().map(|receiver| &receiver.kind) {
+            Some(ReceiverKind::Reference(_, _, mutability)) => mutability.is_some(),
+            None if is_async && inputs.next_if(|own| is_named(&own.ty, "This<Self>")).is_some() => {
+                false
+            }
+            _ => {
+                let message = "a contract's methods must take `&mut self` or `&self`";
+                return Err(Error::new_spanned(&signature.ident, message));
+            }
+        };
         let takes_cx = inputs.next_if(|input| is_cx(&input.ty)).is_some();
         let (result, fallible) = match &signature.output {
             ReturnType::Default => (None, false),
@@ -66,7 +68,8 @@ impl Member {
             docs: method.attrs.iter().filter(|attr| attr.path().is_ident("doc")).cloned().collect(),
             result,
             fallible,
-            exclusive: mutability.is_some(),
+            is_async,
+            exclusive,
             takes_cx,
             parameters: inputs.enumerate().map(Parameter::parse).collect::<Result<_>>()?,
         })
@@ -121,13 +124,28 @@ impl Member {
                 quote!(#borrow _input.#take()?)
             });
         let mut call = quote!(<__T as #contract>::#name(target, #cx #(#arguments),*));
+        if self.is_async {
+            call = quote!(#call.await);
+        }
         if self.fallible {
             call = quote!(#call.map_err(::plugyard_api::internal::failed)?);
+        }
+        let member =
+            quote!(&<dyn #contract as ::plugyard_api::internal::Contract>::members()[#index]);
+        if self.is_async {
+            let cx = self.takes_cx.then(|| quote!(let _cx = &::plugyard_api::Cx::clone(&target);));
+            return quote! {
+                registrar.asynchronous(#member, |target, arguments| async move {
+                    #cx
+                    let _input = &mut ::plugyard_api::internal::Decoder::new(&arguments);
+                    ::plugyard_api::internal::succeeded(&#call)
+                })?;
+            };
         }
         let call = if is_event { call } else { quote!(_output.put(&#call)?) };
         quote! {
             registrar.#borrow(
-                &<dyn #contract as ::plugyard_api::internal::Contract>::members()[#index],
+                #member,
                 |target, _cx, _input, _output| {
                     #call;
                     ::core::result::Result::Ok(())
@@ -157,6 +175,25 @@ impl Member {
         });
         quote!(|#output| { #(#puts)* ::core::result::Result::Ok(()) })
     }
+}
+
+/// Gives an async method the signature that providers implement, in which nothing is borrowed.
+pub(crate) fn detach_from_self(method: &mut TraitItemFn) {
+    let signature = &mut method.sig;
+    if signature.asyncness.is_none() {
+        return;
+    }
+    if let Some(first @ FnArg::Receiver(_)) = signature.inputs.first_mut() {
+        *first = parse_quote_spanned!(first.span()=> this: ::plugyard_api::This<Self>);
+    }
+    signature
+        .generics
+        .make_where_clause()
+        .predicates
+        .push(parse_quote!(Self: ::core::marker::Sized));
+    method.attrs.push(parse_quote! {
+        #[allow(async_fn_in_trait, reason = "its future stays on the main thread")]
+    });
 }
 
 impl Parameter {

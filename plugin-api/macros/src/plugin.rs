@@ -7,7 +7,7 @@ use syn::{Error, ItemImpl, LitStr, Result};
 
 use crate::environment::Environment;
 use crate::options::{KeepState, Options, Requirement};
-use crate::unlisted;
+use crate::sources::Methods;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let item: ItemImpl = syn::parse2(item)?;
@@ -31,7 +31,9 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let config =
         config.map_or(quote!(::plugyard_api::internal::NoConfig), |config| quote!(#config));
     let manifest = manifest(&options);
-    let unlisted = unlisted::methods(feature, &options);
+    let methods = Methods::of(feature);
+    let unlisted = methods.unlisted(&options);
+    let advice = methods.check_receivers(&options).err().map(Error::into_compile_error);
     let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
     let registrations = options.contracts.iter().map(|(option, contract, place)| {
         let call = quote_spanned!(contract.span()=> #option::<dyn #contract>());
@@ -50,6 +52,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     });
     Ok(quote! {
         #error
+        #advice
         #item
 
         impl ::plugyard_api::internal::Plugin for #feature {

@@ -8,7 +8,7 @@ use crate::contract::Contract;
 use crate::member::Member;
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
-    let contract = Contract::parse(options, item)?;
+    let contract = &Contract::parse(options, item)?;
     if let Some(parent) = contract.item.supertraits.first() {
         return Err(Error::new_spanned(parent, "a service cannot extend another trait"));
     }
@@ -24,7 +24,16 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let client = format_ident!("{ident}Client");
     let doc = format!("Calls another feature's [`{ident}`].");
     let methods = contract.members.iter().enumerate().map(method);
-    let deferred = contract.members.iter().enumerate().filter(|_| contract.is_remote).map(deferred);
+    // A method of the contract keeps its name, even if that is the name of a variant of another.
+    let with_variant = |suffix: &'static str| {
+        let is_free = move |name| contract.members.iter().all(|other| other.name != name);
+        let members = contract.members.iter().enumerate();
+        members.filter(move |(_, method)| is_free(format_ident!("{}_{suffix}", method.name)))
+    };
+    let awaitable = with_variant("async").filter(|(_, method)| !method.is_async).map(awaitable);
+    let deferred = with_variant("then")
+        .filter(|(_, method)| contract.is_remote || method.is_async)
+        .map(deferred);
     Ok(quote! {
         #common
 
@@ -45,7 +54,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
 
         #[allow(dead_code, clippy::too_many_arguments, reason = "generated for every service")]
         impl #client {
-            /// A client for other threads. Its calls wait for the main thread to answer them.
+            /// A client for other threads. The main thread answers its calls.
             pub fn for_threads(&self) -> #client<::plugyard_api::Handle> {
                 #client(self.0.for_threads())
             }
@@ -56,12 +65,16 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
         #[allow(dead_code, clippy::too_many_arguments, reason = "generated for every method")]
         impl<__C: ::plugyard_api::Caller> #client<__C> {
             #(#methods)*
+            #(#awaitable)*
         }
     })
 }
 
 fn method((index, method): (usize, &Member)) -> TokenStream {
     let Member { name, docs, result, .. } = method;
+    if method.is_async {
+        return future(index, method, name, quote!(#(#docs)*));
+    }
     let result = result.as_ref().map_or(quote!(()), |result| quote!(#result));
     let (parameters, writer) = (method.parameters(), method.writer());
     quote! {
@@ -69,6 +82,22 @@ fn method((index, method): (usize, &Member)) -> TokenStream {
         #[inline]
         pub fn #name(&self, #parameters) -> ::core::result::Result<#result, ::plugyard_api::Error> {
             self.0.call(#index, #writer)
+        }
+    }
+}
+
+fn awaitable((index, method): (usize, &Member)) -> TokenStream {
+    let doc = format!("As [`Self::{}`], for async code.", method.name);
+    future(index, method, &format_ident!("{}_async", method.name), quote!(#[doc = #doc]))
+}
+
+fn future(index: usize, method: &Member, name: &Ident, docs: TokenStream) -> TokenStream {
+    let result = method.result.as_ref().map_or(quote!(()), |result| quote!(#result));
+    let (parameters, writer) = (method.parameters(), method.writer());
+    quote! {
+        #docs
+        pub fn #name(&self, #parameters) -> ::plugyard_api::Call<#result> {
+            self.0.call_async(#index, #writer)
         }
     }
 }

@@ -1,47 +1,77 @@
-//! Finds the traits that a plugin implements and does not list, so that the host can warn of a
-//! forgotten `listens`.
+//! Looks at the other traits that a plugin implements, to point out two common mistakes.
 //!
 //! An attribute is shown only its own item, and a type cannot be asked for its traits. So this reads
-//! the crate's sources. Whatever it cannot read or recognise costs no more than that warning.
+//! the crate's sources. Whatever it cannot read or recognise costs no more than that advice.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use syn::{Attribute, ImplItem, Item, ItemImpl, Type};
+use syn::{Attribute, Error, Ident, ImplItem, Item, ItemImpl, Signature, Type};
 
 use crate::options::Options;
 
 /// Traits that nearly every plugin implements, and that are no contracts.
 const USUAL: [&str; 6] = ["Clone", "Debug", "Default", "Display", "Drop", "Feature"];
 
-/// Each as `Trait.method`.
-pub(crate) fn methods(feature: &Type, options: &Options) -> Vec<String> {
-    let (Some(name), Some(file)) = (name_of(feature), proc_macro::Span::call_site().local_file())
-    else {
-        return Vec::new();
-    };
-    let mut impls = Vec::new();
-    let texts = sources(&file).into_iter().flat_map(fs::read_to_string);
-    for file in texts.filter(|text| text.contains(&name)).flat_map(|text| syn::parse_file(&text)) {
-        collect(file.items, &mut impls);
-    }
-    let listed = options.contracts.iter().filter(|(option, ..)| option != "emits");
-    let listed: Vec<_> = listed.filter_map(|(_, path, _)| path.segments.last()).collect();
-    let mut methods = Vec::new();
-    for block in impls.iter().filter(|block| name_of(&block.self_ty).as_ref() == Some(&name)) {
-        let Some(last) = block.trait_.as_ref().and_then(|(path, _)| path.segments.last()) else {
-            continue;
+/// Each method of a trait that a type implements, with the name of the trait.
+pub(crate) struct Methods(Vec<(Ident, Signature)>);
+
+impl Methods {
+    pub(crate) fn of(feature: &Type) -> Self {
+        let (Some(name), Some(file)) =
+            (name_of(feature), proc_macro::Span::call_site().local_file())
+        else {
+            return Self(Vec::new());
         };
-        if USUAL.iter().all(|usual| last.ident != usual)
-            && listed.iter().all(|known| known.ident != last.ident)
+        let (mut impls, mut methods) = (Vec::new(), Vec::new());
+        let texts = sources(&file).into_iter().flat_map(fs::read_to_string);
+        for file in
+            texts.filter(|text| text.contains(&name)).flat_map(|text| syn::parse_file(&text))
         {
+            collect(file.items, &mut impls);
+        }
+        for block in impls.iter().filter(|block| name_of(&block.self_ty).as_ref() == Some(&name)) {
+            let last = block.trait_.as_ref().and_then(|(path, _)| path.segments.last());
             methods.extend(block.items.iter().filter_map(|item| match item {
-                ImplItem::Fn(method) => Some(format!("{}.{}", last.ident, method.sig.ident)),
+                ImplItem::Fn(method) => Some((last?.ident.clone(), method.sig.clone())),
                 _ => None,
             }));
         }
+        Self(methods)
     }
-    methods
+
+    /// Those of traits that are not listed, as `Trait.method`. The host warns of a forgotten `listens`.
+    pub(crate) fn unlisted(&self, options: &Options) -> Vec<String> {
+        let listed = options.contracts.iter().filter(|(option, ..)| option != "emits");
+        let listed: Vec<_> = listed.filter_map(|(_, path, _)| path.segments.last()).collect();
+        let is_unlisted = |name: &Ident| {
+            USUAL.iter().all(|usual| name != usual)
+                && listed.iter().all(|known| known.ident != *name)
+        };
+        let unlisted = self.0.iter().filter(|(name, _)| is_unlisted(name));
+        unlisted.map(|(name, method)| format!("{name}.{}", method.ident)).collect()
+    }
+
+    /// Refuses an async method of a service that takes `self`. The compiler does too, but its error
+    /// points at a contract that seems to say `&self`.
+    pub(crate) fn check_receivers(&self, options: &Options) -> syn::Result<()> {
+        for (_, path, _) in options.contracts.iter().filter(|(option, ..)| option == "provides") {
+            let is_its =
+                |name: &Ident| path.segments.last().is_some_and(|last| last.ident == *name);
+            let borrows =
+                |method: &Signature| method.asyncness.is_some() && method.receiver().is_some();
+            if let Some((_, Signature { ident, .. })) =
+                self.0.iter().find(|(name, method)| is_its(name) && borrows(method))
+            {
+                let message = format!(
+                    "the async method `{ident}` cannot take `self`, since a feature is not borrowed across an `await`\n\
+                     help: write `async fn {ident}(this: This<Self>, ..)`, and reach the feature with `this.update(|feature| ..)?`"
+                );
+                return Err(Error::new_spanned(path, message));
+            }
+        }
+        Ok(())
+    }
 }
 
 fn name_of(own: &Type) -> Option<String> {

@@ -46,11 +46,11 @@ pub enum ErrorKind {
     Mismatch,
     /// Nothing within this feature's reach has that name.
     NotFound,
-    /// The event queue is at its limit.
+    /// The event queue is at its limit, or too many calls are in flight.
     QueueFull,
     /// A payload is past its limit.
     TooLarge,
-    /// Another environment did not answer in time. It may still carry the call out.
+    /// A call was not answered in time. It may have been carried out all the same.
     TimedOut,
 }
 

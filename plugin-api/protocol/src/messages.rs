@@ -70,7 +70,7 @@ pub enum Request<'a> {
         /// Whether it repeats.
         repeat: bool,
     },
-    /// Calls the callback once this task has returned.
+    /// Calls the callback once this task has returned. Only plugins of the first release ask this.
     Then(u64),
     /// Replies with the address of each environment, by name.
     Topology,
@@ -88,6 +88,83 @@ pub enum Request<'a> {
     Unlisted(Vec<&'a str>),
     /// Has this done once the main thread is between two events.
     Order(Order),
+    /// Calls the callback to poll a future: soon, and then after each [`Post::Wake`].
+    Future(FutureKind),
+    /// Calls the callback with the outcome of each [`Post::Call`]: its number, its status, and its
+    /// reply as bytes.
+    Outcomes,
+    /// Is taken in without the main thread, so it never waits.
+    Post(Post<'a>),
+    /// On the main thread, waits until this [`Post::Call`] has its outcome, and replies with `true`.
+    /// On any other it replies with `false` at once.
+    Wait(u64),
+    /// Concerns the descriptors that the host holds for the feature. It never waits.
+    Descriptor(DescriptorRequest<'a>),
+}
+
+/// What a future is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FutureKind {
+    /// An author's own work. It is dropped when its feature stops.
+    Work,
+    /// It awaits one call, and gives the result to a callback. A stop waits for it.
+    Callback,
+}
+
+/// What a feature tells the host about its calls and its futures, from any thread.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Post<'a> {
+    /// Starts a call.
+    Call {
+        /// The feature's own number for it.
+        number: u64,
+        /// What is called.
+        target: Target<'a>,
+        /// The encoded arguments.
+        #[serde(borrow)]
+        arguments: Raw<'a>,
+        /// After this long it fails.
+        timeout: Option<Duration>,
+    },
+    /// Nobody awaits this call any more.
+    Cancel(u64),
+    /// The future in this row is to be polled.
+    Wake(u64),
+    /// A future has returned.
+    Finish {
+        /// Its row.
+        future: u64,
+        /// How it has ended.
+        status: u32,
+        /// Its result, or the message of its error.
+        reply: Raw<'a>,
+    },
+}
+
+/// What a [`Post::Call`] calls.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Target<'a> {
+    /// The method or the handler of this number.
+    Item(u32),
+    /// One of the feature's own hooks. The reply is as for [`Request::Fire`].
+    Hook(&'a str, Mode),
+    /// Nothing. The call succeeds when its time is up.
+    Sleep,
+    /// Nothing. The call fails when its time is up.
+    Deadline,
+}
+
+/// What a feature asks about its descriptors. Each has a name, and crosses as its number.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum DescriptorRequest<'a> {
+    /// The host is to hold a duplicate of this one, which stays the feature's.
+    Insert(&'a str, i64),
+    /// Replies with a duplicate, as an `Option`, which is now the feature's.
+    Get(&'a str),
+    /// The same, and the host holds it no longer.
+    Take(&'a str),
+    /// Replies with the names.
+    Names,
 }
 
 /// The reply to a request that registers something.
@@ -158,6 +235,12 @@ impl Item {
         let trace = |tracer: &mut Tracer| vec![tracer.shape::<A>(), tracer.shape::<R>()];
         Self { name: name.to_owned(), signature: Signature::new(&["value"], false, trace) }
     }
+
+    /// The same item, for a callback that replies with an [`Outcome`].
+    pub fn into_async(mut self) -> Self {
+        self.signature.is_async = true;
+        self
+    }
 }
 
 /// The types of an [`Item`].
@@ -173,6 +256,9 @@ pub struct Signature {
     /// can tell. It is compared only where both sides have it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refined: Option<Vec<Shape>>,
+    /// Whether its callback replies with an [`Outcome`]. Two features need not agree on this.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_async: bool,
 }
 
 impl Signature {
@@ -183,7 +269,7 @@ impl Signature {
         let refined = frozen.was_blocked.then(|| trace(&mut Tracer::thorough()));
         let result = shapes.pop().unwrap_or(Shape::Unit);
         let parameters = names.iter().map(|&name| name.to_owned()).zip(shapes).collect();
-        Self { parameters, result, remote, refined }
+        Self { parameters, result, remote, refined, is_async: false }
     }
 
     /// Each parameter and then `result`, with its frozen shape.
@@ -235,13 +321,15 @@ pub enum Mode {
     Waterfall,
 }
 
-/// The reply of a callback that may hand its work to a thread.
+/// The reply of a callback that may hand its work to a thread or to a future.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Outcome<'a> {
     /// Its result.
     Ready(#[serde(borrow)] Raw<'a>),
     /// The task whose reply is its result.
     Task(u64),
+    /// The row of the future whose result is its result.
+    Future(u64),
 }
 
 /// The trees that are read and written by dotted path.

@@ -1,16 +1,15 @@
 //! What `#[events]` and `#[service]` expand to.
 
 use std::rc::Rc;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use plugyard_abi::{Buffer, Callback};
 use serde::de::DeserializeOwned;
 
 use super::cell::FeatureCell;
-use super::host_link::exchange;
-use super::{Decoder, Encoder, MAX_PAYLOAD, PayloadError, answer, decode};
-use crate::{Caller, Cx, Error, Feature, Handle, Result, task};
-use plugyard_protocol::messages::{Item, Request, Signature};
+use super::{Decoder, Encoder, PayloadError, answer, future, succeeded};
+use crate::{Call, Caller, Cx, Error, Feature, Handle, Result, This};
+use plugyard_protocol::messages::{FutureKind, Item, Request, Signature, Target};
 
 /// One event or method of a contract.
 #[derive(Debug)]
@@ -147,6 +146,23 @@ impl<T: 'static> Registrar<T> {
         })
     }
 
+    /// Registers an async method. `body` gets the encoded arguments, and gives the encoded result.
+    pub fn asynchronous<Answer: Future<Output = Result<Buffer, Error>> + 'static>(
+        &mut self,
+        member: &'static Member,
+        body: impl Fn(This<T>, Vec<u8>) -> Answer + 'static,
+    ) -> Result<(), Error> {
+        let this = This::new(self.cx.clone(), self.target.clone());
+        let callback = Callback::new(move |input, reply| {
+            answer(reply, |reply| {
+                let future = Box::pin(body(this.clone(), input.to_vec()));
+                future::answer_with(&this, future, &mut Encoder::new(reply))
+            })
+        });
+        let request = Request::Method(member.item().into_async());
+        self.cx.link().register(&request, Some(callback)).map(drop)
+    }
+
     fn register(
         &mut self,
         member: &'static Member,
@@ -209,26 +225,24 @@ impl Client<Cx> {
         Ok(Self { caller: cx.clone(), methods }.into())
     }
 
-    /// Calls the method at `index` from a task, and then `done` on the main thread.
-    pub fn call_then<F: Feature, R: DeserializeOwned>(
+    /// Calls the method at `index`, and then `done` on the main thread.
+    pub fn call_then<F: Feature, R: DeserializeOwned + 'static>(
         &self,
         index: usize,
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: impl FnOnce(&mut F, &Cx, Result<R, Error>) -> Result + 'static,
     ) -> Result<(), Error> {
-        let (mut arguments, item) = (Buffer::default(), self.methods[index]);
-        arguments.fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink)))?;
-        let (sender, outcome) = mpsc::channel::<Result<Buffer, Error>>();
-        let callback = self.caller.callback_once(move |feature, cx| {
-            done(feature, cx, outcome.try_recv()?.and_then(|reply| Ok(decode(&reply)?)))
-        })?;
-        let call = move |handle: Handle| {
-            // Nobody listens once the feature has been retired.
-            drop(sender.send(exchange(|reply| handle.link().port.call(item, &arguments, reply))));
-            Ok(())
+        let (this, mut call) = (self.caller.this::<F>()?, self.call_async(index, write));
+        call.start()?;
+        let future = async move {
+            let result = call.await;
+            succeeded(
+                &this
+                    .update(|feature| done(feature, &this, result))?
+                    .map_err(Error::from_author)?,
+            )
         };
-        let task = task::spawn(&self.caller, Box::new(call))?;
-        self.caller.link().register(&Request::Then(task), Some(callback)).map(drop)
+        future::spawn(&self.caller, FutureKind::Callback, Box::pin(future)).map(drop)
     }
 
     /// The same client, for any thread.
@@ -246,5 +260,14 @@ impl<C: Caller> Client<C> {
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
         self.caller.link().call(self.methods[index], write)
+    }
+
+    /// The same as a future.
+    pub fn call_async<R: DeserializeOwned>(
+        &self,
+        index: usize,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
+    ) -> Call<R> {
+        Call::new(&self.caller, Target::Item(self.methods[index]), write)
     }
 }

@@ -7,14 +7,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, PayloadError, answer, check, decode, encode};
-use crate::Error;
-use plugyard_protocol::messages::{Receipt, Request};
+use crate::{Error, Handle};
+use plugyard_protocol::messages::{Post, Receipt, Request};
 
 /// A feature's way to the host, from whichever thread holds it.
 #[derive(Clone, Copy, Debug)]
 pub struct HostLink<'a> {
     pub(crate) port: &'a Port,
-    pub(crate) events: &'a EventNumbers,
+    pub(crate) handle: &'a Handle,
 }
 
 impl HostLink<'_> {
@@ -41,10 +41,14 @@ impl HostLink<'_> {
         self,
         request: &Request<'_>,
     ) -> Result<Vec<T>, Error> {
-        let reply = send(self.port, request, None)?;
-        let mut decoder = super::Decoder::new(&reply);
-        let values = std::iter::from_fn(|| (!decoder.is_empty()).then(|| decoder.take()));
-        Ok(values.collect::<Result<_, _>>()?)
+        decode_all(&send(self.port, request, None)?)
+    }
+
+    /// It may hold a whole payload, and so be larger than one.
+    pub(crate) fn post(self, post: Post<'_>) -> Result<(), Error> {
+        let mut message = Buffer::default();
+        message.fill(MAX_STATE, |sink| Encoder::new(sink).put(&Request::Post(post)))?;
+        exchange(|reply| self.port.request(&message, None, reply)).map(drop)
     }
 
     #[inline(always)]
@@ -69,7 +73,7 @@ impl HostLink<'_> {
         write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: Option<Callback>,
     ) -> Result<(), Error> {
-        let item = match self.events.get(event) {
+        let item = match self.handle.events().get(event) {
             Some(item) => item,
             None => self.bind_late(event)?,
         };
@@ -84,7 +88,7 @@ impl HostLink<'_> {
     fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
         let item =
             self.register(&Request::Emit { item: event.item(), declared: false }, None)?.item;
-        self.events.add([(event, item)].into());
+        self.handle.events().add([(event, item)].into());
         Ok(item)
     }
 }
@@ -114,6 +118,12 @@ impl EventNumbers {
             later.add(numbers);
         }
     }
+}
+
+pub(crate) fn decode_all<T: DeserializeOwned>(reply: &[u8]) -> Result<Vec<T>, Error> {
+    let mut decoder = super::Decoder::new(reply);
+    let values = std::iter::from_fn(|| (!decoder.is_empty()).then(|| decoder.take()));
+    Ok(values.collect::<Result<_, _>>()?)
 }
 
 pub(crate) fn send(

@@ -11,9 +11,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::cell::FeatureCell;
+use super::reactor::Reactor;
 use super::{
-    Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Value, answer, decode, diagnostics, encode,
-    state,
+    Decoder, Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Value, answer, check, decode,
+    diagnostics, encode, state,
 };
 use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
 use plugyard_protocol::messages::{Description, Query, Request, Stage, Start};
@@ -142,6 +143,8 @@ pub fn setup_with<F: Feature>(
         handle.stop();
         Ok(())
     })?;
+    // An older host does not know the request, and then refuses each awaited call as well.
+    drop(cx.link().register(&Request::Outcomes, Some(take_outcomes(&cx))));
     let mut registrar = Registrar::new(cx.clone(), cell.clone());
     F::register(&mut registrar)?;
     cx.declare_events(&registrar.emitted)?;
@@ -165,6 +168,29 @@ pub fn setup_with<F: Feature>(
         let help =
             format_args!("help: or drop the state with `plugyard reload {} --fresh`", start.id);
         error.with_message(format_args!("{error}\n{help}"))
+    })
+}
+
+/// The callback that gets the outcomes of awaited calls. The host drops it after every future.
+fn take_outcomes(cx: &Cx) -> Callback {
+    struct Retirement(Cx);
+
+    impl Drop for Retirement {
+        fn drop(&mut self) {
+            self.0.handle().outcomes().fail_all();
+            self.0.reactor().stop();
+        }
+    }
+
+    let retirement = Retirement(cx.clone());
+    Callback::new(move |input, reply| {
+        answer(reply, |_| {
+            let (Retirement(cx), mut input) = (&retirement, Decoder::new(input));
+            let (number, status, Raw(bytes)) = (input.take()?, input.take()?, input.take()?);
+            let outcome = check(Status(status), bytes).map(|()| bytes.to_vec());
+            cx.link().handle.outcomes().settle(number, outcome);
+            Ok(())
+        })
     })
 }
 
@@ -223,6 +249,10 @@ fn register_stages<F: Feature>(
 /// Disposes and then drops. Were the drop to run while a panic in `dispose` unwinds, a second panic
 /// would abort the process.
 fn dispose<F: Feature>(mut feature: F, cx: &Cx) -> Result<(), Error> {
+    // So that `dispose` can join a thread that awaits a call.
+    cx.link().handle.outcomes().fail_all();
+    let reactor = cx.reactor().get();
+    let _context = reactor.as_ref().map(Reactor::enter);
     let disposed = super::host_link::exchange(|reply| {
         plugyard_abi::guard(reply, |reply| {
             answer(reply, |_| feature.dispose(cx).map_err(Error::from_author))

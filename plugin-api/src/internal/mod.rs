@@ -4,8 +4,13 @@ pub(crate) mod cell;
 pub(crate) mod contract;
 mod diagnostics;
 mod entry;
+pub(crate) mod future;
 pub(crate) mod host_link;
 pub(crate) mod lifecycle;
+pub(crate) mod outcomes;
+pub(crate) mod owned_descriptor;
+#[cfg_attr(not(feature = "tokio"), path = "no_reactor.rs")]
+pub(crate) mod reactor;
 mod state;
 
 pub use contract::{
@@ -22,6 +27,11 @@ pub(crate) use plugyard_protocol::{
     Layers, MAX_PAYLOAD, MAX_STATE, PayloadError, Value, answer, check, decode, encode,
     environment_of,
 };
+
+/// The result of an async method, on its way to the caller.
+pub fn succeeded(result: &impl serde::Serialize) -> Result<abi::Buffer, crate::Error> {
+    Ok(encode(result)?)
+}
 
 /// The error of a service method that returns `Result<T>`, on its way to the caller.
 pub fn failed(error: impl Into<crate::BoxError>) -> crate::Error {

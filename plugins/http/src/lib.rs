@@ -1,7 +1,9 @@
-//! A web server as a reusable service: axum on its own tokio runtime, with routes from a slot.
+//! A web server as a reusable service: hyper on its own tokio runtime, with routes from a slot.
 
 #![forbid(unsafe_code)]
 
+mod connection;
+mod respond;
 mod routes;
 mod server;
 
@@ -44,7 +46,7 @@ struct Server {
 impl Feature for Server {
     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
         let mut config = cx.config().clone();
-        let listener = TcpListener::bind(config.address).map_err(|error| {
+        let listener = listen(cx, config.address).map_err(|error| {
             format!(
                 "cannot listen on {}: {error}\nhelp: try `--set http.address=127.0.0.1:0`",
                 config.address
@@ -59,12 +61,26 @@ impl Feature for Server {
         Ok(Self { config, listener: Some(listener), routes: Routes::default() })
     }
 
-    fn run(&mut self, _: &Cx) -> Result<Task> {
+    fn run(&mut self, cx: &Cx) -> Result<Task> {
         let listener = self.listener.take().ok_or("it has run before")?;
         let (config, routes) = (self.config.clone(), self.routes.clone());
         log::info!("listening on http://{}", config.address);
-        Ok(Task::thread(move |handle| server::serve(listener, config, routes, handle)))
+        let open = connection::take_over(cx)?;
+        Ok(Task::thread(move |handle| server::serve(listener, open, config, routes, handle)))
     }
+}
+
+/// The host keeps the socket open across reloads, so no client is ever refused.
+fn listen(cx: &Cx, address: SocketAddr) -> Result<TcpListener> {
+    let (descriptors, name) = (cx.descriptors(), format!("listener {address}"));
+    // After a change of the address alone, the old socket would be in the way of the new one.
+    let port = format!(":{}", address.port());
+    for old in descriptors.names()? {
+        if old != name && old.starts_with("listener ") && old.ends_with(&port) {
+            descriptors.take::<TcpListener>(&old)?;
+        }
+    }
+    descriptors.get_or_open(&name, || TcpListener::bind(address))
 }
 
 impl Http for Server {

@@ -8,9 +8,9 @@ mod tests;
 
 use std::time::UNIX_EPOCH;
 
-use http_contract::{Http, HttpClient, Request, Response, route};
+use http_contract::{Http, HttpClient, Request, Response, route, route_async};
 use input::NewLink;
-use links_contract::{CLEAN_URL, LinkEvents, LinkEventsDispatch};
+use links_contract::{CHECK_URL, CLEAN_URL, LinkEvents, LinkEventsDispatch, Verdict};
 use plugyard_api::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -48,29 +48,42 @@ impl Feature for Links {
         input::check_slug(&random_slug(config.slug_length))
             .map_err(|why| format!("`slug_length`: {why}"))?;
         CLEAN_URL.declare(cx)?;
-        route(cx, "POST", "/links", Self::create)?;
+        CHECK_URL.declare(cx)?;
+        route_async(cx, "POST", "/links", Self::create)?;
         route(cx, "GET", "/{slug}", Self::follow)?;
         Ok(Self { config, http: cx.service::<dyn Http>()?, store: cx.service::<dyn Store>()? })
     }
 }
 
 impl Links {
-    fn create(&mut self, cx: &Cx, request: Request) -> Result<Response> {
+    async fn create(this: This<Self>, request: Request) -> Result<Response> {
         let NewLink { url, slug } = match NewLink::parse(&request.body) {
             Ok(link) => link,
             Err(why) => return Ok(Response::error(400, why)),
         };
         // Other plugins' output is checked like anybody else's.
-        let url = input::check_url(&CLEAN_URL.waterfall(cx, &url)?)?;
+        let url = input::check_url(&CLEAN_URL.waterfall_async(&this, &url).await?)?;
+        match CHECK_URL.parallel_async(&this, &url).await {
+            Ok(verdicts) if verdicts.contains(&Verdict::Refused) => {
+                Ok(Response::error(422, "this link is not allowed"))
+            }
+            Ok(_) => this.update(|links| links.store(&this, &url, slug))?,
+            Err(error) => {
+                log::warn!("a link could not be checked: {error}");
+                Ok(Response::error(503, "this link cannot be checked just now"))
+            }
+        }
+    }
+
+    /// Nothing is awaited here, so of two requests for one slug exactly one gets it.
+    fn store(&mut self, cx: &Cx, url: &str, slug: Option<String>) -> Result<Response> {
         let candidates = match slug {
             Some(chosen) => vec![chosen],
             None => (0..ATTEMPTS).map(|_| random_slug(self.config.slug_length)).collect(),
         };
         for slug in candidates {
-            if !self.http.has_route(&format!("/{slug}"))?
-                && self.store.insert(TABLE, &slug, &url)?
-            {
-                cx.dispatch_on_created(&slug, &url)?;
+            if !self.http.has_route(&format!("/{slug}"))? && self.store.insert(TABLE, &slug, url)? {
+                cx.dispatch_on_created(&slug, url)?;
                 let short = format!("{}/{slug}", self.base_url()?);
                 let response = Response::json(&json!({"slug": slug, "url": url, "short": short}));
                 return Ok(response.with_status(201).with_header("location", short));

@@ -1,3 +1,4 @@
+use std::cell::RefCell;
 use std::collections::HashMap;
 
 use http_contract::ROUTES;
@@ -5,12 +6,18 @@ use plugyard::testing::{Kit, TestHost};
 
 use super::*;
 
+thread_local! {
+    /// Only the owner of the routes may read them.
+    static HTTP: RefCell<Option<Cx>> = const { RefCell::new(None) };
+}
+
 struct FakeHttp;
 
 #[plugin(id = "http", version = "1.0.0", provides(Http))]
 impl Feature for FakeHttp {
     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
         ROUTES.declare(cx)?;
+        HTTP.set(Some(cx.clone()));
         Ok(Self)
     }
 }
@@ -50,7 +57,12 @@ fn start() -> TestHost<Links> {
 
 fn create(test: &mut TestHost<Links>, body: &str) -> Response {
     let request = Request { body: body.into(), ..Request::default() };
-    test.with_feature(|links, cx| links.create(cx, request)).unwrap()
+    let routes =
+        test.with_feature(|_, _| HTTP.with_borrow(|cx| ROUTES.entries(cx.as_ref().unwrap())));
+    let (_, handler) =
+        routes.unwrap().into_iter().find(|(route, _)| route.method == "POST").unwrap();
+    let call = handler.call_async(test.cx(), &request);
+    test.block_on(call).unwrap().unwrap()
 }
 
 #[test]
@@ -94,4 +106,18 @@ fn bad_input_is_refused_and_nothing_is_announced() {
         assert_eq!(create(test, body).status, status, "{body}");
     }
     assert!(test.take_dispatched().is_empty());
+}
+
+#[test]
+fn a_link_that_is_refused_or_cannot_be_checked_is_not_stored() {
+    let test = &mut start();
+    let check = async |_: This<plugyard::Embedder>, url: String| match &*url {
+        "https://good.example/" => Ok(Verdict::Allowed),
+        "https://bad.example/" => Ok(Verdict::Refused),
+        _ => Err("nobody knows".into()),
+    };
+    CHECK_URL.handle_async(test.cx(), check).unwrap();
+    for (host, status) in [("bad", 422), ("other", 503), ("good", 201)] {
+        assert_eq!(create(test, &format!("url=https://{host}.example&slug=x")).status, status);
+    }
 }

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use http_contract::{Response, route};
+use http_contract::{Request, Response, route_async};
 use links_contract::Links;
 use plugyard_api::prelude::*;
 use qrcode::QrCode;
@@ -29,9 +29,9 @@ impl Feature for Qr {
 impl Qr {
     fn set_up_route(&mut self, cx: &mut Setup<Self>) -> Result {
         let (links, painters) = (cx.service::<dyn Links>()?, cx.service::<dyn Draw>()?);
-        route(cx, "GET", "/qr/{slug}", move |_: &mut Self, _, request| {
+        route_async(cx, "GET", "/qr/{slug}", async move |_: This<Self>, request: Request| {
             Ok(match links.short_url(request.parameter("slug"))? {
-                Some(url) => Response::new("image/svg+xml", painters.svg(&url)?),
+                Some(url) => Response::new("image/svg+xml", painters.svg_async(&url).await?),
                 None => Response::error(404, "there is no such link"),
             })
         })?;

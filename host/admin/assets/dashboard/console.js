@@ -66,6 +66,7 @@ function form(member) {
   /** @param {SubmitEvent} event */
   const submit = async (event) => {
     event.preventDefault();
+    if (member.async) Object.assign(output, { className: "", textContent: "Waiting for the answer…" });
     try {
       const answer = await send(
         member,
@@ -86,7 +87,7 @@ function form(member) {
       "div",
       { class: "title" },
       element("h2", {}, name),
-      faint([result && `→ ${result}`, remote && " remote"]),
+      faint([result && `→ ${result}`, member.async && " async", remote && " remote"]),
     ),
     parameters.map(({ name, type }, at) =>
       element(

@@ -5,7 +5,16 @@ import { badge, element, empty, faint, show, table } from "./dom.js";
 import { generationOf, placesOf } from "./model.js";
 import { matches, state } from "./store.js";
 
-const HEADINGS = ["Feature", "Version", "State", "Generation", "Environments", "Contracts", "Last error"];
+const HEADINGS = [
+  "Feature",
+  "Version",
+  "State",
+  "Generation",
+  "In flight",
+  "Environments",
+  "Contracts",
+  "Last error",
+];
 
 /** @type {import("./store.js").View} */
 export const features = {
@@ -28,10 +37,21 @@ function row(feature) {
     build?.version,
     badge(feature.state),
     generationOf(feature) || "",
+    inFlight(feature),
     placesOf(build).join(", "),
     contractsOf(build).join(", "),
     problem && element("span", { class: "problem", title: problem }, problem.split("\n")[0]),
   ];
+}
+
+/** @param {import("./model.js").Feature} feature */
+function inFlight({ instances }) {
+  const fields = /** @type {const} */ (["calls_answering", "calls_awaiting", "futures"]);
+  return fields
+    .map((field) => [instances.reduce((sum, each) => sum + each[field], 0), field.replace("calls_", "")])
+    .filter(([count]) => count)
+    .map((parts) => parts.join(" "))
+    .join(", ");
 }
 
 /** @param {import("./model.js").Build | undefined} build */

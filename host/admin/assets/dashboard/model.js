@@ -20,6 +20,7 @@
  * @property {{name: string, type: string, example: unknown}[]} parameters
  * @property {string | null} result
  * @property {boolean} remote
+ * @property {boolean} async
  *
  * @typedef {object} Description
  * @property {Build[]} features
@@ -36,6 +37,9 @@
  * @property {string} state
  * @property {number} generation
  * @property {number} panics
+ * @property {number} calls_answering
+ * @property {number} calls_awaiting
+ * @property {number} futures
  * @property {string | null} last_error
  *
  * @typedef {{name: string, mode: string, address: string, up: boolean, lost_events: number, disagreements: string[]}} Place

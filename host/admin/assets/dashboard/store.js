@@ -119,8 +119,8 @@ function withTrace(trace) {
 /** Apart, since `status` answers even while a feature keeps the main thread. */
 const followers = [follow("status", "status"), follow("describe", "description")];
 
-// Lost events are counted by the million, so the host does not announce them.
-setInterval(() => location.hash === "#environments" && followers[0](), 1000);
+// Lost events and calls in flight are counted by the million, so the host does not announce them.
+setInterval(() => ["#environments", "#features"].includes(location.hash) && followers[0](), 1000);
 
 function refresh() {
   for (const ask of followers) ask();

@@ -71,13 +71,14 @@ fn accept(listener: &Listener, operator: &Arc<Operator>) {
 fn serve(stream: &Stream, operator: &Operator) -> io::Result<()> {
     stream.set_write_timeout(Some(TIMEOUT))?;
     let mut reader = BufReader::new(Timed { stream, deadline: Instant::now() });
+    let perform = |access, method| operator.perform(access, method, &|| {});
     loop {
         let mut line = Vec::new();
         reader.get_mut().deadline = Instant::now() + TIMEOUT;
         match (&mut reader).take(MAX_MESSAGE + 1).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
             1..=MAX_MESSAGE if line.trim_ascii().is_empty() => {}
-            1..=MAX_MESSAGE => rpc::respond(&line, Access::All, operator)
+            1..=MAX_MESSAGE => rpc::respond(&line, Access::All, &perform)
                 .map_or(Ok(()), |response| send(stream, &response))?,
             _ => {
                 return send(

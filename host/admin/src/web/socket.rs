@@ -1,23 +1,26 @@
 //! A WebSocket that answers the control socket's JSON-RPC, and adds notifications.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use futures_util::future::OptionFuture;
 use futures_util::stream::{self, Stream, StreamExt};
 use plugyard_cluster::{Cluster, Operator, Subscription, Topic};
 use plugyard_runtime::Access;
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use super::server::AppState;
 use crate::rpc::{self, MAX_MESSAGE};
 
-/// How many requests of a dashboard are worked on at once. Further ones wait.
-const MAX_REQUESTS: usize = 16;
+/// How many requests of one browser are worked on at once. Further ones wait.
+const MAX_REQUESTS: usize = 32;
 
 /// A browser that reads nothing for this long is dropped.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,23 +64,30 @@ async fn exchange(
     mut updates: impl Stream<Item = Value> + Unpin,
 ) {
     let mut requests = JoinSet::new();
-    // An application's calls and events are carried out in the order in which it made them.
-    let at_once = if access == Access::All { MAX_REQUESTS } else { 1 };
+    // An application's calls and events are begun in the order in which it made them. So the next is
+    // read once this disconnects: when the latest is over, or is waiting for a future.
+    let mut latest: Option<oneshot::Receiver<()>> = None;
     let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut has_answered = true;
     loop {
+        let reads = latest.is_none() && requests.len() < MAX_REQUESTS;
         let outgoing = tokio::select! {
             notification = updates.next() => notification.map(|own| Message::text(own.to_string())),
-            _ = pings.tick() => match std::mem::take(&mut has_answered) || requests.len() >= at_once {
+            _ = pings.tick() => match std::mem::take(&mut has_answered) || !reads {
                 true => Some(Message::Ping(<_>::default())),
                 false => return log::debug!(target: "plugyard", "a page is dropped: it did not answer a ping"),
             },
             Some(response) = requests.join_next() => response.ok().flatten().map(Message::text),
-            incoming = socket.recv(), if requests.len() < at_once => match incoming {
+            Some(_) = OptionFuture::from(latest.as_mut()) => {
+                latest = None;
+                None
+            }
+            incoming = socket.recv(), if reads => match incoming {
                 Some(Ok(Message::Text(request))) => {
-                    let cluster = cluster.clone();
-                    requests.spawn_blocking(move || rpc::respond(request.as_bytes(), access, &Operator(cluster)));
+                    let (operator, (turn, passed)) = (Operator(cluster.clone()), oneshot::channel());
+                    latest = (access != Access::All).then_some(passed);
+                    requests.spawn_blocking(move || respond(&request, access, &operator, turn));
                     None
                 }
                 Some(Ok(_)) => {
@@ -97,4 +107,15 @@ async fn exchange(
             }
         }
     }
+}
+
+fn respond(
+    request: &str,
+    access: Access,
+    operator: &Operator,
+    turn: oneshot::Sender<()>,
+) -> Option<String> {
+    let turn = Cell::new(Some(turn));
+    let perform = |access, method| operator.perform(access, method, &|| drop(turn.take()));
+    rpc::respond(request.as_bytes(), access, &perform)
 }

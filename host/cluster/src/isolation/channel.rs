@@ -101,12 +101,12 @@ impl ChildChannel {
         id: &str,
         (child, stream): (Child, Stream),
         timeouts: Timeouts,
-        controller: Controller,
+        (controller, notifier): (Controller, LoopNotifier),
     ) -> io::Result<Self> {
         stream.set_read_timeout(Some(timeouts.lifecycle))?;
         stream.set_write_timeout(Some(timeouts.lifecycle))?;
         let (id, is_responding, lag) = (id.to_owned(), Cell::new(false), RefCell::new(None));
-        let (has_waiter, notifier) = <_>::default();
+        let has_waiter = Arc::default();
         Ok(Self {
             id,
             stream,

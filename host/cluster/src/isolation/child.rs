@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
-use std::thread;
+use std::{io, thread};
 
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
 use plugyard_common::Error;
@@ -13,12 +13,15 @@ use plugyard_common::catalog::LoadError;
 use plugyard_common::sync::lock;
 use plugyard_loader::Loader;
 use plugyard_loader::activity::{self, Label};
+use plugyard_loader::platform::descriptors::{self, Descriptor};
 use plugyard_loader::platform::ipc::Stream;
 use plugyard_protocol::manifest::Manifest;
-use plugyard_protocol::{Encoder, MAX_PAYLOAD, Raw, answer};
-use plugyard_runtime::{Code, relay};
+use plugyard_protocol::messages::{DescriptorRequest, Request};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, Raw, answer, check, decode};
+use plugyard_runtime::{Code, answer_by_number, relay};
 
 use super::messages::{Message, Operation, ask, listen, unavailable};
+use crate::link::send;
 use crate::supervisor::Parent;
 
 /// Each connection that is kept for later costs the host a thread and a descriptor.
@@ -132,18 +135,36 @@ impl IsolatedPlugin {
 }
 
 impl Pool {
+    fn with_connection<T>(&self, talk: impl FnOnce(&Stream) -> io::Result<T>) -> io::Result<T> {
+        let stream = lock(&self.idle).pop();
+        let stream = stream.map_or_else(|| self.parent.connect(), Ok)?;
+        let outcome = talk(&stream)?;
+        let mut idle = lock(&self.idle);
+        if idle.len() < MAX_IDLE {
+            idle.push(stream);
+        }
+        Ok(outcome)
+    }
+
+    /// Sends a `Message::Descriptor` with `given`, and returns the descriptor that comes back.
+    fn exchange(
+        &self,
+        message: &Message<'_>,
+        given: Option<Descriptor>,
+    ) -> io::Result<Option<Descriptor>> {
+        self.with_connection(|stream| {
+            send(stream, message)?;
+            descriptors::send(stream, given.as_ref())?;
+            let taken = descriptors::receive(stream)?;
+            let (status, reply) = listen(stream, |_, _| Status::UNAVAILABLE)?;
+            check(status, &reply).map(|()| taken).map_err(io::Error::other)
+        })
+    }
+
     /// On the main thread this is the main connection, since the host is waiting on that one.
     fn ask(&self, message: &Message<'_>, reply: &mut Sink<'_>) -> Status {
-        let idle = || lock(&self.idle);
         let mut on_any = || {
-            let stream = idle().pop();
-            let stream = stream.map_or_else(|| self.parent.connect(), Ok)?;
-            let status = ask(&stream, message, reply, |_, _| Status::UNAVAILABLE)?;
-            let mut idle = idle();
-            if idle.len() < MAX_IDLE {
-                idle.push(stream);
-            }
-            Ok(status)
+            self.with_connection(|stream| ask(stream, message, reply, |_, _| Status::UNAVAILABLE))
         };
         let asked = match PLUGIN.get() {
             Some(plugin) => {
@@ -196,7 +217,17 @@ impl Endpoint for ToHost {
     }
 
     fn request(&self, message: &[u8], callback: Option<Callback>, reply: &mut Sink<'_>) -> Status {
-        self.ask(Operation::Request { message: Raw(message), callback: keep(callback) }, reply)
+        match decode(message) {
+            // The number of a descriptor means nothing in another process.
+            Ok(Request::Descriptor(request)) if !matches!(request, DescriptorRequest::Names) => {
+                let message = Message::Descriptor { instance: self.instance, request };
+                answer(reply, |reply| {
+                    answer_by_number(request, reply, |given| self.pool.exchange(&message, given))
+                })
+            }
+            _ => self
+                .ask(Operation::Request { message: Raw(message), callback: keep(callback) }, reply),
+        }
     }
 
     /// The host's task only waits. The work is done by a thread here.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_loader::platform::ipc::Stream;
 use plugyard_protocol::manifest::Manifest;
+use plugyard_protocol::messages::DescriptorRequest;
 use plugyard_protocol::{MAX_STATE, Raw, decode};
 use plugyard_runtime::relay;
 use serde::{Deserialize, Serialize};
@@ -42,6 +43,12 @@ pub(super) enum Message<'a> {
     Use {
         instance: u64,
         operation: Operation<'a>,
+    },
+    /// On a connection of another thread. Each side follows it with a descriptor, or the lack of one,
+    /// and then the host replies.
+    Descriptor {
+        instance: u64,
+        request: DescriptorRequest<'a>,
     },
     Finished {
         job: u64,

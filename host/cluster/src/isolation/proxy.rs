@@ -14,10 +14,14 @@ use plugyard_common::AsProblem;
 use plugyard_common::catalog::{LoadError, PluginFile};
 use plugyard_common::process::Exit;
 use plugyard_common::sync::lock;
+use plugyard_loader::platform::descriptors;
+use plugyard_loader::platform::ipc::Stream;
 use plugyard_planner::config::Schema;
 use plugyard_protocol::messages::Request;
 use plugyard_protocol::{MAX_PAYLOAD, Raw, check, decode};
-use plugyard_runtime::{Code, Controller, Isolator, Occasion, Process, Reply, relay};
+use plugyard_runtime::{
+    Code, Controller, Descriptors, Isolator, LoopNotifier, Occasion, Process, Reply, relay,
+};
 use serde::Serialize;
 
 use super::channel::{ChildChannel, Need, Timeouts};
@@ -88,13 +92,18 @@ impl Isolation {
         let shared = Arc::new(Shared::default());
         let (serving, ending, controller) =
             (shared.clone(), shared.clone(), self.controller.clone());
-        let serve =
-            move |stream| drop(listen(&stream, |message, reply| serving.respond(message, reply)));
+        let serve = move |stream| {
+            drop(listen(&stream, |message, reply| serving.respond(&stream, message, reply)))
+        };
+        let notifier = LoopNotifier::default();
+        let on_exit = notifier.clone();
         let child = Child::spawn(Role::IsolatedPlugin, self.timeouts.longest, serve, move || {
             ending.lock().jobs = None;
+            on_exit.wake();
             controller.send(|engine| engine.driver.refresh());
         })?;
-        let channel = ChildChannel::new(id, child, self.timeouts, self.controller.clone())?;
+        let channel =
+            ChildChannel::new(id, child, self.timeouts, (self.controller.clone(), notifier))?;
         Ok(Rc::new(ChildProxy { channel, main: RefCell::default(), shared }))
     }
 }
@@ -112,6 +121,7 @@ struct Shared(Mutex<State>);
 struct State {
     instance: u64,
     threads: Option<Arc<SharedPort>>,
+    descriptors: Option<Descriptors>,
     /// The tasks that wait for a job in the child. `None` once the child has ended.
     jobs: Option<HashMap<u64, Sender<(Status, Buffer)>>>,
 }
@@ -149,8 +159,10 @@ impl ChildProxy {
             return Need::Delivery;
         };
         match decode(message.0) {
-            Ok(Request::Listen(_) | Request::WatchSlot(_) | Request::Then(_)) => Need::Delivery,
-            Ok(Request::Timer { .. }) => Need::Tick,
+            Ok(
+                Request::Listen(_) | Request::WatchSlot(_) | Request::Then(_) | Request::Outcomes,
+            ) => Need::Delivery,
+            Ok(Request::Timer { .. } | Request::Future(_)) => Need::Tick,
             Ok(Request::Method(_) | Request::Handler(_)) => Need::Result,
             _ => self.lifecycle(),
         }
@@ -200,9 +212,13 @@ impl Process for ChildProxy {
         self.channel.owes_answer()
     }
 
-    fn answer_later(&self, caller: Reply, wake: Box<dyn Fn() + Send + Sync>) {
-        self.channel.answer_later(caller);
+    fn attach(&self, descriptors: Descriptors, wake: Box<dyn Fn() + Send + Sync>) {
+        self.shared.lock().descriptors = Some(descriptors);
         self.channel.notifier.set(wake);
+    }
+
+    fn answer_later(&self, caller: Reply) {
+        self.channel.answer_later(caller);
         // The child may have spoken already.
         self.channel.notifier.wake();
     }
@@ -245,7 +261,12 @@ const STOPPED: &str = "this instance has been stopped";
 
 impl Default for Shared {
     fn default() -> Self {
-        Self(Mutex::new(State { instance: 0, threads: None, jobs: Some(HashMap::new()) }))
+        Self(Mutex::new(State {
+            instance: 0,
+            threads: None,
+            descriptors: None,
+            jobs: Some(HashMap::new()),
+        }))
     }
 }
 
@@ -264,9 +285,22 @@ impl Shared {
         })
     }
 
-    fn respond(&self, message: Message<'_>, reply: &mut Sink<'_>) -> Status {
+    fn respond(&self, stream: &Stream, message: Message<'_>, reply: &mut Sink<'_>) -> Status {
         let mut state = self.lock();
         match (message, state.threads.clone()) {
+            (Message::Descriptor { instance, request }, _) => {
+                let own = state.descriptors.clone().filter(|_| instance == state.instance);
+                drop(state);
+                let exchange =
+                    |given| own.ok_or_else(|| io::Error::other(STOPPED))?.exchange(request, given);
+                let taken = descriptors::receive(stream).and_then(exchange);
+                match descriptors::send(stream, taken.as_ref().ok().and_then(Option::as_ref))
+                    .and(taken)
+                {
+                    Ok(_) => Status::OK,
+                    Err(error) => unavailable(reply, &error.to_string()),
+                }
+            }
             (Message::Finished { job, status, reply }, _) => {
                 let waiting = state.jobs.as_mut().and_then(|jobs| jobs.remove(&job));
                 waiting.map(|waiting| waiting.send((Status(status), reply.0.into())));

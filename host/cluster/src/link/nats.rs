@@ -30,10 +30,14 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 /// Tells two runs of one instance apart, whose events are each numbered from 0.
 const SENDER: &str = "Plugyard-Sender";
 
+/// The end of the subject for cancellations. No environment can have this name, and a host of the
+/// first release, which would not understand them, does not subscribe to it.
+const CANCELLATIONS: &str = "call.-cancel";
+
 struct Outgoing {
     subject: String,
     payload: Vec<u8>,
-    call: Option<u64>,
+    call: Option<(u64, Duration)>,
 }
 
 pub(crate) struct Nats {
@@ -63,6 +67,7 @@ impl Nats {
             let environment = environment_of(&node.address);
             let mut subscriptions = vec![
                 client.subscribe(format!("{application}.all")).await?,
+                client.subscribe(format!("{application}.{CANCELLATIONS}")).await?,
                 client.queue_subscribe(calls(environment), environment.to_owned()).await?,
             ];
             if environment != node.address {
@@ -157,12 +162,12 @@ impl Nats {
         while let Some(Outgoing { subject, payload, call }) = outgoing.recv().await {
             self.bytes.fetch_sub(payload.len(), Ordering::Relaxed);
             match call {
-                Some(id) => {
+                Some(call) => {
                     _ = tokio::spawn(request(
                         self.client.clone(),
                         subject,
                         payload,
-                        id,
+                        call,
                         node.clone(),
                     ))
                 }
@@ -228,8 +233,15 @@ async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions
     Ok(options)
 }
 
-async fn request(client: Client, subject: String, payload: Vec<u8>, id: u64, node: Arc<Node>) {
-    let failure = match client.request(subject.clone(), payload.into()).await {
+async fn request(
+    client: Client,
+    subject: String,
+    payload: Vec<u8>,
+    (id, timeout): (u64, Duration),
+    node: Arc<Node>,
+) {
+    let request = async_nats::Request::new().payload(payload.into()).timeout(Some(timeout));
+    let failure = match client.send_request(subject.clone(), request).await {
         Ok(message) => match decode(&message.payload) {
             Ok(Envelope { body: Body::Reply { status, reply, .. }, .. }) => {
                 return node.settle(id, plugyard_abi::Status(status), reply.0);
@@ -261,7 +273,7 @@ fn take_in(message: &Message, node: &Node, next_numbers: &mut HashMap<String, u6
             );
         }
         (Body::Call { .. }, Some(inbox)) => envelope.from = inbox,
-        (Body::Terms { .. }, _) => {}
+        (Body::Terms { .. } | Body::Cancel { .. }, _) => {}
         _ => return,
     }
     node.receive(&envelope);
@@ -269,7 +281,9 @@ fn take_in(message: &Message, node: &Node, next_numbers: &mut HashMap<String, u6
 
 impl Transport for Nats {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
-        if let Body::Command { .. } | Body::Note(_) | Body::Topology(_) = envelope.body {
+        if let Body::Command { .. } | Body::Begun { .. } | Body::Note(_) | Body::Topology(_) =
+            envelope.body
+        {
             return Err(error!(Unavailable, "a host on NATS takes orders from nobody"));
         }
         let (payload, application) = (encode(envelope)?.to_vec(), &self.application);
@@ -286,9 +300,11 @@ impl Transport for Nats {
             return Err(error!(Unavailable, "the NATS server is not connected"));
         }
         let (subject, call) = match (&envelope.body, envelope.to) {
-            (&Body::Call { id, .. }, to) => {
-                (format!("{application}.call.{}", to.replace('/', ".")), Some(id))
+            (&Body::Call { id, timeout, .. }, to) => {
+                let timeout = timeout.unwrap_or(self.node.timeout());
+                (format!("{application}.call.{}", to.replace('/', ".")), Some((id, timeout)))
             }
+            (Body::Cancel { .. }, _) => (format!("{application}.{CANCELLATIONS}"), None),
             (_, EVERYONE) => (format!("{application}.all"), None),
             (_, inbox) => (inbox.to_owned(), None),
         };

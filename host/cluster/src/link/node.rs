@@ -6,11 +6,12 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::Sender;
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::sync::lock;
 use plugyard_common::{AsProblem, Error, Problem, error};
 use plugyard_protocol::{MAX_STATE, Raw, answer, check};
-use plugyard_runtime::{Gateway, Remote, RemoteItem, Reply};
+use plugyard_runtime::{Gateway, Remote, RemoteCall, RemoteItem, Reply};
 use serde::{Deserialize, Serialize};
 
 /// The address of an event.
@@ -39,6 +40,14 @@ pub(crate) enum Body<'a> {
         id: u64,
         method: RemoteItem,
         arguments: Raw<'a>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        chain: Option<u64>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        timeout: Option<Duration>,
+    },
+    /// Goes to everyone, since a caller does not know which instance has its call.
+    Cancel {
+        id: u64,
     },
     Reply {
         id: u64,
@@ -56,6 +65,10 @@ pub(crate) enum Body<'a> {
     Command {
         id: u64,
         command: Raw<'a>,
+    },
+    /// A command has been begun, and its reply takes a while.
+    Begun {
+        id: u64,
     },
     /// Not answered.
     Note(Raw<'a>),
@@ -81,11 +94,18 @@ pub(crate) trait Transport: Send + Sync {
 
 /// Deals with what a host and the environments that it has started say to each other.
 pub(crate) trait CommandHandler: Send + Sync {
-    /// Carries out a command, on a thread of its own.
-    fn handle_command(&self, node: &Node, command: &[u8]) -> Result<Buffer, Error>;
+    /// Carries out a command, on a thread of its own. It calls `on_wait` before it waits for a future.
+    fn handle_command(
+        &self,
+        node: &Node,
+        command: &[u8],
+        on_wait: &dyn Fn(),
+    ) -> Result<Buffer, Error>;
     /// Takes a note in, without waiting for anything.
     fn handle_note(&self, note: &[u8]);
 }
+
+type CommandOutcome = Result<Buffer, Error>;
 
 pub(crate) struct Node {
     this: Weak<Self>,
@@ -97,6 +117,8 @@ pub(crate) struct Node {
     last_call: AtomicU64,
     last_event: AtomicU64,
     pending: Mutex<HashMap<u64, Reply>>,
+    /// For each command that is waited for, where to say that it has been begun.
+    begun: Mutex<HashMap<u64, Sender<Option<CommandOutcome>>>>,
     state: Mutex<State>,
 }
 
@@ -118,7 +140,7 @@ impl Node {
         timeout: Duration,
         handler: Box<dyn CommandHandler>,
     ) -> Arc<Self> {
-        let (transport, gateway, last_event, pending, state) = Default::default();
+        let (transport, gateway, last_event, pending, begun, state) = Default::default();
         // After a restart, the answer to a call of its predecessor must fit none of its own.
         let last_call = plugyard_common::random::number().into();
         let address = address.to_owned();
@@ -132,6 +154,7 @@ impl Node {
             last_call,
             last_event,
             pending,
+            begun,
             state,
         })
     }
@@ -140,22 +163,29 @@ impl Node {
         self.transport.get_or_init(|| transport);
     }
 
-    /// Has another environment carry out a command, and waits for the result.
+    /// Has another environment carry out a command, and waits for the result. `on_wait` is called
+    /// once the command has been begun, if it then waits for a future.
     pub(crate) fn command(
         &self,
         to: &str,
         command: &[u8],
         timeout: Duration,
-    ) -> Result<Buffer, Error> {
-        let (sender, outcome) = crossbeam_channel::bounded(1);
+        on_wait: &dyn Fn(),
+    ) -> CommandOutcome {
+        let ((sender, progress), id) = (crossbeam_channel::unbounded(), self.next_id());
+        lock(&self.begun).insert(id, sender.clone());
         let reply: Reply = Box::new(move |status, bytes| {
-            drop(sender.send(check(status, bytes).map(|()| bytes.into())))
+            drop(sender.send(Some(check(status, bytes).map(|()| bytes.into()))))
         });
-        let id = self.ask(to, reply, |id| Body::Command { id, command: Raw(command) });
-        let outcome = outcome.recv_timeout(timeout);
-        self.forget(id);
-        outcome
-            .unwrap_or_else(|_| Err(error!(TimedOut, "`{to}` did not answer within {timeout:?}")))
+        self.ask(to, id, Body::Command { id, command: Raw(command) }, reply);
+        let mut progress = std::iter::from_fn(|| progress.recv_timeout(timeout).ok());
+        let outcome = progress.find_map(|outcome| {
+            outcome.is_none().then(on_wait);
+            outcome
+        });
+        lock(&self.begun).remove(&id);
+        lock(&self.pending).remove(&id);
+        outcome.unwrap_or_else(|| Err(error!(TimedOut, "`{to}` did not answer within {timeout:?}")))
     }
 
     pub(crate) fn tell(&self, to: &str, note: &[u8]) -> Result<(), Error> {
@@ -188,10 +218,15 @@ impl Node {
                     self.lose("too many are waiting here, or this has shut down");
                 }
             }
-            Body::Call { id, ref method, arguments } => match gateway {
-                Some(gateway) => gateway.call(method.clone(), arguments.0, self.reply_to(from, id)),
-                None => fail(self.not_connected(), self.reply_to(from, id)),
-            },
+            Body::Call { id, ref method, arguments: Raw(arguments), chain, timeout } => {
+                let call = RemoteCall { method: method.clone(), arguments, chain, timeout };
+                match gateway {
+                    Some(gateway) => gateway.call(id, call, self.reply_to(from, id)),
+                    None => fail(self.not_connected(), self.reply_to(from, id)),
+                }
+            }
+            Body::Cancel { id } => gateway.into_iter().for_each(|gateway| gateway.cancel(id)),
+            Body::Begun { id } => _ = lock(&self.begun).get(&id).map(|waiting| waiting.send(None)),
             Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
             Body::Terms { ref terms, is_new } => {
                 lock(&self.state).their_items.insert((*from).to_owned(), terms.clone());
@@ -203,9 +238,15 @@ impl Node {
             Body::Command { id, command } => {
                 let (this, command, reply) =
                     (self.this.clone(), command.0.to_vec(), self.reply_to(from, id));
+                let from = (*from).to_owned();
+                let handle = move |this: Arc<Self>| {
+                    this.handler.handle_command(&this, &command, &|| {
+                        drop(this.send(&from, Body::Begun { id }))
+                    })
+                };
                 // Without a thread, the sender's wait runs out.
                 drop(thread::Builder::new().name("command".to_owned()).spawn(move || {
-                    match this.upgrade().map(|this| this.handler.handle_command(&this, &command)) {
+                    match this.upgrade().map(handle) {
                         Some(Ok(result)) => reply(Status::OK, &result),
                         Some(Err(error)) => fail(error, reply),
                         None => {}
@@ -279,16 +320,17 @@ impl Node {
         error!(Unavailable, "`{}` is not connected to the other environments", self.address)
     }
 
-    fn ask<'a>(&self, to: &str, reply: Reply, body: impl FnOnce(u64) -> Body<'a>) -> u64 {
-        let id = self.last_call.fetch_add(1, Ordering::Relaxed);
+    fn next_id(&self) -> u64 {
+        self.last_call.fetch_add(1, Ordering::Relaxed)
+    }
+
+    fn ask(&self, to: &str, id: u64, body: Body<'_>, reply: Reply) {
         lock(&self.pending).insert(id, reply);
         let is_disconnected = lock(&self.state).is_disconnected;
-        let sent =
-            if is_disconnected { Err(self.not_connected()) } else { self.send(to, body(id)) };
+        let sent = if is_disconnected { Err(self.not_connected()) } else { self.send(to, body) };
         if let Err(error) = sent {
             fail(error, |status, message| self.settle(id, status, message));
         }
-        id
     }
 
     fn reply_to(&self, caller: &str, id: u64) -> Reply {
@@ -318,17 +360,21 @@ impl Remote for Node {
         self.gateway.get_or_init(|| gateway);
     }
 
-    fn call(&self, environment: &str, method: &RemoteItem, arguments: &[u8], reply: Reply) -> u64 {
-        self.ask(environment, reply, |id| Body::Call {
+    fn call(&self, environment: &str, call: RemoteCall<'_>, reply: Reply) -> u64 {
+        let (RemoteCall { method, arguments, chain, timeout }, id) = (call, self.next_id());
+        self.ask(
+            environment,
             id,
-            method: method.clone(),
-            arguments: Raw(arguments),
-        })
+            Body::Call { id, method, arguments: Raw(arguments), chain, timeout },
+            reply,
+        );
+        id
     }
 
-    fn forget(&self, call: u64) {
-        let reply = lock(&self.pending).remove(&call);
-        drop(reply);
+    fn forget(&self, id: u64) {
+        let reply = lock(&self.pending).remove(&id);
+        // If this does not arrive, the callee gives up soon after the call's deadline.
+        reply.map(|_| self.send(EVERYONE, Body::Cancel { id }));
     }
 
     fn timeout(&self) -> Duration {

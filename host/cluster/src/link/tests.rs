@@ -10,7 +10,7 @@ use plugyard_common::Error;
 use plugyard_loader::platform::ipc::{self, Stream};
 use plugyard_protocol::messages::{Item, Signature};
 use plugyard_protocol::{Raw, decode};
-use plugyard_runtime::{MAX_BACKLOG, Remote, RemoteItem};
+use plugyard_runtime::{MAX_BACKLOG, Remote, RemoteCall, RemoteItem};
 
 use super::framing::receive;
 use super::hub::Hub;
@@ -19,7 +19,7 @@ use super::node::{Body, CommandHandler, Envelope, Node};
 struct Deaf;
 
 impl CommandHandler for Deaf {
-    fn handle_command(&self, _: &Node, _: &[u8]) -> Result<Buffer, Error> {
+    fn handle_command(&self, _: &Node, _: &[u8], _: &dyn Fn()) -> Result<Buffer, Error> {
         Ok(Buffer::default())
     }
 
@@ -45,7 +45,11 @@ fn call(node: &Node, to: &str) -> crossbeam_channel::Receiver<Status> {
     let method =
         RemoteItem { scope: None, name: "m".into(), digest: 0, refined: None, holder: "a".into() };
     let (sender, status) = crossbeam_channel::bounded(1);
-    node.call(to, &method, &[], Box::new(move |status, _| sender.send(status).unwrap_or(())));
+    node.call(
+        to,
+        RemoteCall { method, arguments: &[], chain: None, timeout: None },
+        Box::new(move |status, _| sender.send(status).unwrap_or(())),
+    );
     status
 }
 
@@ -111,7 +115,7 @@ fn what_crosses_between_machines_is_encoded_as_ever() {
     };
     let today = [
         Body::Event { number: 1, name: "A.on_b", digest, arguments: raw },
-        Body::Call { id: 1, method: term.clone(), arguments: raw },
+        Body::Call { id: 1, method: term.clone(), arguments: raw, chain: None, timeout: None },
         Body::Reply { id: 1, status: 0, reply: raw },
         Body::Terms { terms: vec![term], is_new: true },
     ];

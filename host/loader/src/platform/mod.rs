@@ -21,4 +21,4 @@ compile_error!("Plugyard runs on Linux with glibc, on x86-64 and AArch64");
 pub(crate) use current::linker;
 #[cfg(feature = "processes")]
 pub use current::process;
-pub use current::{Watcher, crash, files, format, ipc, secret_bytes};
+pub use current::{Watcher, crash, descriptors, files, format, ipc, secret_bytes};

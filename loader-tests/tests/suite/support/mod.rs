@@ -3,17 +3,19 @@
 mod nats;
 mod plugin;
 mod process;
+mod shortener;
 mod web;
 mod yard;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch};
+pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch, Slow};
 pub(crate) use nats::NatsServer;
-pub(crate) use plugin::{Plugin, built, heavy, probe, shifted};
+pub(crate) use plugin::{Plugin, built, built_today, heavy, probe, shifted, waiter};
 pub(crate) use plugyard::{ErrorKind, Host, State};
 pub(crate) use process::{Output, Process, has_ended};
 pub(crate) use serde_json::{Value, json};
+pub(crate) use shortener::Shortener;
 pub(crate) use web::http;
 pub(crate) use yard::{Driven, Yard};
 

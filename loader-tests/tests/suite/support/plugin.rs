@@ -31,6 +31,15 @@ pub(crate) fn heavy(id: &str) -> Plugin {
     Plugin { library: "heavy", ..probe(id) }
 }
 
+pub(crate) fn waiter(id: &str) -> Plugin {
+    Plugin { library: "waiter", ..probe(id) }
+}
+
+/// As `built`, even under `scripts/compat`.
+pub(crate) fn built_today(name: &str) -> Vec<u8> {
+    fs::read(env::current_exe().unwrap().with_file_name(format!("lib{name}.so"))).unwrap()
+}
+
 /// A library that Cargo has built beside this test.
 pub(crate) fn built(name: &str) -> &'static [u8] {
     library(name).bytes

@@ -173,6 +173,21 @@ impl Process {
         self.rpc("call", json!({"feature": id, "method": "ask", "arguments": [name]}))
     }
 
+    /// Has a waiter do these steps. Gives its tag, or else the error.
+    pub(crate) fn perform(&self, id: &str, steps: &str) -> String {
+        let params = json!({"feature": id, "method": "perform", "arguments": [steps]});
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": "call", "params": params});
+        let response = self.exchange(&request.to_string());
+        response["result"].as_str().or(response["error"]["message"].as_str()).unwrap().to_owned()
+    }
+
+    /// A number from `/proc/PID/status`, such as `Threads`.
+    pub(crate) fn figure(&self, name: &str) -> usize {
+        let status = fs::read_to_string(self.proc("status")).unwrap();
+        let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        value.and_then(|value| value.split_whitespace().next()?.parse().ok()).unwrap()
+    }
+
     pub(crate) fn count(&self, id: &str) -> Value {
         self.rpc("call", json!({"feature": id, "method": "count"}))
     }

@@ -14,7 +14,25 @@ pub fn route<F: Feature>(
     path: &str,
     handler: impl FnMut(&mut F, &Cx, Request) -> Result<Response> + 'static,
 ) -> Result<(), Error> {
-    let handler = Handler::new(cx, &format!("{method} {path}"), handler)?;
+    add(cx, method, path, Handler::new(cx, &format!("{method} {path}"), handler)?)
+}
+
+/// As [`route`], for a handler that awaits. Other requests are answered meanwhile.
+pub fn route_async<F: Feature>(
+    cx: &Cx,
+    method: &str,
+    path: &str,
+    handler: impl AsyncFn(This<F>, Request) -> Result<Response> + 'static,
+) -> Result<(), Error> {
+    add(cx, method, path, Handler::new_async(cx, &format!("{method} {path}"), handler)?)
+}
+
+fn add(
+    cx: &Cx,
+    method: &str,
+    path: &str,
+    handler: Handler<Request, Response>,
+) -> Result<(), Error> {
     ROUTES.insert(cx, Route { method: method.to_owned(), path: path.to_owned() }, handler).map(drop)
 }
 

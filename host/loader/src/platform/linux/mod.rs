@@ -3,6 +3,7 @@
 #![expect(unsafe_code, reason = "this module calls the C library")]
 
 pub mod crash;
+pub mod descriptors;
 pub mod files;
 pub mod format;
 pub mod ipc;

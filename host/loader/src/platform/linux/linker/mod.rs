@@ -21,6 +21,7 @@ use std::path::Path;
 pub(crate) use image::Image;
 use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
 use plugyard_abi::{ENTRY_SYMBOL, Entry};
+pub(super) use resources::forget_socket;
 use thunks::Thunk;
 
 use crate::error::{Obstacle, Refusal};

@@ -96,6 +96,12 @@ pub(super) fn sockets_created(descriptors: [c_int; 2], code: usize) {
     }
 }
 
+/// For a socket that leaves its library. Its number may later be that of a duplicate which another owns.
+pub(in super::super) fn forget_socket(descriptor: c_int) {
+    let own = inode(descriptor);
+    lock(&SOCKETS).retain(|socket| Some(socket.inode) != own);
+}
+
 impl Socket {
     fn is_open(&self) -> bool {
         inode(self.descriptor) == Some(self.inode)
@@ -139,7 +145,7 @@ impl OrphanedSockets {
     /// For after the library is unmapped.
     pub(super) fn close(self) {
         for socket in self.0.iter().filter(|socket| socket.is_open()) {
-            // SAFETY: its owner is gone, and no descriptor can cross the boundary to another.
+            // SAFETY: its owner is gone, and a socket that has crossed the boundary is not listed.
             unsafe { libc::close(socket.descriptor) };
         }
     }

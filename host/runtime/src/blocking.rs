@@ -1,0 +1,76 @@
+//! Lets code on the main thread that is not async wait for a call that a future answers.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, bounded};
+use plugyard_abi::{Buffer, Status};
+use plugyard_common::{Error, error};
+use plugyard_protocol::check;
+
+use crate::call::{Call, CallId, Caller, Target};
+use crate::chain::Chain;
+use crate::futures::{Futures, Purpose};
+use crate::holds::Holds;
+use crate::in_flight::{InFlight, Worker};
+use crate::instance::Instance;
+use crate::stack::Stack;
+use crate::table::RowId;
+use crate::waiter::Waiter;
+
+pub(crate) struct Blocking {
+    pub(crate) in_flight: Rc<InFlight>,
+    pub(crate) futures: Rc<Futures>,
+    pub(crate) holds: Rc<Holds>,
+    pub(crate) stack: std::sync::Arc<Stack>,
+    pub(crate) waiter: Waiter,
+}
+
+/// A future whose result is going to be waited for.
+pub(crate) struct Followed {
+    call: CallId,
+    future: RowId,
+    outcome: Receiver<(Status, Buffer)>,
+}
+
+impl Blocking {
+    /// Makes the future of `owner` the answer to a call of `target`, in `chain`.
+    pub(crate) fn follow(
+        &self,
+        (owner, future): (&Rc<Instance>, RowId),
+        target: Target,
+        chain: Chain,
+        timeout: Option<Duration>,
+    ) -> Result<Followed, Error> {
+        let (sender, outcome) = bounded(1);
+        let reply = move |status, output: &[u8]| drop(sender.send((status, output.into())));
+        let call = Call { chain, timeout, ..Call::new(Caller::Host(Box::new(reply)), target, &[]) };
+        let id = call.id;
+        self.futures.assign(owner, future, Purpose::Answers(id, chain))?;
+        self.in_flight.insert(call);
+        self.in_flight.assign(id, Worker::Future(owner.clone(), future));
+        Ok(Followed { call: id, future, outcome })
+    }
+
+    pub(crate) fn result_of(
+        &self,
+        Followed { call, future, outcome }: Followed,
+    ) -> Result<Buffer, Error> {
+        let label = self.futures.get(future).and_then(|(row, _)| row.label());
+        self.stack.awaiting(label, || self.wait_for(call));
+        let (status, reply) =
+            outcome.try_recv().map_err(|_| error!(Unavailable, "the host has shut down"))?;
+        check(status, &reply).map(|()| reply)
+    }
+
+    /// Serves all that the call needs, until it has ended.
+    pub(crate) fn wait_for(&self, call: CallId) {
+        let Some(chain) = self.in_flight.with(call, |call| call.chain) else { return };
+        self.holds.hold_for_wait(chain, None);
+        for (chain, feature) in self.in_flight.being_answered() {
+            self.holds.note(chain, feature);
+        }
+        self.waiter.wait_until(None, || self.in_flight.with(call, |_| ()).is_none());
+        self.holds.release();
+    }
+}

@@ -1,0 +1,60 @@
+//! Sockets and files that stay open across a reload.
+
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use plugyard_protocol::messages::{DescriptorRequest, Request};
+
+use crate::internal::host_link::HostLink;
+use crate::internal::owned_descriptor::receive;
+use crate::{BoxError, Error, Result};
+
+/// The descriptors that the host holds for one feature, each under a name.
+///
+/// The next build of the feature finds them, and so does the old one after a rollback. Those that it
+/// has not asked for by the time that its `run` returns are closed, as are all when the feature stops.
+/// Any thread may use this, and it never waits for the main thread.
+///
+/// ```
+/// # use std::net::TcpListener;
+/// # use plugyard_api::prelude::*;
+/// fn listen(cx: &Cx, address: &str) -> Result<TcpListener> {
+///     // With the address in the name, a new setting gives a new socket.
+///     cx.descriptors().get_or_open(address, || TcpListener::bind(address))
+/// }
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Descriptors<'a>(pub(crate) HostLink<'a>);
+
+impl Descriptors<'_> {
+    /// A duplicate of the descriptor of this name. If the host holds none, `open` makes it, and the
+    /// host holds a duplicate from then on.
+    pub fn get_or_open<T: AsFd + From<OwnedFd>, E: Into<BoxError>>(
+        &self,
+        name: &str,
+        open: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T> {
+        if let Some(held) = receive(self.0, DescriptorRequest::Get(name))? {
+            return Ok(held.into());
+        }
+        let opened = open().map_err(Into::into)?;
+        self.insert(name, &opened)?;
+        Ok(opened)
+    }
+
+    /// Has the host hold a duplicate of `descriptor`, in place of any other of this name.
+    pub fn insert(&self, name: &str, descriptor: &impl AsFd) -> Result<(), Error> {
+        let descriptor = descriptor.as_fd();
+        let request = DescriptorRequest::Insert(name, descriptor.as_raw_fd().into());
+        self.0.tell(&Request::Descriptor(request))
+    }
+
+    /// Takes the descriptor of this name from the host, which then holds it no longer.
+    pub fn take<T: From<OwnedFd>>(&self, name: &str) -> Result<Option<T>, Error> {
+        Ok(receive(self.0, DescriptorRequest::Take(name))?.map(T::from))
+    }
+
+    /// The names of those that the host holds, in alphabetical order.
+    pub fn names(&self) -> Result<Vec<String>, Error> {
+        self.0.ask(&Request::Descriptor(DescriptorRequest::Names))
+    }
+}
