@@ -11,6 +11,7 @@ macro_rules! pages {
 
 pages! {
     readme: "../../README.md",
+    asynchronous: "../../docs/async.md",
     browser: "../../docs/browser.md",
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",

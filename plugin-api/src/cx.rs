@@ -151,9 +151,10 @@ impl Cx {
         .await
     }
 
-    /// The feature's tokio runtime, for code that is not async: `cx.tokio()?.spawn(..)`, or
-    /// `let _context = cx.tokio()?.enter()` around a constructor that needs one. Futures are inside
-    /// it already. Its tasks are dropped when the feature has been disposed.
+    /// The feature's tokio runtime, for code that is not async. It can `spawn` a task, or `enter` the
+    /// runtime for a constructor that needs one. Futures are inside it already.
+    ///
+    /// Its tasks are dropped when the feature has been disposed.
     #[cfg(feature = "tokio")]
     pub fn tokio(&self) -> Result<tokio::runtime::Handle, Error> {
         let reactor = self.reactor().start(self.id())?.map(|reactor| reactor.0);

@@ -9,6 +9,7 @@ mod race;
 mod reload;
 mod report;
 mod stage;
+mod waiting;
 
 use std::path::PathBuf;
 
@@ -21,7 +22,7 @@ use stage::Stage;
 /// Makes a race when its turn comes, so that nothing of one is there during another.
 type Entry = fn(&Stage) -> Result<Race<'_>>;
 
-const RACES: [(&str, Entry); 21] = [
+const RACES: [(&str, Entry); 24] = [
     ("event-10", events::ten_listeners),
     ("event-1", events::from_a_plugin),
     ("event-blob", events::large),
@@ -31,6 +32,9 @@ const RACES: [(&str, Entry); 21] = [
     ("call", calls::direct),
     ("call-forked", calls::forked),
     ("call-forked-pinned", calls::forked_on_one_core),
+    ("await-call", waiting::one_call),
+    ("await-memory", waiting::memory),
+    ("http", waiting::hello),
     ("boot-time", boot::time),
     ("boot-memory", boot::memory),
     ("boot-first", boot::first_time),

@@ -58,9 +58,22 @@ impl Stage {
         Ok(folder)
     }
 
+    /// A folder of these libraries, as they were built.
+    pub(crate) fn folder_of(&self, libraries: &[&str]) -> Result<PathBuf> {
+        let folder = self.empty_folder()?;
+        for file in libraries.iter().map(|name| format!("lib{name}.so")) {
+            fs::copy(self.built.join(&file), folder.join(file))?;
+        }
+        Ok(folder)
+    }
+
+    pub(crate) fn program(&self, name: &str) -> Command {
+        Command::new(self.built.join(name))
+    }
+
     /// The `plugyard` command, which leaves nothing outside the scratch folder.
     pub(crate) fn plugyard(&self, command: &str, argument: impl AsRef<OsStr>) -> Command {
-        let mut plugyard = Command::new(self.built.join("plugyard"));
+        let mut plugyard = self.program("plugyard");
         plugyard.arg(command).arg(argument).env("TMPDIR", self.scratch.path());
         plugyard
     }
