@@ -39,7 +39,7 @@ pub(crate) struct Call {
     pub(crate) id: CallId,
     pub(crate) caller: Caller,
     pub(crate) target: Target,
-    pub(crate) input: Vec<u8>,
+    pub(crate) input: Box<[u8]>,
     pub(crate) chain: Chain,
     pub(crate) timeout: Option<Duration>,
     pub(crate) permit: Option<Permit>,
@@ -92,7 +92,7 @@ pub(crate) enum Target {
     /// The input is a request.
     Request,
     Hook(Arc<str>, Mode),
-    HookHandler(HookHandler),
+    HookHandler(Box<HookHandler>),
     /// Succeeds when its time is up. `is_for_call` if a call is waiting for that.
     Sleep {
         is_for_call: bool,

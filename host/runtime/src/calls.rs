@@ -22,6 +22,7 @@ use crate::remote::Routes;
 use crate::slots;
 use crate::table::{Item, Row};
 
+#[derive(Clone)]
 pub(crate) struct Calls {
     pub(crate) registry: Rc<Registry>,
     pub(crate) invoker: Invoker,

@@ -247,7 +247,7 @@ impl InFlight {
             }
             Next::Call(positions) => {
                 let calls = Vec::from_iter(positions.map(|position| {
-                    let target = Target::HookHandler(firing.handlers[position]);
+                    let target = Target::HookHandler(firing.handlers[position].into());
                     Call {
                         chain: call.chain,
                         ..Call::new(Caller::Firing(id, position), target, &firing.argument)

@@ -187,7 +187,7 @@ impl Asked<'_> {
         if kind == Kind::Event && item.signature.remote && self.requests.here.name() != MAIN {
             check_crossing(&item.name, &item.signature)?;
         }
-        let entry = Entry { signature: Some(item.signature), ..self.take_entry(&item.name) };
+        let entry = Entry { signature: Some(item.signature.into()), ..self.take_entry(&item.name) };
         let key = Key::new(kind, scope, &item.name);
         Ok(self.requests.registry.register(self.asker, key, role, entry)?.receipt())
     }

@@ -142,14 +142,14 @@ impl Runtime {
                 stack: invoker.stack.clone(),
                 waiter,
             });
-            let calls = Rc::new(Calls {
+            let calls = Calls {
                 registry: registry.clone(),
                 invoker: invoker.clone(),
                 routes: routes.clone(),
                 blocking: blocking.clone(),
                 inbox: inbox.clone(),
                 here: here.clone(),
-            });
+            };
             let hooks = Rc::new(Hooks {
                 registry: registry.clone(),
                 invoker: invoker.clone(),

@@ -37,7 +37,7 @@ pub(crate) struct Scheduler {
     pub(crate) endings: Rc<Endings>,
     pub(crate) drain: Drain,
     pub(crate) holds: Rc<Holds>,
-    pub(crate) calls: Rc<Calls>,
+    pub(crate) calls: Calls,
     pub(crate) requests: Requests,
     pub(crate) tasks: Rc<Tasks>,
     pub(crate) events: Rc<Events>,
@@ -195,8 +195,8 @@ impl Scheduler {
                 self.call_item(id, self.calls.find_for_elsewhere(&method)?, &input)
             }
             Target::Request => self.answer_request(id, &asker()?, &input),
-            Target::Hook(name, mode) => self.fire(id, &asker()?, &name, mode, input),
-            Target::HookHandler(handler) => match hooks::find_handler(&self.registry, handler) {
+            Target::Hook(name, mode) => self.fire(id, &asker()?, &name, mode, input.into()),
+            Target::HookHandler(handler) => match hooks::find_handler(&self.registry, *handler) {
                 Some(row) => self.follow(
                     id,
                     &row.owner,

@@ -28,7 +28,8 @@ pub(crate) const SLICE: Duration = Duration::from_millis(2);
 
 pub(crate) struct Server {
     pub(crate) events: Rc<Events>,
-    pub(crate) calls: Rc<Calls>,
+    /// By value, since each pointer on the way costs a call time.
+    pub(crate) calls: Calls,
     pub(crate) scheduler: Rc<Scheduler>,
     pub(crate) timers: Rc<RefCell<Timers<Row>>>,
     pub(crate) clock: Rc<Clock>,

@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 
-use plugyard_abi::Buffer;
 use plugyard_protocol::encode;
 
 use crate::invoker::Invoker;
@@ -13,7 +12,7 @@ use crate::registry::Registry;
 use crate::table::{Role, Row};
 
 /// A value, with the rank of its contributor.
-type Contribution = (u64, Buffer);
+type Contribution = (u64, Box<[u8]>);
 
 /// Does nothing while a plugin is on the stack or features are changing.
 #[inline]

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
-use plugyard_abi::{Buffer, Callback};
+use plugyard_abi::Callback;
 use plugyard_loader::LibraryGuard;
 use plugyard_loader::activity::Label;
 use plugyard_protocol::Shape;
@@ -70,7 +70,8 @@ impl Item {
 
     /// The row that knows most of those types.
     pub(crate) fn best_described(&self) -> Option<(&Rc<Row>, &Signature)> {
-        let typed = || self.all_rows().filter_map(|row| Some((row, row.entry.signature.as_ref()?)));
+        let typed =
+            || self.all_rows().filter_map(|row| Some((row, row.entry.signature.as_deref()?)));
         // Where a shape is whole, no row has a refined one, and there may be thousands.
         let first = typed().next()?;
         let may_be_refined = !first.1.places(Shape::is_opaque).is_empty();
@@ -89,18 +90,19 @@ pub(crate) struct Row {
     pub(crate) is_live: Cell<bool>,
 }
 
-/// What a row holds. Most rows need only one or two of these.
+/// What a row holds. Most rows need only one or two of these, and there is a row for each future, so
+/// the large ones are boxed.
 #[derive(Default)]
 pub(crate) struct Entry {
-    pub(crate) signature: Option<Signature>,
+    pub(crate) signature: Option<Box<Signature>>,
     pub(crate) function: Option<Function>,
     pub(crate) stage: Option<Stage>,
-    pub(crate) value: Buffer,
+    pub(crate) value: Box<[u8]>,
     pub(crate) priority: i32,
     /// Whether it is fine for nobody to declare the item.
     pub(crate) is_optional: bool,
     /// What a slot's watcher has been told of: each value, with the rank of its contributor.
-    pub(crate) seen: RefCell<Vec<(u64, Buffer)>>,
+    pub(crate) seen: RefCell<Vec<(u64, Box<[u8]>)>>,
 }
 
 /// Code of a plugin. The fields drop in order, so the library outlives its callback.
@@ -237,7 +239,7 @@ impl Table {
             id: self.last_row,
             owner: owner.clone(),
             item,
-            digest: entry.signature.as_ref().and_then(digest),
+            digest: entry.signature.as_deref().and_then(digest),
             entry,
             is_live: Cell::new(true),
         });

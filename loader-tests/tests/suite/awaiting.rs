@@ -346,3 +346,10 @@ fn a_page_makes_its_next_call_while_an_async_one_is_waiting() {
     let host = yard.run();
     yard.browse("shows", &host, json!({"link": host.link("`page`"), "text": "a b a"}));
 }
+
+#[test]
+fn the_dashboard_calls_an_async_method_and_shows_the_call_in_flight() {
+    let yard = Yard::new([waiter("a").tag("done")]);
+    let host = yard.spawn(yard.command("run plugins --dashboard")).booted();
+    yard.browse("waiting", &host, json!({"link": host.link("dashboard")}));
+}

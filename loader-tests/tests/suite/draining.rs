@@ -156,16 +156,11 @@ fn a_shutdown_waits_for_calls_too() {
 }
 
 #[test]
-fn while_a_reload_waits_for_a_thread_the_features_that_cannot_reach_it_get_their_timers() {
-    let slow = probe("slow").on("run", "await bystander:late");
-    let yard = Yard::new([slow]);
+fn while_a_reload_waits_for_a_thread_the_features_that_cannot_reach_it_get_timers_and_events() {
+    let ticker = probe("ticker").on("_begin", "after 20 late").on("late", "dispatch tick");
+    let yard = Yard::new([waiter("slow").on("setup", "thread ticker:tick"), ticker]);
     let mut host = yard.builder().stop_timeout(Duration::MAX).start().unwrap();
-    let journal = yard.path("journal");
-    let note = move |_: &mut plugyard::Embedder, _: &plugyard_api::Cx| {
-        let mut journal = std::fs::File::options().append(true).open(journal)?;
-        Ok(std::io::Write::write_all(&mut journal, b"bystander:late\n")?)
-    };
-    host.cx().after(Duration::from_millis(20), note).unwrap();
+    host.client("ticker").ask("_begin").unwrap();
     host.reload("slow").unwrap();
     assert_eq!(host.feature("slow").generation, 2);
 }

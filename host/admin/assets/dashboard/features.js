@@ -50,7 +50,7 @@ function inFlight({ instances }) {
   return fields
     .map((field) => [instances.reduce((sum, each) => sum + each[field], 0), field.replace("calls_", "")])
     .filter(([count]) => count)
-    .map((parts) => parts.join(" "))
+    .map(([count, name]) => `${name}: ${count}`)
     .join(", ");
 }
 
