@@ -85,18 +85,24 @@ impl<T> Call<T> {
 
     /// Blocks until the result is there, for code that is not async.
     ///
-    /// On the main thread the host goes on with other calls and futures meanwhile, but it delivers
-    /// no events, and the calling feature stays busy. So prefer to await it there.
+    /// On the main thread the calling feature stays busy meanwhile, and no event is delivered. Only
+    /// the calls and futures that cannot reach the caller go on. So prefer to await it there.
     pub fn wait(mut self) -> Result<T, Error> {
         let parker = Arc::new(Parker::default());
         let waker = Waker::from(parker.clone());
+        let mut has_ended = false;
         loop {
             if let Poll::Ready(result) = self.poll_with(&waker) {
                 return result;
             }
-            let State::InFlight(number) = self.state else { continue };
-            let is_main_thread: bool = self.handle.link().ask(&Request::Wait(number))?;
-            if !is_main_thread {
+            let (State::InFlight(number), false) = (&self.state, has_ended) else {
+                // An isolated process that has fallen behind gets its outcomes after its current handler.
+                let message =
+                    "the call has ended, but its outcome cannot reach a caller that blocks";
+                return Err(Error::new(ErrorKind::Busy, message));
+            };
+            has_ended = self.handle.link().ask(&Request::Wait(*number))?;
+            if !has_ended {
                 parker.park();
             }
         }

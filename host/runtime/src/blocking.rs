@@ -1,7 +1,7 @@
 //! Lets code on the main thread that is not async wait for a call that a future answers.
 
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, bounded};
 use plugyard_abi::{Buffer, Status};
@@ -17,6 +17,10 @@ use crate::instance::Instance;
 use crate::stack::Stack;
 use crate::table::RowId;
 use crate::waiter::Waiter;
+
+/// How long what would find the caller busy is held back. After that it is let through, since it may
+/// hold a lock that the call is waiting for.
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
 
 pub(crate) struct Blocking {
     pub(crate) in_flight: Rc<InFlight>,
@@ -66,10 +70,8 @@ impl Blocking {
     /// Serves all that the call needs, until it has ended.
     pub(crate) fn wait_for(&self, call: CallId) {
         let Some(chain) = self.in_flight.with(call, |call| call.chain) else { return };
-        self.holds.hold_for_wait(chain, None);
-        for (chain, feature) in self.in_flight.being_answered() {
-            self.holds.note(chain, feature);
-        }
+        self.holds.hold_for_wait(chain, Instant::now().checked_add(LONGEST_HOLD));
+        self.holds.note_all(&self.in_flight.being_answered());
         self.waiter.wait_until(None, || self.in_flight.with(call, |_| ()).is_none());
         self.holds.release();
     }

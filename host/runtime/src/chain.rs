@@ -48,6 +48,9 @@ pub(crate) fn within<T>(chain: Option<Chain>, body: impl FnOnce() -> T) -> T {
     body()
 }
 
+/// The chain of a call, and the feature that is answering it unless another environment is.
+pub(crate) type Answering = (Chain, Option<&'static str>);
+
 /// Chains that the host waits for, and the features that are answering their calls.
 #[derive(Default)]
 pub(crate) struct Awaited {
@@ -56,11 +59,20 @@ pub(crate) struct Awaited {
 }
 
 impl Awaited {
-    /// Notes that `feature` is answering a call of `chain`.
-    pub(crate) fn note(&mut self, chain: Chain, feature: &'static str) {
-        if self.chains.contains(&chain.id) && !self.has_feature(feature) {
-            self.features.push(feature);
+    /// Notes that `feature`, or with none another environment, is answering a call of `chain`. Returns
+    /// whether that makes more awaited.
+    pub(crate) fn note(&mut self, chain: Chain, feature: Option<&'static str>) -> bool {
+        if !self.covers(chain) {
+            return false;
         }
+        let new_feature = feature.filter(|feature| !self.has_feature(feature));
+        self.features.extend(new_feature);
+        self.chains.insert(chain.id) || new_feature.is_some()
+    }
+
+    /// As `note`, for calls that may have followed from each other in any order.
+    pub(crate) fn note_all(&mut self, calls: &[Answering]) {
+        while calls.iter().filter(|&&(chain, feature)| self.note(chain, feature)).count() > 0 {}
     }
 
     pub(crate) fn has_feature(&self, feature: &str) -> bool {

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Instant;
 
-use crate::chain::{Awaited, Chain};
+use crate::chain::{Answering, Awaited, Chain};
 use crate::instance::Instance;
 
 #[derive(Default)]
@@ -50,19 +50,20 @@ impl Drain {
     }
 
     /// Works out afresh what is waited for, from the calls that features are answering.
-    pub(crate) fn refresh(&self, being_answered: impl FnOnce() -> Vec<(Chain, &'static str)>) {
+    pub(crate) fn refresh(&self, being_answered: impl FnOnce() -> Vec<Answering>) {
         let Some(draining) = &mut *self.0.borrow_mut() else { return };
         let (calls, mut awaited) = (being_answered(), Awaited::default());
-        let theirs = calls.iter().filter(|(_, feature)| draining.has(feature));
+        let theirs =
+            calls.iter().filter(|(_, feature)| feature.is_some_and(|own| draining.has(own)));
         awaited.chains = theirs.map(|(chain, _)| chain.id).collect();
-        calls.into_iter().for_each(|(chain, feature)| awaited.note(chain, feature));
+        awaited.note_all(&calls);
         draining.awaited = awaited;
     }
 
-    /// Notes that `feature` has begun to answer a call of `chain`.
-    pub(crate) fn note(&self, chain: Chain, feature: &'static str) {
+    /// Notes that `feature`, or with none another environment, has begun to answer a call of `chain`.
+    pub(crate) fn note(&self, chain: Chain, feature: Option<&'static str>) {
         if let Some(draining) = &mut *self.0.borrow_mut() {
-            if draining.has(feature) {
+            if feature.is_some_and(|own| draining.has(own)) {
                 draining.awaited.chains.insert(chain.id);
             }
             draining.awaited.note(chain, feature);
@@ -92,13 +93,27 @@ mod tests {
         assert!(!drain.begin(vec![old.clone()], Some(Instant::now())));
         assert!(drain.begin(vec![old.clone()], None));
         let (awaited, other) = (chain(1, "web"), chain(2, "web"));
-        drain.refresh(|| vec![(awaited, "helper"), (awaited, "old"), (other, "bystander")]);
+        drain.refresh(|| {
+            let by_features = [
+                (chain(5, "helper"), "further"),
+                (awaited, "helper"),
+                (awaited, "old"),
+                (other, "bystander"),
+            ];
+            by_features
+                .map(|(chain, feature)| (chain, Some(feature)))
+                .into_iter()
+                .chain([(chain(6, "further"), None)])
+                .collect()
+        });
         let chains = [awaited, other, chain(3, "helper"), chain(4, "bystander")];
         assert_eq!(chains.map(|chain| drain.holds("old", chain)), [false, true, false, true]);
-        assert!(!drain.holds("bystander", other));
+        assert!(
+            !drain.holds("bystander", other) && !drain.holds("old", Chain { id: 6, origin: None })
+        );
 
-        drain.note(chain(3, "helper"), "old");
-        drain.note(chain(3, "helper"), "bystander");
+        drain.note(chain(3, "helper"), Some("old"));
+        drain.note(chain(3, "helper"), Some("bystander"));
         assert!(!drain.holds("old", chain(4, "bystander")) && !drain.end_if_done());
         old.link.load.answering.store(0, Relaxed);
         assert!(drain.end_if_done() && !drain.holds("old", other));

@@ -27,7 +27,7 @@ use crate::table::{Entry, Function, Row, RowId};
 pub(crate) enum Purpose {
     /// A failure is logged.
     Background,
-    /// The same, for a future that stands for a callback.
+    /// The same, for a future that awaits the result for a callback.
     Callback,
     /// A failure stops the feature.
     Run,
@@ -129,9 +129,10 @@ impl Futures {
         }
     }
 
-    /// Polls a future that has been taken from `ready`. Fails if its process has ended.
+    /// Polls the future, if it has been woken. Fails if its process has ended.
     pub(crate) fn poll(&self, id: RowId) -> Result<(), Error> {
-        let Some((row, purpose)) = self.get(id) else { return Ok(()) };
+        let is_woken = self.by_row.borrow().get(&id).is_some_and(|own| own.state == State::Ready);
+        let Some((row, purpose)) = self.get(id).filter(|_| is_woken) else { return Ok(()) };
         let set = |state| {
             Some(std::mem::replace(&mut self.by_row.borrow_mut().get_mut(&id)?.state, state))
         };

@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use plugyard_loader::activity::Label;
 
-use crate::chain::{Awaited, Chain};
+use crate::chain::{Answering, Awaited, Chain};
 use crate::instance::Instance;
 use crate::item::Kind;
 use crate::registry::Registry;
@@ -28,6 +28,12 @@ struct Hold {
     guarded: HashSet<String>,
     /// The main thread may itself be waiting for a held call, by a way that the host cannot see.
     until: Option<Instant>,
+}
+
+impl Hold {
+    fn has_expired(&self) -> bool {
+        self.until.is_some_and(|until| until <= Instant::now())
+    }
 }
 
 /// What wants to run a feature's code.
@@ -86,11 +92,21 @@ impl Holds {
     }
 
     /// Notes that `feature` is answering a call of `chain`.
-    pub(crate) fn note(&self, chain: Chain, feature: &'static str) {
+    pub(crate) fn note(&self, chain: Chain, feature: Option<&'static str>) {
         for hold in self.holds.borrow_mut().iter_mut() {
-            hold.awaited.note(chain, feature);
-            self.has_changed.set(true);
+            if hold.awaited.note(chain, feature) {
+                self.has_changed.set(true);
+            }
         }
+    }
+
+    /// As `note`, for the calls that were in progress when the latest hold began.
+    pub(crate) fn note_all(&self, calls: &[Answering]) {
+        self.holds
+            .borrow_mut()
+            .last_mut()
+            .into_iter()
+            .for_each(|hold| hold.awaited.note_all(calls));
     }
 
     /// When some of the calls that are held now are to be let through.
@@ -124,7 +140,8 @@ impl Holds {
                 return true;
             }
         }
-        let is_on_stack = self.stack.labels().any(|label| label.feature == target);
+        let is_on_stack = self.stack.labels().any(|label| label.feature == target)
+            && !holds.last().is_some_and(Hold::has_expired);
         if entrant == Entrant::Future && is_on_stack {
             return !holds.iter().any(|hold| hold.awaited.chains.contains(&chain.id));
         }
@@ -137,7 +154,7 @@ impl Holds {
             return false;
         }
         entrant == Entrant::Awaited && is_on_stack
-            || holds.iter().any(|Hold { members, guarded, until, .. }| {
+            || holds.iter().any(|hold @ Hold { members, guarded, .. }| {
                 let is_let_through = match members {
                     Some(members) => {
                         chain.origin.into_iter().chain(own).any(|id| members.contains(id))
@@ -145,9 +162,7 @@ impl Holds {
                     // Or two environments that call each other would wait for each other.
                     None => chain.origin.is_none(),
                 };
-                guarded.contains(target)
-                    && !is_let_through
-                    && until.is_none_or(|until| Instant::now() < until)
+                guarded.contains(target) && !is_let_through && !hold.has_expired()
             })
     }
 
@@ -244,9 +259,12 @@ mod tests {
         holds.hold_for_wait(awaited, None);
         assert_eq!(held(Entrant::Future, 1, Some("old")), [false; 3]);
         assert_eq!(held(Entrant::Future, 2, Some("other")), [true, true, false]);
-        holds.note(awaited, "relay");
+        holds.note(awaited, Some("relay"));
         assert_eq!(held(Entrant::Future, 2, Some("other")), [true, false, false]);
         assert_eq!(held(Entrant::Awaited, 2, Some("other")), [true, true, false]);
         assert_eq!(held(Entrant::Thread, 2, Some("relay")), [false; 3]);
+        holds.release();
+        holds.hold_for_wait(awaited, Some(Instant::now()));
+        assert_eq!(held(Entrant::Future, 2, Some("other")), [false; 3]);
     }
 }

@@ -15,7 +15,7 @@ use plugyard_common::{Error, error};
 use plugyard_protocol::{Encoder, MAX_STATE, Raw, answer, check};
 
 use crate::call::{Call, CallId, Caller, InstanceId, Target};
-use crate::chain::Chain;
+use crate::chain::Answering;
 use crate::clock::Clock;
 use crate::firing::{Firing, Next};
 use crate::futures::Futures;
@@ -122,11 +122,14 @@ impl InFlight {
             .collect()
     }
 
-    /// The chain of each call that a feature is at work on, with that feature.
-    pub(crate) fn being_answered(&self) -> Vec<(Chain, &'static str)> {
+    /// Each call that a feature or another environment is at work on.
+    pub(crate) fn being_answered(&self) -> Vec<Answering> {
         let records = self.records.borrow();
-        let each = records.values().filter_map(|record| {
-            Some((record.call.chain, record.worker.as_ref()?.feature()?.link.instance.feature))
+        let each = records.values().filter_map(|record| match record.worker.as_ref()? {
+            Worker::Firing(_) => None,
+            worker => {
+                Some((record.call.chain, worker.feature().map(|own| own.link.instance.feature)))
+            }
         });
         each.collect()
     }
@@ -276,7 +279,7 @@ impl InFlight {
                 .and_then(|()| input.put(&Raw(reply)))
         });
         match written {
-            Ok(()) => self.invoker.notify(&row, &input),
+            Ok(()) => self.invoker.notify_at_any_depth(&row, &input),
             Err(error) => {
                 self.deliver(caller, number, Status::TOO_LARGE, error.to_string().as_bytes())
             }

@@ -66,6 +66,17 @@ impl Invoker {
         }
     }
 
+    /// As `notify`, for a function that calls no other, and so cannot nest for ever.
+    pub(crate) fn notify_at_any_depth(&self, row: &Row, input: &[u8]) {
+        let Some(Function { callback, label, .. }) = &row.entry.function else { return };
+        let mut reply = Buffer::default();
+        let status =
+            reply.fill(MAX_PAYLOAD, |reply| self.enter(label, || callback.call(input, reply)));
+        if let Err(error) = self.failed(row, status, &reply) {
+            self.report(&row.owner, &error, row.is_in_library());
+        }
+    }
+
     #[cold]
     pub(crate) fn report(&self, owner: &Instance, error: &Error, is_in_library: bool) {
         // A library's panic hook has already logged it, with the backtrace.

@@ -96,7 +96,11 @@ mod tests {
     use crate::testing::{inbox, instance};
 
     fn typed<T: serde::de::DeserializeOwned + 'static>(priority: i32) -> Entry {
-        Entry { signature: Some(Item::unary::<T, ()>("").signature.into()), priority, ..Entry::default() }
+        Entry {
+            signature: Some(Item::unary::<T, ()>("").signature.into()),
+            priority,
+            ..Entry::default()
+        }
     }
 
     fn owners(registry: &Registry, key: &Key, role: Role) -> String {

@@ -76,6 +76,15 @@ impl Scheduler {
             || self.holds.has_changed.get() && (calls.has_held() || futures.has_held())
     }
 
+    /// Gives each future of these features that has been woken one poll, however long that takes.
+    pub(crate) fn poll_woken(&self, features: &[Rc<Instance>]) {
+        self.take_messages();
+        let theirs =
+            self.futures.find(|owner, _| features.iter().any(|own| std::ptr::eq(&**own, owner)));
+        theirs.into_iter().filter(|&id| !self.future_must_wait(id)).for_each(|id| self.poll(id));
+        self.take_messages();
+    }
+
     /// Takes in a call of the main thread, and begins it unless it has to wait.
     pub(crate) fn call_now(&self, call: Call) {
         let id = call.id;
@@ -133,17 +142,18 @@ impl Scheduler {
                 Target::Item(item) => of_item(Some(*item))?,
                 Target::Method(method) => of_item(table.find(&method.key()))
                     .or(method.scope.as_deref().zip(Some(false)))?,
-                // It may be firing a hook.
-                Target::Request => (caller.instance()?.feature, false),
+                // A request may fire a hook too, whose handlers are not all there during a swap.
+                Target::Request | Target::Hook(..) => (caller.instance()?.feature, false),
                 Target::HookHandler(handler) => (handler.owner.feature, true),
-                Target::Hook(..) | Target::Sleep { .. } | Target::Deadline => return None,
+                Target::Sleep { .. } | Target::Deadline => return None,
             };
             let entrant = match caller {
                 Caller::Thread(..) => Entrant::Thread,
                 Caller::Elsewhere(_) => Entrant::Elsewhere,
                 Caller::Awaiting(_) | Caller::Host(_) | Caller::Firing(..) => Entrant::Awaited,
             };
-            let is_drained = may_take_time && self.drain.holds(callee, *chain);
+            let is_drained = may_take_time
+                && (self.drain.holds(callee, *chain) || self.is_too_late(callee, *chain));
             Some(
                 is_drained && !self.holds.is_awaited(*chain)
                     || self.holds.must_wait(entrant, callee, *chain),
@@ -152,19 +162,29 @@ impl Scheduler {
         self.in_flight.with(id, must_wait) == Some(Some(true))
     }
 
+    /// A feature that has been told to stop takes on no more work, except for one that stops with it
+    /// and may be waited for.
+    fn is_too_late(&self, callee: &str, chain: Chain) -> bool {
+        let is_stopping =
+            |id| self.registry.instance(id).is_some_and(|own| own.phase.get() == Phase::Stopping);
+        self.registry.is_changing.get()
+            && is_stopping(callee)
+            && !chain.origin.is_some_and(is_stopping)
+    }
+
     fn future_must_wait(&self, id: RowId) -> bool {
         let Some((row, purpose)) = self.futures.get(id) else { return false };
         let feature = row.owner.link.instance.feature;
-        let is_between_events = self.invoker.stack.is_empty() && !self.registry.is_changing.get();
         let chain = match purpose {
             Purpose::Answers(_, chain) => chain,
-            Purpose::Callback if !is_between_events && row.owner.phase.get() != Phase::Stopping => {
-                return true;
-            }
             Purpose::Background | Purpose::Callback | Purpose::Run => {
                 Chain { id: 0, origin: Some(feature) }
             }
         };
+        // It would fail for how deep another's calls nest.
+        if self.invoker.stack.is_full() && !self.holds.is_awaited(chain) {
+            return true;
+        }
         self.holds.must_wait(Entrant::Future, feature, chain)
     }
 
@@ -238,6 +258,7 @@ impl Scheduler {
             self.in_flight.set_timeout(id, timeout);
         }
         self.in_flight.assign(id, Worker::Elsewhere(number));
+        self.note_for_drain(chain, None);
         Ok(())
     }
 
@@ -290,9 +311,16 @@ impl Scheduler {
             }
         };
         self.in_flight.assign(id, worker);
-        self.holds.note(chain, owner.link.instance.feature);
-        self.drain.note(chain, owner.link.instance.feature);
+        self.holds.note(chain, Some(owner.link.instance.feature));
+        self.note_for_drain(chain, Some(owner.link.instance.feature));
         Ok(())
+    }
+
+    fn note_for_drain(&self, chain: Chain, feature: Option<&'static str>) {
+        if self.drain.is_active() {
+            self.drain.note(chain, feature);
+            self.holds.has_changed.set(true);
+        }
     }
 
     fn reply_later(&self, id: CallId, kind: ReplyKind) -> Reply {

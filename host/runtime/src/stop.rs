@@ -123,7 +123,7 @@ impl Stopper {
         let has_futures = features.iter().any(|feature| feature.has_futures());
         if has_futures {
             // One that awaits `stopped()` gets to see that.
-            self.waiter.serve_once();
+            self.scheduler.poll_woken(features);
         }
         self.wait_for_work() || has_futures
     }

@@ -2,7 +2,6 @@
 //!
 //! Answering a thread can lead into any part, so this is the one way up from a part to the whole.
 
-use std::cell::Cell;
 use std::rc::Weak;
 use std::time::Instant;
 
@@ -15,12 +14,6 @@ pub(crate) trait Serve {
 pub(crate) struct Waiter(pub(crate) Weak<dyn Serve>);
 
 impl Waiter {
-    /// Answers what is waiting now.
-    pub(crate) fn serve_once(&self) {
-        let has_begun = Cell::new(false);
-        self.wait_until(None, || has_begun.replace(true));
-    }
-
     pub(crate) fn wait_until(&self, deadline: Option<Instant>, is_done: impl Fn() -> bool) {
         if let Some(server) = self.0.upgrade() {
             server.serve_until(deadline, &is_done);

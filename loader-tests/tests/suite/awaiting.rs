@@ -174,16 +174,43 @@ fn a_caller_that_blocks_can_call_a_handler_that_has_become_async() -> Result {
 }
 
 #[test]
-fn a_callback_gets_the_result_between_two_events() -> Result {
+fn a_callback_gets_the_result_of_an_async_method() -> Result {
     let ((mut test, prices), seen) = (shop(), Rc::new(RefCell::new(Vec::new())));
     let own = seen.clone();
     prices.quote_then("tea", 1, move |_: &mut Embedder, _, cents| {
         own.borrow_mut().push(cents?);
         Ok(())
     })?;
-    assert_eq!((prices.quote("milk", 2).wait()?, seen.borrow().len()), (4, 1));
-    test.advance(Duration::ZERO)?;
+    test.advance(SECOND / 2)?;
+    assert!(seen.borrow().is_empty());
+    test.advance(SECOND / 2)?;
     assert_eq!(*seen.borrow(), [3]);
+    Ok(())
+}
+
+#[test]
+fn calls_that_block_on_each_other_for_ever_get_an_error() -> Result {
+    let (mut test, _) = shop();
+    let recurse = async |this: This<Shop>, ()| {
+        let own: Handler<(), ()> = this.context().get("own")?;
+        Ok(own.call_async(&this, &()).wait()?)
+    };
+    let handler = test.with_feature(|_, cx| Handler::new_async(cx, "recurse", recurse))?;
+    test.cx().context().set("own", handler)?;
+    assert_has(handler.call(test.cx(), &()).unwrap_err(), ["calls nest more than 128 deep"]);
+    Ok(())
+}
+
+#[test]
+fn a_callback_that_always_makes_another_call_does_not_hold_a_stop_up() -> Result {
+    fn again(prices: PricesClient) -> Result {
+        Ok(prices.clone().quotes_then(move |_: &mut Shop, _, _| again(prices))?)
+    }
+    let setup = |cx: &mut Setup<Shop>| again(cx.service::<dyn Prices>()?).map(|()| Shop::default());
+    let mut host = Host::builder().feature_with(setup).stop_timeout(Duration::MAX).start()?;
+    host.pump(Duration::from_millis(1))?;
+    host.disable("shop")?;
+    assert_eq!(host.feature("shop").state, State::Disabled);
     Ok(())
 }
 

@@ -59,6 +59,38 @@ fn after_a_rollback_the_calls_that_waited_go_to_the_old_build() {
 }
 
 #[test]
+fn a_call_that_has_waited_for_a_stop_is_refused_and_not_begun() {
+    let yard = Yard::new([waiter("a")
+        .on("background", "stopped; note told")
+        .on("setup", "thread a:told")]);
+    let mut host = yard.booted();
+    let first = begin(&host, "a", "note first; await go");
+    host.pump_until(|_| yard.has_noted("a:first"));
+    plugyard_api::Caller::disable(host.cx(), "a").unwrap();
+    host.pump(Duration::ZERO).unwrap();
+    let mut second = host.service::<dyn Slow>().unwrap().perform("note second; linger");
+    let waker = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    assert!(std::pin::Pin::new(&mut second).poll(waker).is_pending());
+    yard.note("go");
+    finish(&mut host, first);
+    assert_has(host.block_on(second).unwrap().unwrap_err(), ["a is not running"]);
+    assert!(!yard.has_noted("a:second"));
+}
+
+#[test]
+fn a_hook_that_is_fired_during_a_swap_waits_for_the_new_handler() {
+    // The new build serves calls in its setup, before it has registered its handler.
+    let b = |tag| waiter("b").tag(tag).requires("c").on("setup", "wait-for c; handle");
+    let a = waiter("a").on("setup", "declare; fire-after c:2");
+    let yard = Yard::new([a, b("old"), waiter("c")]);
+    let mut host = yard.host();
+    yard.put(b("new"));
+    host.reload("b").unwrap();
+    host.pump_until(|_| yard.journal().iter().any(|line| line.starts_with("a:fired")));
+    assert!(yard.has_noted("a:fired b:new"), "{}", yard.take());
+}
+
+#[test]
 fn a_chain_that_comes_back_to_a_draining_feature_gets_through() {
     // The hook of `b` leads back to `a`. With `task`, the host does not see where a call comes from.
     for way in ["call", "task"] {

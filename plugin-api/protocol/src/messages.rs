@@ -90,6 +90,8 @@ pub enum Request<'a> {
     Order(Order),
     /// Calls the callback to poll a future: soon, and then after each [`Post::Wake`].
     Future(FutureKind),
+    /// Calls the callback once, after the events that are waiting now.
+    Enqueue,
     /// Calls the callback with the outcome of each [`Post::Call`]: its number, its status, and its
     /// reply as bytes.
     Outcomes,
@@ -107,7 +109,7 @@ pub enum Request<'a> {
 pub enum FutureKind {
     /// An author's own work. It is dropped when its feature stops.
     Work,
-    /// It awaits one call, and gives the result to a callback. A stop waits for it.
+    /// It awaits one call, and enqueues a callback for the result. A stop waits for it.
     Callback,
 }
 

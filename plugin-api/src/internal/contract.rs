@@ -232,15 +232,13 @@ impl Client<Cx> {
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: impl FnOnce(&mut F, &Cx, Result<R, Error>) -> Result + 'static,
     ) -> Result<(), Error> {
-        let (this, mut call) = (self.caller.this::<F>()?, self.call_async(index, write));
+        let (cx, mut call) = (self.caller.this::<F>()?, self.call_async(index, write));
         call.start()?;
         let future = async move {
             let result = call.await;
-            succeeded(
-                &this
-                    .update(|feature| done(feature, &this, result))?
-                    .map_err(Error::from_author)?,
-            )
+            let callback = cx.callback_once(move |feature, cx| done(feature, cx, result))?;
+            cx.register(&Request::Enqueue, callback)?;
+            succeeded(&())
         };
         future::spawn(&self.caller, FutureKind::Callback, Box::pin(future)).map(drop)
     }

@@ -67,14 +67,17 @@ pub(crate) async fn converse(
                 let set = |new| *phase.lock().unwrap_or_else(PoisonError::into_inner) = new;
                 set(Phase::Answering);
                 let is_late = *is_stopping.borrow();
-                let stays_open =
-                    request.version() == Version::HTTP_11 && !says_close(request.headers());
+                let wants_to_stay = match request.version() {
+                    Version::HTTP_10 => says(request.headers(), "keep-alive"),
+                    _ => !says(request.headers(), "close"),
+                };
                 let (mut response, is_read) = responder.respond(request).await;
-                // A client that never pauses would otherwise keep this build from stopping.
-                if is_late {
+                // A client that never pauses would keep this build from stopping, and the next build
+                // would take what is left of a body for a request.
+                if wants_to_stay && (is_late || !is_read) {
                     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 }
-                let stays_open = stays_open && is_read && !says_close(response.headers());
+                let stays_open = wants_to_stay && !says(response.headers(), "close");
                 set(if stays_open { Phase::Idle } else { Phase::Closing });
                 Ok::<_, Infallible>(response)
             })
@@ -116,12 +119,13 @@ pub(crate) async fn converse(
     }
 }
 
-fn says_close(headers: &HeaderMap) -> bool {
+/// Whether the header `connection` has this option.
+fn says(headers: &HeaderMap, wanted: &str) -> bool {
     let mut options = headers
         .get_all(CONNECTION)
         .iter()
         .flat_map(|own| own.as_bytes().split(|&byte| byte == b','));
-    options.any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"))
+    options.any(|option| option.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes()))
 }
 
 fn hand_over(stream: TcpStream, handle: &Handle) -> io::Result<()> {

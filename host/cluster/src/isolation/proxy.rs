@@ -160,7 +160,11 @@ impl ChildProxy {
         };
         match decode(message.0) {
             Ok(
-                Request::Listen(_) | Request::WatchSlot(_) | Request::Then(_) | Request::Outcomes,
+                Request::Listen(_)
+                | Request::WatchSlot(_)
+                | Request::Then(_)
+                | Request::Enqueue
+                | Request::Outcomes,
             ) => Need::Delivery,
             Ok(Request::Timer { .. } | Request::Future(_)) => Need::Tick,
             Ok(Request::Method(_) | Request::Handler(_)) => Need::Result,
