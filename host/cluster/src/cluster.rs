@@ -18,7 +18,7 @@ use serde::Serialize;
 use crate::child_environment::{ChildEnvironment, ChildOptions, Leader, own_place};
 use crate::command::{Command, parse};
 use crate::feed::Feed;
-use crate::link::{CommandHandler, Hub, Nats, Node};
+use crate::link::{CommandHandler, Hub, IsWanted, Nats, Node};
 use crate::member::{MemberConfig, Overrides};
 use crate::notification::{Reporter, Update};
 use crate::options::ClusterOptions;
@@ -316,7 +316,7 @@ impl CommandHandler for Weak<Cluster> {
         &self,
         node: &Node,
         command: &[u8],
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Buffer, Error> {
         let cluster =
             self.upgrade().ok_or_else(|| error!(Unavailable, "the host has shut down"))?;
@@ -324,7 +324,7 @@ impl CommandHandler for Weak<Cluster> {
         if let Command::Shutdown { failure: Some(failure) } = &command {
             lock(&cluster.state).failure.get_or_insert(failure.clone());
         }
-        Ok(command.answer(&cluster.controller, node, on_wait))
+        Ok(command.answer(&cluster.controller, node, is_wanted))
     }
 
     fn handle_note(&self, note: &[u8]) {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::link::{Node, fail};
+use crate::link::{IsWanted, Node, fail};
 use crate::methods::{self, Method};
 
 /// It travels as JSON.
@@ -31,16 +31,15 @@ pub(crate) enum Command {
 type Answer<T> = Result<T, (u32, Problem)>;
 
 impl Command {
-    /// `on_wait` is called if it has been begun, and has to wait for a future.
     pub(crate) fn perform(
         self,
         controller: &Controller,
         node: &Node,
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Value, Error> {
         match self {
             Self::Operator(access, method) => {
-                methods::perform(method, access, controller, node, on_wait)
+                methods::perform(method, access, controller, node, is_wanted)
             }
             Self::WhoIsStuck => Ok(json!(controller.status().stuck)),
             Self::Crates(crates, time) => controller
@@ -59,8 +58,13 @@ impl Command {
     }
 
     /// Performs it for another host, and encodes the answer.
-    pub(crate) fn answer(self, controller: &Controller, node: &Node, on_wait: &dyn Fn()) -> Buffer {
-        let answer: Answer<_> = self.perform(controller, node, on_wait).map_err(|error| {
+    pub(crate) fn answer(
+        self,
+        controller: &Controller,
+        node: &Node,
+        is_wanted: IsWanted<'_>,
+    ) -> Buffer {
+        let answer: Answer<_> = self.perform(controller, node, is_wanted).map_err(|error| {
             let (problem, mut status) = (Problem::from(&error), 0);
             fail(error, |Status(code), _| status = code);
             (status, problem)
@@ -80,7 +84,7 @@ pub(crate) fn send_command<T: DeserializeOwned>(
     command: &Command,
     timeout: Duration,
 ) -> Result<T, Error> {
-    read_answer(&node.command(to, command.encode().as_bytes(), timeout, &|| {})?)
+    read_answer(&node.command(to, command.encode().as_bytes(), timeout, &|| true)?)
 }
 
 pub(crate) fn read_answer<T: DeserializeOwned>(answer: &[u8]) -> Result<T, Error> {

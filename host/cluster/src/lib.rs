@@ -23,6 +23,7 @@ mod supervisor;
 pub use cluster::Cluster;
 pub use feed::{Feed, Subscription, Topic};
 pub use isolation::{Isolation, Timeouts, serve_isolated_plugin};
+pub use link::IsWanted;
 #[cfg(fuzzing)]
 pub use link::fuzz_frames;
 pub use member::serve_forked_environment;

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::command::{Command, parse, send_command};
-use crate::link::{CommandHandler, Connection, Node, receive};
+use crate::link::{CommandHandler, Connection, IsWanted, Node, receive};
 use crate::methods::FeatureSelection;
 use crate::notification::{Reporter, Update};
 use crate::options::Configure;
@@ -127,9 +127,9 @@ impl CommandHandler for Controller {
         &self,
         node: &Node,
         command: &[u8],
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Buffer, Error> {
-        Ok(parse::<Command>(command)?.answer(self, node, on_wait))
+        Ok(parse::<Command>(command)?.answer(self, node, is_wanted))
     }
 
     fn handle_note(&self, note: &[u8]) {

@@ -9,7 +9,7 @@ use plugyard_runtime::{Access, Controller, Engine, Remote};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::link::Node;
+use crate::link::{IsWanted, Node, RECHECK};
 
 /// An operator's call is cancelled after this long, which is just before a client gives up on it.
 const CALL_TIMEOUT: Duration = Duration::from_secs(55);
@@ -110,7 +110,7 @@ pub(crate) fn perform(
     access: Access,
     controller: &Controller,
     node: &Node,
-    on_wait: &dyn Fn(),
+    is_wanted: IsWanted<'_>,
 ) -> Result<Value, Error> {
     let change = |request: Request, ids: Vec<String>| {
         let status = controller.change(move |driver, done| driver.request(request, done))?;
@@ -140,8 +140,11 @@ pub(crate) fn perform(
             };
             // A future or an isolated plugin may take a while. This thread waits in place of the host's.
             let call = controller.with_engine(begin)??;
-            if !call.is_ready() {
-                on_wait();
+            while !call.is_ready() {
+                if !is_wanted() {
+                    return Err(error!(Unavailable, "the call has been cancelled"));
+                }
+                call.wait_for(RECHECK);
             }
             call.wait()
         }

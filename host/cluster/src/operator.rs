@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::Cluster;
 use crate::command::{Command, read_answer};
+use crate::link::IsWanted;
 use crate::methods::{FeatureSelection, Method};
 use crate::overview;
 
@@ -24,16 +25,15 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Operator(pub Arc<Cluster>);
 
 impl Operator {
-    /// Carries out a method, and waits for its result. If it is a call that a future answers,
-    /// `on_wait` is called once that has been begun.
+    /// Carries out a method, and waits for its result.
     pub fn perform(
         &self,
         access: Access,
         method: Method,
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Value, Error> {
         let command = || Command::Operator(access, method.clone());
-        let call = |to: &str| self.command_and_tell(to, command(), on_wait);
+        let call = |to: &str| self.command_while(to, command(), is_wanted);
         match &method {
             Method::Status {} => Ok(json!(overview::status(&self.0))),
             Method::Describe {} => overview::describe(&self.0),
@@ -135,20 +135,20 @@ impl Operator {
     }
 
     fn command(&self, to: &str, command: Command) -> Result<Value, Error> {
-        self.command_and_tell(to, command, &|| {})
+        self.command_while(to, command, &|| true)
     }
 
-    fn command_and_tell(
+    fn command_while(
         &self,
         to: &str,
         command: Command,
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Value, Error> {
         let Cluster { node, controller, .. } = &*self.0;
         if to == node.address {
-            command.perform(controller, node, on_wait)
+            command.perform(controller, node, is_wanted)
         } else {
-            read_answer(&node.command(to, command.encode().as_bytes(), TIMEOUT, on_wait)?)
+            read_answer(&node.command(to, command.encode().as_bytes(), TIMEOUT, is_wanted)?)
         }
     }
 }

@@ -95,6 +95,9 @@ pub struct FeatureStatus {
     /// How many futures it has on the main thread, those that answer calls included.
     #[serde(default)]
     pub futures: u64,
+    /// Whether it is about to be reloaded or stopped, once the calls in progress have finished.
+    #[serde(default, rename = "draining")]
+    pub is_draining: bool,
 }
 
 /// Whether a feature runs.
@@ -188,6 +191,7 @@ pub fn starting(file: &PluginFile, environment: &str) -> FeatureStatus {
         calls_answering: 0,
         calls_awaiting: 0,
         futures: 0,
+        is_draining: false,
     }
 }
 

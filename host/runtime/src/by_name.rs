@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, bounded};
+use crossbeam_channel::{Receiver, Select, bounded};
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::text::{list, suggest};
 use plugyard_common::{Error, error, json};
@@ -14,8 +14,9 @@ use plugyard_protocol::{Encoder, MAX_PAYLOAD, Shape, check};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::call::{Call, Caller, Target};
+use crate::call::{Call, CallId, Caller, Message, Target};
 use crate::events::{Done, Events};
+use crate::inbox::MessageSender;
 use crate::item::{ItemId, Kind};
 use crate::registry::Registry;
 use crate::scheduler::Scheduler;
@@ -67,19 +68,41 @@ pub struct Parameter {
 }
 
 /// A call whose outcome is there already, unless a future or a slow isolated plugin answers it.
-#[derive(Debug)]
-pub struct PendingCall(Receiver<(Status, Buffer)>);
+/// Dropping it cancels the call.
+pub struct PendingCall {
+    outcome: Receiver<(Status, Buffer)>,
+    /// Until the outcome has been taken.
+    cancellation: Option<(CallId, MessageSender)>,
+}
+
+impl Drop for PendingCall {
+    fn drop(&mut self) {
+        self.cancellation.take().inspect(|(id, sender)| sender.send(Message::Cancel(*id)));
+    }
+}
 
 impl PendingCall {
     /// Whether `wait` would return at once.
     pub fn is_ready(&self) -> bool {
-        !self.0.is_empty()
+        self.select().try_ready().is_ok()
+    }
+
+    /// Waits until it is ready, for at most `timeout`.
+    pub fn wait_for(&self, timeout: Duration) {
+        let _ = self.select().ready_timeout(timeout);
+    }
+
+    fn select(&self) -> Select<'_> {
+        let mut select = Select::new();
+        select.recv(&self.outcome);
+        select
     }
 
     /// Waits for the result. Off the main thread, that keeps nothing else waiting.
-    pub fn wait(self) -> Result<Value, Error> {
+    pub fn wait(mut self) -> Result<Value, Error> {
+        self.cancellation = None;
         let (status, reply) =
-            self.0.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?;
+            self.outcome.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?;
         check(status, &reply)?;
         Ok(json::from_payload(&reply)?)
     }
@@ -149,8 +172,9 @@ impl ByName {
         let (sender, outcome) = bounded(1);
         let reply = move |status, output: &[u8]| drop(sender.send((status, output.into())));
         let call = Call::new(Caller::Host(Box::new(reply)), Target::Item(item), &arguments);
+        let cancellation = Some((call.id, self.scheduler.inbox.sender().clone()));
         self.scheduler.call_now(Call { timeout, ..call });
-        Ok(PendingCall(outcome))
+        Ok(PendingCall { outcome, cancellation })
     }
 
     /// Finds the item called `Trait.name`, or just `name` if that is clear, and encodes for it.

@@ -60,17 +60,21 @@ impl Endpoint for Diagnostics {
     }
 }
 
-/// A line of help for a plugin that has failed by setting a logger. The crates that do so panic with
-/// `log`'s error, so nothing but its text is left to recognise it by.
+/// A line of help for a plugin that has set a logger, or has used tokio outside its runtime. Other
+/// crates panic over these, so nothing but their text is left to recognise them by.
 pub(crate) fn advice_on(failure: &str) -> &'static str {
-    const HELP: &str = "\nhelp: the host has set the logger already, and shows the records of `log` and \
-                        `tracing`; remove the call that sets another, such as `env_logger::init()`";
-    let signs = ["SetLoggerError", "attempted to set a logger"];
-    if signs.iter().any(|sign| failure.contains(sign)) && !failure.contains(HELP) {
-        HELP
-    } else {
-        ""
-    }
+    const LOGGER: &str = "\nhelp: the host has set the logger already, and shows the records of `log` and \
+                          `tracing`; remove the call that sets another, such as `env_logger::init()`";
+    const TOKIO: &str = "\nhelp: turn on the feature `tokio` of plugyard-api, and do this in a future of \
+                         the plugin; elsewhere, first enter the runtime that `cx.tokio()` gives";
+    let advice = [
+        ("SetLoggerError", LOGGER),
+        ("attempted to set a logger", LOGGER),
+        ("there is no reactor running", TOKIO),
+        ("requires a Tokio context", TOKIO),
+    ];
+    let fits = |(sign, help): &(&str, &str)| failure.contains(sign) && !failure.contains(help);
+    advice.into_iter().find(fits).map_or("", |(_, help)| help)
 }
 
 /// The frames between the panic and the guard, without those of `std`. `RUST_BACKTRACE=full` keeps all.

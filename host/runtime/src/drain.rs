@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use crate::chain::{Answering, Awaited, Chain};
@@ -25,9 +26,16 @@ impl Draining {
     }
 }
 
+impl Drop for Draining {
+    fn drop(&mut self) {
+        self.features.iter().for_each(|own| own.link.load.is_draining.store(false, Relaxed));
+    }
+}
+
 impl Drain {
     /// Returns whether there is anything to wait for.
     pub(crate) fn begin(&self, features: Vec<Rc<Instance>>, deadline: Option<Instant>) -> bool {
+        features.iter().for_each(|own| own.link.load.is_draining.store(true, Relaxed));
         self.0.replace(Some(Draining { features, deadline, awaited: Awaited::default() }));
         !self.end_if_done()
     }
@@ -78,8 +86,6 @@ impl Drain {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::Ordering::Relaxed;
-
     use super::*;
     use crate::testing::{inbox, instance};
 

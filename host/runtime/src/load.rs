@@ -1,8 +1,8 @@
 //! Counts what each instance has in flight, where any thread can read it, and bounds that.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use plugyard_common::{Error, error};
 
@@ -20,6 +20,8 @@ pub(crate) struct Load {
     /// The calls that its futures and tasks are at work on.
     pub(crate) answering: AtomicUsize,
     pub(crate) futures: AtomicUsize,
+    /// Whether a change is waiting for it and for those that stop with it.
+    pub(crate) is_draining: AtomicBool,
 }
 
 /// One call that is counted in `awaiting`, until this is dropped.

@@ -37,6 +37,7 @@ impl SharedStatus {
         status.features = features.values().cloned().collect();
         for feature in &mut status.features {
             let Some(load) = loads.get(&feature.id).and_then(Weak::upgrade) else { continue };
+            feature.is_draining = load.is_draining.load(Relaxed);
             [feature.calls_answering, feature.calls_awaiting, feature.futures] =
                 [&load.answering, &load.awaiting, &load.futures]
                     .map(|count| count.load(Relaxed) as u64);

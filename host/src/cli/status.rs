@@ -68,9 +68,13 @@ pub(super) fn print_status(status: &Status) {
             out(format_args!("{FAINT}{} is isolated in process {pid}{FAINT:#}", plain(id)))
         });
     }
-    for FeatureStatus { id, calls_answering, calls_awaiting, futures, .. } in features {
+    for FeatureStatus { id, calls_answering, calls_awaiting, futures, is_draining, .. } in features
+    {
         if calls_answering + calls_awaiting + futures > 0 {
-            let id = plain(id);
+            let id = plain(format_args!(
+                "{id}{}",
+                if *is_draining { ", which is draining" } else { "" }
+            ));
             out(format_args!(
                 "{FAINT}in flight in {id}: calls answering {calls_answering}, calls awaiting {calls_awaiting}, futures {futures}{FAINT:#}"
             ));

@@ -380,3 +380,27 @@ fn the_dashboard_calls_an_async_method_and_shows_the_call_in_flight() {
     let host = yard.spawn(yard.command("run plugins --dashboard")).booted();
     yard.browse("waiting", &host, json!({"link": host.link("dashboard")}));
 }
+
+#[test]
+fn a_command_that_is_interrupted_cancels_its_call() {
+    let yard = two_environments();
+    let _host = yard.run();
+    for id in ["a", "b"] {
+        let mut call = yard.command(&format!("call {id} perform"));
+        call.arg(r#"["guard dropped; note waits; linger"]"#);
+        let call = yard.spawn(call);
+        yard.wait_for(&format!("{id}:waits"));
+        let interrupted = std::time::Instant::now();
+        drop(call);
+        yard.wait_for(&format!("{id}:dropped"));
+        assert!(interrupted.elapsed() < 50 * SECOND, "the call has only run out of time");
+    }
+}
+
+#[test]
+fn a_setup_that_uses_tokio_is_told_to_enter_the_runtime() {
+    let yard = Yard::new([waiter("a").on("setup", "spawn"), waiter("b").on("setup", "enter")]);
+    let host = yard.host();
+    assert_eq!(host.running(), "b");
+    assert_has(host.reason("a"), ["first enter the runtime that `cx.tokio()` gives"]);
+}

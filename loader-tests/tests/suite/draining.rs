@@ -37,7 +37,8 @@ fn a_call_in_progress_ends_in_the_old_build_and_a_new_one_waits_for_the_new() {
     host.signal("tick");
     host.pump_until(|_| yard.has_noted("bystander:tock"));
     assert_eq!(host.service_of::<dyn Slow>("a").unwrap().port(), Ok(None));
-    assert_eq!((host.feature("a").generation, host.feature("a").calls_answering), (1, 1));
+    let a = host.feature("a");
+    assert_eq!((a.generation, a.calls_answering, a.is_draining), (1, 1, true));
 
     yard.note("go");
     assert_eq!([first, second].map(|call| finish(&mut host, call)), ["old", "new"]);

@@ -71,7 +71,7 @@ fn accept(listener: &Listener, operator: &Arc<Operator>) {
 fn serve(stream: &Stream, operator: &Operator) -> io::Result<()> {
     stream.set_write_timeout(Some(TIMEOUT))?;
     let mut reader = BufReader::new(Timed { stream, deadline: Instant::now() });
-    let perform = |access, method| operator.perform(access, method, &|| {});
+    let perform = |access, method| operator.perform(access, method, &|| !ipc::has_hung_up(stream));
     loop {
         let mut line = Vec::new();
         reader.get_mut().deadline = Instant::now() + TIMEOUT;

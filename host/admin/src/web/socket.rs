@@ -1,7 +1,7 @@
 //! A WebSocket that answers the control socket's JSON-RPC, and adds notifications.
 
 use std::cell::Cell;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
@@ -67,6 +67,7 @@ async fn exchange(
     // An application's calls and events are begun in the order in which it made them. So the next is
     // read once this disconnects: when the latest is over, or is waiting for a future.
     let mut latest: Option<oneshot::Receiver<()>> = None;
+    let connection = Arc::new(());
     let mut pings = interval_at(Instant::now() + PING_PERIOD, PING_PERIOD);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut has_answered = true;
@@ -86,8 +87,9 @@ async fn exchange(
             incoming = socket.recv(), if reads => match incoming {
                 Some(Ok(Message::Text(request))) => {
                     let (operator, (turn, passed)) = (Operator(cluster.clone()), oneshot::channel());
+                    let connection = Arc::downgrade(&connection);
                     latest = (access != Access::All).then_some(passed);
-                    requests.spawn_blocking(move || respond(&request, access, &operator, turn));
+                    requests.spawn_blocking(move || respond(&request, access, &operator, turn, &connection));
                     None
                 }
                 Some(Ok(_)) => {
@@ -109,13 +111,19 @@ async fn exchange(
     }
 }
 
+/// It gives up its `turn` when a call has to wait, and cancels that call if the `connection` goes.
 fn respond(
     request: &str,
     access: Access,
     operator: &Operator,
     turn: oneshot::Sender<()>,
+    connection: &Weak<()>,
 ) -> Option<String> {
     let turn = Cell::new(Some(turn));
-    let perform = |access, method| operator.perform(access, method, &|| drop(turn.take()));
+    let is_wanted = || {
+        turn.take();
+        connection.strong_count() > 0
+    };
+    let perform = |access, method| operator.perform(access, method, &is_wanted);
     rpc::respond(request.as_bytes(), access, &perform)
 }

@@ -12,7 +12,8 @@ pub(crate) use connection::Connection;
 pub(crate) use framing::{frame, receive, send};
 pub(crate) use hub::Hub;
 pub(crate) use nats::Nats;
-pub(crate) use node::{CommandHandler, EVERYONE, Node, fail};
+pub use node::IsWanted;
+pub(crate) use node::{CommandHandler, EVERYONE, Node, RECHECK, fail};
 
 /// Any bytes may come over a socket. What decodes, encodes to bytes that a round trip leaves alone.
 #[cfg(fuzzing)]

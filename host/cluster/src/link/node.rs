@@ -1,6 +1,7 @@
 //! One environment on the bus, and the one protocol that every transport carries.
 
-use std::collections::{BTreeMap, HashMap};
+use std::cell::Cell;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread;
@@ -94,16 +95,22 @@ pub(crate) trait Transport: Send + Sync {
 
 /// Deals with what a host and the environments that it has started say to each other.
 pub(crate) trait CommandHandler: Send + Sync {
-    /// Carries out a command, on a thread of its own. It calls `on_wait` before it waits for a future.
+    /// Carries out a command, on a thread of its own.
     fn handle_command(
         &self,
         node: &Node,
         command: &[u8],
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> Result<Buffer, Error>;
     /// Takes a note in, without waiting for anything.
     fn handle_note(&self, note: &[u8]);
 }
+
+/// Is asked once a call has been begun and has to wait, and then every `RECHECK`. If it says no, the
+/// call is cancelled.
+pub type IsWanted<'a> = &'a dyn Fn() -> bool;
+
+pub(crate) const RECHECK: Duration = Duration::from_millis(100);
 
 type CommandOutcome = Result<Buffer, Error>;
 
@@ -119,6 +126,8 @@ pub(crate) struct Node {
     pending: Mutex<HashMap<u64, Reply>>,
     /// For each command that is waited for, where to say that it has been begun.
     begun: Mutex<HashMap<u64, Sender<Option<CommandOutcome>>>>,
+    /// The commands of others that are being carried out, and that have not been cancelled.
+    wanted: Mutex<HashSet<u64>>,
     state: Mutex<State>,
 }
 
@@ -140,7 +149,7 @@ impl Node {
         timeout: Duration,
         handler: Box<dyn CommandHandler>,
     ) -> Arc<Self> {
-        let (transport, gateway, last_event, pending, begun, state) = Default::default();
+        let (transport, gateway, last_event, pending, begun, wanted, state) = Default::default();
         // After a restart, the answer to a call of its predecessor must fit none of its own.
         let last_call = plugyard_common::random::number().into();
         let address = address.to_owned();
@@ -155,6 +164,7 @@ impl Node {
             last_event,
             pending,
             begun,
+            wanted,
             state,
         })
     }
@@ -163,14 +173,13 @@ impl Node {
         self.transport.get_or_init(|| transport);
     }
 
-    /// Has another environment carry out a command, and waits for the result. `on_wait` is called
-    /// once the command has been begun, if it then waits for a future.
+    /// Has another environment carry out a command, and waits for the result.
     pub(crate) fn command(
         &self,
         to: &str,
         command: &[u8],
         timeout: Duration,
-        on_wait: &dyn Fn(),
+        is_wanted: IsWanted<'_>,
     ) -> CommandOutcome {
         let ((sender, progress), id) = (crossbeam_channel::unbounded(), self.next_id());
         lock(&self.begun).insert(id, sender.clone());
@@ -178,14 +187,19 @@ impl Node {
             drop(sender.send(Some(check(status, bytes).map(|()| bytes.into()))))
         });
         self.ask(to, id, Body::Command { id, command: Raw(command) }, reply);
-        let mut progress = std::iter::from_fn(|| progress.recv_timeout(timeout).ok());
-        let outcome = progress.find_map(|outcome| {
-            outcome.is_none().then(on_wait);
-            outcome
-        });
+        let (mut outcome, sent) = (progress.recv_timeout(timeout).ok(), Instant::now());
+        while let Some(None) = outcome {
+            if sent.elapsed() >= timeout || !is_wanted() {
+                drop(self.send(EVERYONE, Body::Cancel { id }));
+                break;
+            }
+            outcome = Some(progress.recv_timeout(RECHECK).ok().flatten());
+        }
         lock(&self.begun).remove(&id);
         lock(&self.pending).remove(&id);
-        outcome.unwrap_or_else(|| Err(error!(TimedOut, "`{to}` did not answer within {timeout:?}")))
+        outcome
+            .flatten()
+            .unwrap_or_else(|| Err(error!(TimedOut, "`{to}` did not answer within {timeout:?}")))
     }
 
     pub(crate) fn tell(&self, to: &str, note: &[u8]) -> Result<(), Error> {
@@ -225,6 +239,7 @@ impl Node {
                     None => fail(self.not_connected(), self.reply_to(from, id)),
                 }
             }
+            Body::Cancel { id } if lock(&self.wanted).remove(&id) => {}
             Body::Cancel { id } => gateway.into_iter().for_each(|gateway| gateway.cancel(id)),
             Body::Begun { id } => _ = lock(&self.begun).get(&id).map(|waiting| waiting.send(None)),
             Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
@@ -240,9 +255,17 @@ impl Node {
                     (self.this.clone(), command.0.to_vec(), self.reply_to(from, id));
                 let from = (*from).to_owned();
                 let handle = move |this: Arc<Self>| {
-                    this.handler.handle_command(&this, &command, &|| {
-                        drop(this.send(&from, Body::Begun { id }))
-                    })
+                    let has_told = Cell::new(false);
+                    let is_wanted = || {
+                        if !has_told.replace(true) {
+                            lock(&this.wanted).insert(id);
+                            drop(this.send(&from, Body::Begun { id }));
+                        }
+                        lock(&this.wanted).contains(&id)
+                    };
+                    let outcome = this.handler.handle_command(&this, &command, &is_wanted);
+                    lock(&this.wanted).remove(&id);
+                    outcome
                 };
                 // Without a thread, the sender's wait runs out.
                 drop(thread::Builder::new().name("command".to_owned()).spawn(move || {

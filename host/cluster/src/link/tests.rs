@@ -14,12 +14,12 @@ use plugyard_runtime::{MAX_BACKLOG, Remote, RemoteCall, RemoteItem};
 
 use super::framing::receive;
 use super::hub::Hub;
-use super::node::{Body, CommandHandler, Envelope, Node};
+use super::node::{Body, CommandHandler, Envelope, IsWanted, Node};
 
 struct Deaf;
 
 impl CommandHandler for Deaf {
-    fn handle_command(&self, _: &Node, _: &[u8], _: &dyn Fn()) -> Result<Buffer, Error> {
+    fn handle_command(&self, _: &Node, _: &[u8], _: IsWanted<'_>) -> Result<Buffer, Error> {
         Ok(Buffer::default())
     }
 

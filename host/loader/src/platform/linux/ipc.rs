@@ -74,3 +74,9 @@ pub fn is_readable(stream: &Stream, timeout: Duration) -> io::Result<bool> {
     let (mut ready, timeout) = ([PollFd::new(stream, PollFlags::IN)], timeout.try_into().ok());
     Ok(rustix::io::retry_on_intr(|| poll(&mut ready, timeout.as_ref()))? > 0)
 }
+
+/// Whether the peer has closed the connection. One that has only stopped writing has not.
+pub fn has_hung_up(stream: &Stream) -> bool {
+    let mut ready = [PollFd::new(stream, PollFlags::empty())];
+    poll(&mut ready, Some(&<_>::default())).is_ok() && ready[0].revents().contains(PollFlags::HUP)
+}
