@@ -414,3 +414,47 @@ fn a_file_that_turns_up_elsewhere_just_as_it_is_given_up_is_no_longer_missed() {
     world.pass(300);
     assert_eq!((&*world.status(), world.next_wake()), ("a running 1", None));
 }
+
+#[test]
+fn a_scan_that_finds_nothing_new_leads_to_nothing_and_a_reload_takes_one_round() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[])]);
+    world.actions = 0;
+    world.rescan();
+    assert_eq!(std::mem::take(&mut world.actions), 1);
+    world.put(&[plugin("a 1.1.0", &[])]);
+    assert!(world.actions < 20, "{}", world.actions);
+}
+
+#[test]
+fn any_new_library_gets_a_build_that_could_not_be_loaded_another_try() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[FailsToLoad])]);
+    world.disk.write("native", None);
+    world.disk.remove("native");
+    assert_eq!(world.rescan(), "load a");
+}
+
+#[test]
+fn a_refused_build_is_not_tried_again_for_being_touched_and_gives_way_to_no_other_file() {
+    let mut world = World::booted(&[plugin("a 2.0.0", &[])]);
+    let failing = [plugin("a 1.0.0", &[FailsSetup])];
+    world.put(&failing);
+    assert_eq!(world.put(&failing), "");
+    world.disk.write("between", Some(plugin("a 1.5.0", &[])));
+    assert_eq!(world.rescan(), "");
+}
+
+#[test]
+fn a_feature_that_is_put_back_without_its_optional_dependency_is_not_set_up_once_more() {
+    let mut world =
+        World::booted(&[plugin("a 1.0.0", &[NeedsPort]), plugin("b 1.0.0 ?a*", &[MindsOptional])]);
+    world.host.is_port_taken = true;
+    world.put(&[plugin("a 1.1.0", &[NeedsPort]), plugin("b 1.1.0 ?a*", &[FailsSetup])]);
+    assert_eq!(world.status(), "a failed 1, b running 1");
+}
+
+#[test]
+fn settings_for_a_feature_that_is_not_there_are_warned_of_once() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[])]);
+    assert!(world.set("absent", 1).contains("`absent`"));
+    assert!(!world.put(&[plugin("a 1.1.0", &[])]).contains("absent"));
+}

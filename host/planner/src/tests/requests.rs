@@ -217,3 +217,18 @@ fn a_fixture_that_is_enabled_and_then_disabled_keeps_its_environment() {
     world.request(Request::Disable("a".to_owned())).unwrap();
     assert_eq!(world.take(), "environments main and x");
 }
+
+#[test]
+fn a_strict_host_that_does_not_watch_fails_at_once() {
+    let mut world = World::booted_with(DesiredState { is_strict: true, ..<_>::default() }, &[]);
+    world.put(&[plugin("b 1.0.0 a*", &[])]);
+    assert!(world.planner.strict_failure().is_some());
+}
+
+#[test]
+fn a_rollback_keeps_the_state_of_a_build_that_once_started_afresh() {
+    let mut world = World::booted(&[plugin("a 1.0.0", &[])]);
+    world.reload("a", StatePolicy::Drop).unwrap();
+    world.put(&[plugin("a 1.1.0", &[FailsSetup])]);
+    assert_ne!(world.host.running["a"].count, 0);
+}

@@ -1,5 +1,6 @@
 //! A planner, a made-up driver for it, and what has to hold whenever it has come to rest.
 
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use plugyard_common::Error;
@@ -25,6 +26,8 @@ pub(super) struct World {
     pub(super) now: Instant,
     /// What has been done, if anybody is going to read that.
     pub(super) journal: Option<Vec<String>>,
+    /// How many actions it has carried out.
+    pub(super) actions: usize,
     /// Spoils each action on its way, to show that the checks notice.
     pub(super) fault: fn(&mut Action),
 }
@@ -34,8 +37,16 @@ impl World {
         let (planner, host, report) =
             (Planner::new(desired, disk.settings()), Host::default(), Report::default());
         disk.config = ConfigFile::Whole;
-        let mut world =
-            Self { planner, disk, host, report, now: Instant::now(), journal: None, fault: |_| {} };
+        let mut world = Self {
+            planner,
+            disk,
+            host,
+            report,
+            now: Instant::now(),
+            journal: None,
+            actions: 0,
+            fault: |_| {},
+        };
         world.rescan();
         world
     }
@@ -148,6 +159,7 @@ impl World {
                 self.check();
                 return replies;
             };
+            self.actions += 1;
             (self.fault)(&mut action);
             if let Some(journal) = &mut self.journal {
                 journal.extend(describe(&action));
@@ -172,6 +184,8 @@ impl World {
         );
         let shown = self.report.features.iter().filter(|own| own.state == State::Running);
         assert!(shown.map(|own| own.file.id()).eq(self.host.running.keys()), "the status is wrong");
+        let order = self.planner.query().running();
+        let place = |id: &String| order.iter().position(|own| own == id);
         for (id, instance) in &self.host.running {
             let manifest = &instance.launch.file.manifest;
             for edge in
@@ -183,7 +197,10 @@ impl World {
                     .get(&edge.id)
                     .is_some_and(|own| manifest.accepts(edge, &own.launch.file.manifest));
                 assert!(is_met, "{id} runs without its dependency {edge}");
+                assert!(place(&edge.id) < place(id), "{id} would be stopped after {edge}");
             }
+            let holders = instance.launch.state.as_ref().map_or(1, Rc::strong_count);
+            assert_eq!(holders, 1, "the planner still holds the state that {id} has taken over");
             assert!(!instance.is_dead, "{id} is dead, and has not been stopped");
         }
     }
