@@ -193,6 +193,7 @@ mod tests {
                     }
                 }
                 model.extend(step.map(|(is_from_thread, len)| (item, is_from_thread, usize::from(len))));
+                prop_assert_eq!(queue.peek().map(|own| own.item), model.front().map(|own| own.0));
                 prop_assert!(queue.items().eq(model.iter().map(|own| own.0)));
                 prop_assert_eq!((queue.len(), queue.is_empty()), (model.len(), model.is_empty()));
                 prop_assert_eq!(queue.from_threads, model.iter().filter(|own| own.1).count());
