@@ -75,10 +75,7 @@ async fn converse(mut stream: TcpStream, responder: ResponderClient<Handle>) -> 
     let (reader, mut writer) = stream.split();
     let mut lines = BufReader::new(reader).lines();
     while let Some(line) = lines.next_line().await? {
-        // On a multi-threaded runtime the call waits for the host's thread, so it goes off to the
-        // side. Here it could as well be made directly.
-        let responder = responder.clone();
-        let response = tokio::task::spawn_blocking(move || responder.respond(&line)).await??;
+        let response = responder.respond_async(&line).await?;
         writer.write_all(response.as_bytes()).await?;
     }
     Ok(())
