@@ -6,12 +6,12 @@ use plugyard_abi::{Buffer, Status};
 use plugyard_common::{Error, Problem, error};
 use plugyard_loader::CrateLibrary;
 use plugyard_protocol::check;
-use plugyard_runtime::{Access, Controller};
+use plugyard_runtime::{Access, Controller, fail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::link::{IsWanted, Node, fail};
+use crate::link::{IsWanted, Node};
 use crate::methods::{self, Method};
 
 /// It travels as JSON.

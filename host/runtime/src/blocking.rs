@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, bounded};
+use crossbeam_channel::Receiver;
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::{Error, error};
 use plugyard_protocol::check;
@@ -13,9 +13,9 @@ use crate::chain::Chain;
 use crate::futures::{Futures, Purpose};
 use crate::holds::Holds;
 use crate::in_flight::{InFlight, Worker};
-use crate::instance::Instance;
+use crate::reply::reply_channel;
 use crate::stack::Stack;
-use crate::table::RowId;
+use crate::table::{Row, RowId};
 use crate::waiter::Waiter;
 
 /// How long what would find the caller busy is held back. After that it is let through, since it may
@@ -38,17 +38,12 @@ pub(crate) struct Followed {
 }
 
 impl Blocking {
-    /// Makes the future of `owner` the answer to a call of `target`, in `chain`.
-    pub(crate) fn follow(
-        &self,
-        (owner, future): (&Rc<Instance>, RowId),
-        target: Target,
-        chain: Chain,
-        timeout: Option<Duration>,
-    ) -> Result<Followed, Error> {
-        let (sender, outcome) = bounded(1);
-        let reply = move |status, output: &[u8]| drop(sender.send((status, output.into())));
-        let call = Call { chain, timeout, ..Call::new(Caller::Host(Box::new(reply)), target, &[]) };
+    /// Makes `future`, which the function in `row` has returned, the answer to a call in `chain`.
+    pub(crate) fn follow(&self, row: &Row, future: RowId, chain: Chain) -> Result<Followed, Error> {
+        let (owner, target) = (&row.owner, Target::Item(row.receipt().item));
+        let timeout = owner.process().map(|process| process.timeout());
+        let (reply, outcome) = reply_channel();
+        let call = Call { chain, timeout, ..Call::new(Caller::Host(reply), target, &[]) };
         let id = call.id;
         self.futures.assign(owner, future, Purpose::Answers(id, chain))?;
         self.in_flight.insert(call);

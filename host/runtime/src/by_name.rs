@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Select, bounded};
+use crossbeam_channel::{Receiver, Select};
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::text::{list, suggest};
 use plugyard_common::{Error, error, json};
@@ -19,6 +19,7 @@ use crate::events::{Done, Events};
 use crate::inbox::MessageSender;
 use crate::item::{ItemId, Kind};
 use crate::registry::Registry;
+use crate::reply::reply_channel;
 use crate::scheduler::Scheduler;
 use crate::status::SharedStatus;
 use crate::table::{Item, Role};
@@ -169,9 +170,8 @@ impl ByName {
         }
         let (item, arguments) =
             self.prepare(access, Kind::Method, Some(feature), method, arguments)?;
-        let (sender, outcome) = bounded(1);
-        let reply = move |status, output: &[u8]| drop(sender.send((status, output.into())));
-        let call = Call::new(Caller::Host(Box::new(reply)), Target::Item(item), &arguments);
+        let (reply, outcome) = reply_channel();
+        let call = Call::new(Caller::Host(reply), Target::Item(item), &arguments);
         let cancellation = Some((call.id, self.scheduler.inbox.sender().clone()));
         self.scheduler.call_now(Call { timeout, ..call });
         Ok(PendingCall { outcome, cancellation })

@@ -8,8 +8,9 @@ use plugyard_abi::Status;
 use plugyard_protocol::messages::Mode;
 
 use crate::chain::Chain;
-use crate::item::{ItemId, RemoteItem, Reply};
+use crate::item::{ItemId, RemoteItem};
 use crate::load::Permit;
+use crate::reply::Reply;
 
 /// Each caller numbers its own calls, so it need not ask the main thread for a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -10,15 +10,16 @@ use plugyard_protocol::messages::Outcome;
 use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, decode};
 
 use crate::blocking::Blocking;
-use crate::call::{Message, Target};
+use crate::call::Message;
 use crate::chain::Chain;
 use crate::inbox::Inbox;
 use crate::instance::Instance;
 use crate::invoker::{Invoker, failed_in};
-use crate::item::{ItemId, RemoteItem, Reply};
+use crate::item::{ItemId, RemoteItem};
 use crate::process::Process;
 use crate::registry::Registry;
 use crate::remote::Routes;
+use crate::reply::Reply;
 use crate::slots;
 use crate::table::{Item, Row};
 
@@ -119,13 +120,7 @@ impl Calls {
                 else {
                     return Err(error!(Failed, "an async method has given no future"));
                 };
-                let timeout = row.owner.process().map(|process| process.timeout());
-                let followed = self.blocking.follow(
-                    (&row.owner, future),
-                    Target::Item(item),
-                    chain,
-                    timeout,
-                )?;
+                let followed = self.blocking.follow(&row, future, chain)?;
                 Ok(Encoder::new(reply).put_encoded(&self.blocking.result_of(followed)?)?)
             });
         }

@@ -140,6 +140,11 @@ impl Events {
         queue.push(event);
     }
 
+    /// Has `callback` called after the events that are queued now.
+    pub(crate) fn enqueue_callback(&self, sender: &'static str, callback: Weak<Row>) {
+        self.enqueue(sender, ItemId::MAX, Buffer::default(), Done::Feature(callback));
+    }
+
     /// A handler has nowhere to return an error, so a refusal is logged as well.
     #[cold]
     pub(crate) fn warn_of_refusal(&self, sender: &str, error: &Error) {

@@ -10,8 +10,9 @@ use plugyard_abi::{Buffer, Status};
 use crate::call::{Call, CallId, Caller, Message, Target};
 use crate::chain::Chain;
 use crate::inbox::MessageSender;
-use crate::item::{RemoteItem, Reply};
+use crate::item::RemoteItem;
 use crate::load::Load;
+use crate::reply::Reply;
 
 /// How many messages between environments may wait in any one place.
 pub const MAX_BACKLOG: usize = 1 << 18;

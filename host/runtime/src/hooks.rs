@@ -8,7 +8,7 @@ use plugyard_protocol::messages::{Mode, Outcome};
 use plugyard_protocol::{MAX_PAYLOAD, decode, encode};
 
 use crate::blocking::{Blocking, Followed};
-use crate::call::{HookHandler, Target};
+use crate::call::HookHandler;
 use crate::chain::Chain;
 use crate::instance::Instance;
 use crate::invoker::Invoker;
@@ -143,18 +143,7 @@ impl Hooks {
                 self.tasks.assign(task, Purpose::Awaited);
                 Started::Task(task)
             }
-            Outcome::Future(future) => {
-                let (target, timeout) = (
-                    Target::Item(row.receipt().item),
-                    row.owner.process().map(|own| own.timeout()),
-                );
-                Started::Future(self.blocking.follow(
-                    (&row.owner, future),
-                    target,
-                    chain,
-                    timeout,
-                )?)
-            }
+            Outcome::Future(future) => Started::Future(self.blocking.follow(row, future, chain)?),
         })
     }
 

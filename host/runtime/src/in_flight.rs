@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::{Error, error};
-use plugyard_protocol::{Encoder, MAX_STATE, Raw, answer, check};
+use plugyard_protocol::{Encoder, MAX_STATE, Raw, check};
 
 use crate::call::{Call, CallId, Caller, InstanceId, Target};
 use crate::chain::Answering;
@@ -24,6 +24,7 @@ use crate::invoker::Invoker;
 use crate::ready_list::ReadyList;
 use crate::registry::Registry;
 use crate::remote::Routes;
+use crate::reply::fail;
 use crate::table::RowId;
 
 /// Who is at work on a call.
@@ -164,11 +165,7 @@ impl InFlight {
     pub(crate) fn conclude(&self, id: CallId, result: Result<&[u8], Error>) {
         match result {
             Ok(reply) => self.finish(id, Status::OK, reply),
-            Err(error) => {
-                let mut message = Buffer::default();
-                let status = message.fill(MAX_STATE, |sink| answer(sink, |_| Err(error)));
-                self.finish(id, status, &message);
-            }
+            Err(error) => fail(error, |status, message| self.finish(id, status, message)),
         }
     }
 

@@ -17,9 +17,10 @@ use plugyard_protocol::messages::{self, Post};
 
 use crate::call::{Call, CallId, Caller, InstanceId, Message, Target};
 use crate::chain::Chain;
-use crate::item::{ItemId, Reply};
+use crate::item::ItemId;
 use crate::load::Load;
 use crate::notifier::LoopNotifier;
+use crate::reply::reply_channel;
 
 /// How many events may wait in the inbox.
 const CAPACITY: usize = 1_024;
@@ -162,9 +163,7 @@ impl ThreadLink {
         if !self.is_open() {
             return Err(self.stopped());
         }
-        let (sender, answered) = bounded(1);
-        let reply: Reply =
-            Box::new(move |status, output| drop(sender.send((status, output.into()))));
+        let (reply, answered) = reply_channel();
         let permit = Some(self.load.permit(self.instance.feature, 0)?);
         let call = Call::new(Caller::Thread(self.instance, reply), target, input);
         self.senders.messages.send(Message::Call(Call { permit, ..call }));

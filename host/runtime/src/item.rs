@@ -2,7 +2,6 @@
 
 use std::fmt::{self, Display};
 
-use plugyard_abi::Status;
 use plugyard_common::{Error, error};
 use plugyard_protocol::messages::Signature;
 use plugyard_protocol::{Shape, encode};
@@ -10,9 +9,6 @@ use serde::{Deserialize, Serialize};
 
 /// The number of an item. It never changes, which is why handles survive reloads.
 pub(crate) type ItemId = u32;
-
-/// Is called with the outcome of a call, on any thread.
-pub type Reply = Box<dyn FnOnce(Status, &[u8]) + Send>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {

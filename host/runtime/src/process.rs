@@ -6,7 +6,7 @@ use std::time::Duration;
 use plugyard_common::process::Exit;
 
 use crate::descriptors::Descriptors;
-use crate::item::Reply;
+use crate::reply::Reply;
 
 /// Another process, in which a feature's code runs.
 pub trait Process {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, bounded};
+use crossbeam_channel::Receiver;
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_common::sync::lock;
 use plugyard_common::{Error, error};
@@ -13,7 +13,8 @@ use plugyard_protocol::{Encoder, answer};
 
 use crate::chain::Chain;
 use crate::gateway::{Gateway, RemoteCall};
-use crate::item::{ItemId, RemoteItem, Reply};
+use crate::item::{ItemId, RemoteItem};
+use crate::reply::{Reply, reply_channel};
 use crate::table::Table;
 
 /// The other environments, as one host reaches them.
@@ -127,9 +128,9 @@ impl Routes {
         wake: impl FnOnce() + Send + 'static,
         wait: impl FnOnce(&Receiver<(Status, Buffer)>, Option<Instant>),
     ) -> Option<Status> {
-        let (route, (sender, outcome)) = (self.get(item)?, bounded(1));
+        let (route, (send, outcome)) = (self.get(item)?, reply_channel());
         let done: Reply = Box::new(move |status, bytes| {
-            drop(sender.send((status, bytes.into())));
+            send(status, bytes);
             wake();
         });
         let answered = self.start(&route, input, None, done).and_then(|(call, timeout)| {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use plugyard_abi::{Buffer, Callback, Sink};
+use plugyard_abi::{Callback, Sink};
 use plugyard_common::text::suggest;
 use plugyard_common::{Error, error};
 use plugyard_planner::resolve::Location;
@@ -13,7 +13,7 @@ use plugyard_protocol::manifest::MAIN;
 use plugyard_protocol::messages::{Item, Receipt, Request};
 
 use crate::deferred::{Deferred, DeferredList};
-use crate::events::{Done, Events};
+use crate::events::Events;
 use crate::futures::Futures;
 use crate::hooks::Hooks;
 use crate::instance::Instance;
@@ -136,12 +136,7 @@ impl Requests {
             Request::Enqueue => {
                 let (row, sender) =
                     (asked.add_nameless("the callback of a call"), asker.link.instance.feature);
-                self.events.enqueue(
-                    sender,
-                    ItemId::MAX,
-                    Buffer::default(),
-                    Done::Feature(Rc::downgrade(&row)),
-                );
+                self.events.enqueue_callback(sender, Rc::downgrade(&row));
                 reply.put(&row.receipt())
             }
             Request::Outcomes => {

@@ -13,7 +13,7 @@ use crate::calls::Calls;
 use crate::chain::{self, Chain};
 use crate::drain::Drain;
 use crate::endings::Endings;
-use crate::events::{Done, Events};
+use crate::events::Events;
 use crate::firing::Firing;
 use crate::futures::{Futures, Purpose};
 use crate::holds::{Entrant, Holds};
@@ -21,8 +21,9 @@ use crate::in_flight::{InFlight, Worker};
 use crate::inbox::Inbox;
 use crate::instance::{Instance, Phase};
 use crate::invoker::Invoker;
-use crate::item::{ItemId, Reply};
+use crate::item::ItemId;
 use crate::registry::Registry;
+use crate::reply::Reply;
 use crate::requests::Requests;
 use crate::table::{Row, RowId};
 use crate::tasks::{self, Finished, Tasks};
@@ -329,13 +330,14 @@ impl Scheduler {
     }
 
     fn on_late_reply(&self, id: CallId, kind: ReplyKind, status: Status, reply: &[u8]) {
-        let callee = |call: &mut Call| self.callee_of(&call.target);
-        match self.in_flight.with(id, callee).flatten() {
-            Some(row) if kind == ReplyKind::Outcome && status == Status::OK => {
-                self.follow(id, &row.owner, reply)
-                    .unwrap_or_else(|error| self.in_flight.conclude(id, Err(error)));
-            }
-            _ => self.in_flight.finish(id, status, reply),
+        if kind == ReplyKind::Outcome
+            && status == Status::OK
+            && let Some(Some(row)) = self.in_flight.with(id, |call| self.callee_of(&call.target))
+        {
+            self.follow(id, &row.owner, reply)
+                .unwrap_or_else(|error| self.in_flight.conclude(id, Err(error)));
+        } else {
+            self.in_flight.finish(id, status, reply);
         }
     }
 
@@ -353,7 +355,7 @@ impl Scheduler {
             self.in_flight.conclude(id, result.as_deref().map_err(Error::clone));
         }
         if let Some(row) = callback {
-            self.events.enqueue(feature, ItemId::MAX, Buffer::default(), Done::Feature(row));
+            self.events.enqueue_callback(feature, row);
         }
     }
 }

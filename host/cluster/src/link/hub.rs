@@ -10,9 +10,10 @@ use plugyard_common::sync::lock;
 use plugyard_common::{Error, error};
 use plugyard_loader::platform::ipc::Stream;
 use plugyard_protocol::{Raw, environment_of};
+use plugyard_runtime::fail;
 
 use super::connection::Connection;
-use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
+use super::node::{Body, EVERYONE, Envelope, Node, Transport};
 
 pub(crate) struct Hub {
     node: Arc<Node>,

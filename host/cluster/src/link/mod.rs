@@ -13,7 +13,7 @@ pub(crate) use framing::{frame, receive, send};
 pub(crate) use hub::Hub;
 pub(crate) use nats::Nats;
 pub use node::IsWanted;
-pub(crate) use node::{CommandHandler, EVERYONE, Node, RECHECK, fail};
+pub(crate) use node::{CommandHandler, EVERYONE, Node, RECHECK};
 
 /// Any bytes may come over a socket. What decodes, encodes to bytes that a round trip leaves alone.
 #[cfg(fuzzing)]

@@ -19,10 +19,10 @@ use percent_encoding::percent_decode_str;
 use plugyard_common::error;
 use plugyard_common::sync::lock;
 use plugyard_protocol::{BoxError, Error, Raw, decode, encode, environment_of};
-use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote};
+use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, fail};
 use tokio::sync::mpsc;
 
-use super::node::{Body, EVERYONE, Envelope, Node, Transport, fail};
+use super::node::{Body, EVERYONE, Envelope, Node, Transport};
 
 /// How long a host that leaves waits for the server to confirm one more message.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);

@@ -11,8 +11,8 @@ use crossbeam_channel::Sender;
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::sync::lock;
 use plugyard_common::{AsProblem, Error, Problem, error};
-use plugyard_protocol::{MAX_STATE, Raw, answer, check};
-use plugyard_runtime::{Gateway, Remote, RemoteCall, RemoteItem, Reply};
+use plugyard_protocol::{Raw, check};
+use plugyard_runtime::{Gateway, Remote, RemoteCall, RemoteItem, Reply, fail};
 use serde::{Deserialize, Serialize};
 
 /// The address of an event.
@@ -369,13 +369,6 @@ impl Node {
             });
         })
     }
-}
-
-/// Gives `error` to `reply` as a status and a message.
-pub(crate) fn fail(error: Error, reply: impl FnOnce(Status, &[u8])) {
-    let mut message = Buffer::default();
-    let status = message.fill(MAX_STATE, |sink| answer(sink, |_| Err(error)));
-    reply(status, &message);
 }
 
 impl Remote for Node {
