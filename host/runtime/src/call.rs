@@ -10,6 +10,7 @@ use plugyard_protocol::messages::Mode;
 use crate::chain::Chain;
 use crate::item::{ItemId, RemoteItem};
 use crate::load::Permit;
+use crate::queue::Position;
 use crate::reply::Reply;
 
 /// Each caller numbers its own calls, so it need not ask the main thread for a number.
@@ -44,6 +45,8 @@ pub(crate) struct Call {
     pub(crate) chain: Chain,
     pub(crate) timeout: Option<Duration>,
     pub(crate) permit: Option<Permit>,
+    /// The events before this position are delivered before it begins.
+    pub(crate) after: Position,
 }
 
 impl Call {
@@ -51,7 +54,8 @@ impl Call {
     pub(crate) fn new(caller: Caller, target: Target, input: &[u8]) -> Self {
         let (id, chain) =
             (CallId::unique(), Chain::for_call(caller.instance().map(|own| own.feature)));
-        Self { id, caller, target, input: input.into(), chain, timeout: None, permit: None }
+        let (timeout, permit, after) = Default::default();
+        Self { id, caller, target, input: input.into(), chain, timeout, permit, after }
     }
 }
 

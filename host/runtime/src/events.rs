@@ -17,7 +17,7 @@ use crate::instance::Instance;
 use crate::invoker::Invoker;
 use crate::item::{ItemId, Key, Kind};
 use crate::observe::{EventTap, Interest};
-use crate::queue::{MAX_BYTES, Queue};
+use crate::queue::{MAX_BYTES, Position, Queue};
 use crate::registry::Registry;
 use crate::remote::Remote;
 use crate::table::{Function, Role, Row, Rows};
@@ -83,6 +83,15 @@ impl Events {
     /// Whether an event waits, in the queue or from another environment.
     pub(crate) fn has_any(&self) -> bool {
         !self.queue.borrow().is_empty() || !self.arrivals.events.is_empty()
+    }
+
+    /// The position after the last event that is queued.
+    pub(crate) fn end(&self) -> Position {
+        self.queue.borrow().end()
+    }
+
+    pub(crate) fn has_any_before(&self, position: Position) -> bool {
+        self.queue.borrow().has_any_before(position)
     }
 
     pub(crate) fn check_room(&self, bytes: usize) -> Result<(), Error> {

@@ -12,6 +12,7 @@ use crate::chain::Chain;
 use crate::inbox::MessageSender;
 use crate::item::RemoteItem;
 use crate::load::Load;
+use crate::queue::Position;
 use crate::reply::Reply;
 
 /// How many messages between environments may wait in any one place.
@@ -101,6 +102,7 @@ impl Gateway {
             chain: Chain { id: chain.unwrap_or(number), origin: None },
             timeout: timeout.map(|timeout| timeout.saturating_add(GRACE)),
             permit,
+            after: Position::default(),
         };
         if let Some(Message::Call(Call { caller: Caller::Elsewhere(reply), .. })) =
             self.messages.try_send(Message::Call(call))

@@ -20,6 +20,7 @@ use crate::chain::Chain;
 use crate::item::ItemId;
 use crate::load::Load;
 use crate::notifier::LoopNotifier;
+use crate::queue::Position;
 use crate::reply::reply_channel;
 
 /// How many events may wait in the inbox.
@@ -146,8 +147,8 @@ impl ThreadLink {
                 };
                 let (caller, chain) =
                     (Caller::Awaiting(instance), Chain::for_call(Some(instance.feature)));
-                let (id, input) = (call_id(number), arguments.0.into());
-                Message::Call(Call { id, caller, target, input, chain, timeout, permit })
+                let (id, input, after) = (call_id(number), arguments.0.into(), Position::default());
+                Message::Call(Call { id, caller, target, input, chain, timeout, permit, after })
             }
             Post::Cancel(number) => Message::Cancel(call_id(number)),
             Post::Wake(future) => Message::Wake(instance, future),

@@ -31,11 +31,17 @@ pub(crate) struct Event<Done> {
     is_from_thread: bool,
 }
 
+/// A place between two events, counted from the first that was ever queued.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Position(u64);
+
 pub(crate) struct Queue<Done> {
     events: VecDeque<Box<Event<Done>>>,
     spares: Vec<Box<Event<Done>>>,
     pub(crate) bytes: usize,
     pub(crate) from_threads: usize,
+    /// How many events have left it.
+    popped: u64,
     /// The sender of the event that is being delivered, and the depth of those that it causes.
     cause: &'static str,
     next_depth: u32,
@@ -44,9 +50,9 @@ pub(crate) struct Queue<Done> {
 
 impl<Done> Queue<Done> {
     pub(crate) fn new() -> Self {
-        let (events, spares, bytes, from_threads, cause, next_depth, last_warning) =
+        let (events, spares, bytes, from_threads, popped, cause, next_depth, last_warning) =
             Default::default();
-        Self { events, spares, bytes, from_threads, cause, next_depth, last_warning }
+        Self { events, spares, bytes, from_threads, popped, cause, next_depth, last_warning }
     }
 
     #[inline]
@@ -56,6 +62,15 @@ impl<Done> Queue<Done> {
 
     pub(crate) fn len(&self) -> usize {
         self.events.len()
+    }
+
+    /// The position after the last event.
+    pub(crate) fn end(&self) -> Position {
+        Position(self.popped + self.events.len() as u64)
+    }
+
+    pub(crate) fn has_any_before(&self, position: Position) -> bool {
+        !self.is_empty() && Position(self.popped) < position
     }
 
     pub(crate) fn peek(&self) -> Option<&Event<Done>> {
@@ -122,6 +137,7 @@ impl<Done> Queue<Done> {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Box<Event<Done>>> {
         let event = self.events.pop_front()?;
+        self.popped += 1;
         self.bytes -= event.arguments.len();
         self.from_threads -= usize::from(event.is_from_thread);
         (self.cause, self.next_depth) = (event.sender, event.depth.saturating_add(1));

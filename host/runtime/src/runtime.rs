@@ -174,6 +174,7 @@ impl Runtime {
                 futures,
                 endings,
                 drain: Drain::default(),
+                last_effect: Default::default(),
                 holds,
                 calls: calls.clone(),
                 requests,

@@ -1,5 +1,6 @@
 //! Takes in the inbox's messages, gives queued calls to their callees, and polls futures.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -22,6 +23,7 @@ use crate::inbox::Inbox;
 use crate::instance::{Instance, Phase};
 use crate::invoker::Invoker;
 use crate::item::ItemId;
+use crate::queue::Position;
 use crate::registry::Registry;
 use crate::reply::Reply;
 use crate::requests::Requests;
@@ -37,6 +39,8 @@ pub(crate) struct Scheduler {
     pub(crate) futures: Rc<Futures>,
     pub(crate) endings: Rc<Endings>,
     pub(crate) drain: Drain,
+    /// Just after the last event that was dispatched in answering a call.
+    pub(crate) last_effect: Cell<Position>,
     pub(crate) holds: Rc<Holds>,
     pub(crate) calls: Calls,
     pub(crate) requests: Requests,
@@ -49,7 +53,19 @@ pub(crate) struct Scheduler {
 
 impl Scheduler {
     /// Does what is waiting now and some of what follows from it, or less if the deadline passes.
+    ///
+    /// A call is left for a later turn until the events of the calls before it have been delivered.
+    /// So a client that has had one answer sees the effects of that call in the next.
     pub(crate) fn turn(&self, deadline: Option<Instant>) {
+        self.work(deadline, |id| self.follows_queued_events(id) || self.call_must_wait(id));
+    }
+
+    /// The same for a main thread that is waiting, and so may be unable to deliver the events.
+    pub(crate) fn turn_ahead_of_events(&self, deadline: Option<Instant>) {
+        self.work(deadline, |id| self.call_must_wait(id));
+    }
+
+    fn work(&self, deadline: Option<Instant>, call_must_wait: impl Fn(CallId) -> bool) {
         let (calls, futures) = (&self.in_flight.queue, &self.futures.ready);
         self.holds.has_changed.set(false);
         self.drain.refresh(|| self.in_flight.being_answered());
@@ -61,7 +77,7 @@ impl Scheduler {
             if !calls.has_ready() && !futures.has_ready() {
                 break;
             }
-            calls.work_off(deadline, |id| self.call_must_wait(id), |id| self.begin(id));
+            calls.work_off(deadline, &call_must_wait, |id| self.begin(id));
             futures.work_off(deadline, |id| self.future_must_wait(id), |id| self.poll(id));
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 break;
@@ -96,7 +112,9 @@ impl Scheduler {
     pub(crate) fn take_messages(&self) {
         for message in self.inbox.messages() {
             match message {
-                Message::Call(call) if self.is_wanted(&call) => self.in_flight.enqueue(call),
+                Message::Call(call) if self.is_wanted(&call) => {
+                    self.in_flight.enqueue(Call { after: self.last_effect.get(), ..call })
+                }
                 Message::Cancel(id) => self.in_flight.cancel(id),
                 Message::Wake(owner, id) if self.futures.belongs_to(owner, id) => {
                     self.futures.wake(id)
@@ -127,6 +145,24 @@ impl Scheduler {
             Caller::Awaiting(id) => self.registry.live(*id).is_some(),
             Caller::Elsewhere(_) | Caller::Host(_) | Caller::Firing(..) => true,
         }
+    }
+
+    fn follows_queued_events(&self, id: CallId) -> bool {
+        let follows =
+            self.in_flight.with(id, |call| self.events.has_any_before(call.after)) == Some(true);
+        // The next turn must look again, though the queue is empty by then.
+        self.holds.has_changed.update(|has_changed| has_changed || follows);
+        follows
+    }
+
+    /// Does a step of answering a call, and notes whether that has dispatched anything.
+    fn answering<T>(&self, step: impl FnOnce() -> T) -> T {
+        let before = self.events.end();
+        let result = step();
+        if self.events.end() != before {
+            self.last_effect.set(self.events.end());
+        }
+        result
     }
 
     fn call_must_wait(&self, id: CallId) -> bool {
@@ -190,7 +226,11 @@ impl Scheduler {
     }
 
     fn poll(&self, id: RowId) {
-        if let Err(error) = self.futures.poll(id) {
+        let polled = match self.futures.get(id) {
+            Some((_, Purpose::Answers(..))) => self.answering(|| self.futures.poll(id)),
+            _ => self.futures.poll(id),
+        };
+        if let Err(error) = polled {
             self.endings.end(id, Err(error));
         }
         slots::settle(&self.registry, &self.invoker);
@@ -210,7 +250,7 @@ impl Scheduler {
             let asker = caller.and_then(|caller| self.registry.live(caller));
             asker.ok_or_else(|| error!(Unavailable, "the caller has been stopped"))
         };
-        let begun = chain::within(Some(chain), || match target {
+        let begin = || match target {
             Target::Item(item) => self.call_item(id, item, &input),
             Target::Method(method) => {
                 self.call_item(id, self.calls.find_for_elsewhere(&method)?, &input)
@@ -229,7 +269,8 @@ impl Scheduler {
                 }
             },
             Target::Sleep { .. } | Target::Deadline => Ok(()),
-        });
+        };
+        let begun = self.answering(|| chain::within(Some(chain), begin));
         begun.unwrap_or_else(|error| self.in_flight.conclude(id, Err(error)));
         slots::settle(&self.registry, &self.invoker);
     }

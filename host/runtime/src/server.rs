@@ -162,7 +162,7 @@ impl Serve for Server {
         while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
             // Calls that have left the channel already would wake nobody.
             let expiry = holds.next_expiry();
-            self.scheduler.turn(Instant::now().checked_add(SLICE));
+            self.scheduler.turn_ahead_of_events(Instant::now().checked_add(SLICE));
             if is_done() {
                 break;
             }

@@ -404,3 +404,59 @@ fn a_setup_that_uses_tokio_is_told_to_enter_the_runtime() {
     assert_eq!(host.running(), "b");
     assert_has(host.reason("a"), ["first enter the runtime that `cx.tokio()` gives"]);
 }
+
+#[events]
+trait Tolls {
+    fn on_toll(&mut self);
+}
+
+#[service]
+trait Bell {
+    fn ring(&self, cx: &Cx) -> Result;
+    async fn ring_later(&self) -> Result;
+    fn heard(&self) -> u32;
+}
+
+struct Tower(u32);
+
+#[plugin(id = "tower", provides(Bell), emits(Tolls), listens(Tolls))]
+impl Feature for Tower {
+    fn setup(_: &mut Setup<Self>) -> Result<Self> {
+        Ok(Self(0))
+    }
+}
+
+impl Tolls for Tower {
+    fn on_toll(&mut self) {
+        self.0 += 1;
+    }
+}
+
+impl Bell for Tower {
+    /// It rings more often than one turn of the main loop delivers.
+    fn ring(&self, cx: &Cx) -> Result {
+        Ok((0..3_000).try_for_each(|_| cx.dispatch_on_toll())?)
+    }
+
+    async fn ring_later(this: This<Self>) -> Result {
+        this.sleep(Duration::ZERO).await;
+        Ok((0..3_000).try_for_each(|_| this.dispatch_on_toll())?)
+    }
+
+    fn heard(&self) -> u32 {
+        self.0
+    }
+}
+
+#[test]
+fn a_call_sees_the_events_of_the_calls_that_were_answered_before_it() {
+    let mut test = Kit::<Tower>::new().start().unwrap();
+    let bell = test.service::<dyn Bell>().unwrap().for_threads();
+    let heard = test.in_thread(move || {
+        bell.ring()?;
+        let first = bell.heard()?;
+        bell.ring_later().wait()?;
+        Ok::<_, plugyard::Error>([first, bell.heard()?])
+    });
+    assert_eq!(heard.unwrap(), Ok([3_000, 6_000]));
+}
