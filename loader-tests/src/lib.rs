@@ -13,6 +13,7 @@ pages! {
     readme: "../../README.md",
     asynchronous: "../../docs/async.md",
     browser: "../../docs/browser.md",
+    changing_a_contract: "../../docs/changing-a-contract.md",
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
     environments: "../../docs/environments.md",

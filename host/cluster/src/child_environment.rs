@@ -159,7 +159,7 @@ impl ChildEnvironment {
         };
         if self.mode == Mode::Forked {
             let (child, stream) =
-                Child::spawn(Role::ForkedEnvironment, Duration::from_secs(30), drop, || {})?;
+                Child::spawn(Role::ForkedEnvironment, None, Duration::from_secs(30), drop, || {})?;
             let child = Arc::new(child);
             let (is_running, running) = bounded(0);
             let (address, watchdog) = (&self.here.address, self.options.watchdog);

@@ -3,6 +3,7 @@
 //! A child is this same program. It connects back, and never outlives the host. Whether it is started
 //! again is for the planner's `Backoff` to say.
 
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{io, process, thread};
@@ -49,16 +50,21 @@ impl Child {
     /// Starts a child, and returns it with its first connection. Each later one is given to `serve`,
     /// and its end to `on_exit`, both on other threads.
     ///
+    /// A child with a `scratch` folder works there, and its standard output is thrown away.
+    ///
     /// The system kills the child when the calling thread ends, so that must outlive it.
     pub(crate) fn spawn(
         role: Role,
+        scratch: Option<&Path>,
         timeout: Duration,
         serve: impl Fn(Stream) + Clone + Send + 'static,
         on_exit: impl FnOnce() + Send + 'static,
     ) -> io::Result<(Self, Stream)> {
         let (address, listener) = ipc::listen_privately()?;
+        let mut command = os::this_program();
+        scratch.map(|folder| command.current_dir(folder).stdout(process::Stdio::null()));
         // Ctrl-C passes it by, and the host stops it in order.
-        let process = os::spawn_detached(os::this_program().args([role.subcommand(), &address]))?;
+        let process = os::spawn_detached(command.args([role.subcommand(), &address]))?;
         let ((is_running, running), (connected, first)) = (bounded(0), bounded(1));
         let child = Self { process, listener, exit: Arc::default(), running };
 

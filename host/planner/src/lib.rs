@@ -11,6 +11,7 @@ mod alarms;
 mod blame;
 mod candidates;
 mod changes;
+pub mod compat;
 pub mod config;
 mod feature;
 mod features;

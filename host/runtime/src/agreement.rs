@@ -1,14 +1,23 @@
-//! Decides whether a new row agrees with the rows that are there.
+//! Decides whether a new row fits the rows that are there.
 
 use std::rc::Rc;
 
 use plugyard_common::{Error, error};
 use plugyard_planner::Conflict;
-use plugyard_protocol::messages::Signature;
+use plugyard_protocol::compat::{Part, first_misfit};
 
 use crate::instance::Instance;
 use crate::item::{Key, Kind};
 use crate::table::{Entry, Item, Role, Row};
+use crate::version::Version;
+
+/// One feature's part in an item, and its types for it.
+#[derive(Clone, Copy)]
+struct Side<'a> {
+    owner: &'a Instance,
+    part: Part,
+    version: &'a Version,
+}
 
 /// Refuses the new row, or returns the rows that must give way to it.
 pub(crate) fn admit(
@@ -26,67 +35,81 @@ pub(crate) fn admit(
         );
         return Err(owner.in_conflict(Conflict::With(first.owner.id().to_owned()), error));
     }
-    let (Some((first, theirs)), Some(ours)) = (item.best_described(), &entry.signature) else {
+    let Some((part, version)) =
+        role.part_in(item.key.kind).zip(entry.version.as_deref()).filter(|_| item.is_mixed())
+    else {
         return Ok(Vec::new());
     };
-    let Some(refusal) = mismatch(&item.key, (owner, ours), (&first.owner, theirs)) else {
-        return Ok(Vec::new());
-    };
-
     // At boot a stale listener may come first. It is the one to go, not the source of the events.
-    let is_source = |who: &Rc<Instance>, role| match role {
-        Role::Uses => {
-            item.key.kind == Kind::Event
-                && !item.rows(Role::Answers).iter().any(|row| Rc::ptr_eq(&row.owner, who))
-        }
-        other => other == Role::Declares,
+    let is_source = |who: &Rc<Instance>, part| match part {
+        Part::Sender => !item.rows(Role::Answers).iter().any(|row| Rc::ptr_eq(&row.owner, who)),
+        other => matches!(other, Part::HookOwner | Part::SlotOwner),
     };
-    let gives_way = |row: &Rc<Row>| {
-        row.owner.is_starting()
+    let (we, mut losers) = (Side { owner, part, version }, Vec::new());
+    for (row, their_part, version) in item.parts() {
+        let they = Side { owner: &row.owner, part: their_part, version };
+        let Some(refusal) = mismatch(&item.key, we, they) else { continue };
+        let gives_way = row.owner.is_starting()
             && !Rc::ptr_eq(&row.owner, owner)
-            && row.item.is_some_and(|(_, role)| !is_source(&row.owner, role))
-    };
-    if !(is_source(owner, role) && item.all_rows().all(gives_way)) {
-        return Err(owner.in_conflict(Conflict::With(first.owner.id().to_owned()), refusal));
+            && !is_source(&row.owner, their_part);
+        if !(gives_way && is_source(owner, part)) {
+            return Err(owner.in_conflict(Conflict::With(row.owner.id().to_owned()), refusal));
+        }
+        losers.push(they);
     }
-    for Row { owner: loser, .. } in item.all_rows().map(|row| &**row) {
-        let fault = mismatch(&item.key, (loser, theirs), (owner, ours));
-        loser.fault.replace(
-            fault.map(|fault| loser.in_conflict(Conflict::With(owner.id().to_owned()), fault)),
-        );
+    for &loser in &losers {
+        let conflict = Conflict::With(owner.id().to_owned());
+        let fault = mismatch(&item.key, loser, we);
+        loser.owner.fault.replace(fault.map(|fault| loser.owner.in_conflict(conflict, fault)));
     }
-    Ok(item.all_rows().cloned().collect())
+    item.all_rows()
+        .map(|row| &row.owner)
+        .chain([owner])
+        .for_each(|own| own.link.meet_other_types());
+    let has_lost =
+        |row: &&Rc<Row>| losers.iter().any(|loser| std::ptr::eq(loser.owner, &*row.owner));
+    Ok(item.all_rows().filter(has_lost).cloned().collect())
 }
 
-fn mismatch(
-    key: &Key,
-    (we, ours): (&Instance, &Signature),
-    (they, theirs): (&Instance, &Signature),
-) -> Option<Error> {
-    let (place, [here, there]) = if key.kind == Kind::Event && ours.remote != theirs.remote {
-        let reach = |side: &Signature| if side.remote { "remote" } else { "local" }.to_owned();
-        ("it".to_owned(), [ours, theirs].map(reach))
-    } else if ours.parameters.len() == theirs.parameters.len() {
-        let mut frozen = ours.frozen_shapes().zip(theirs.frozen_shapes());
-        let mut refined = ours.shapes().zip(theirs.shapes());
-        let (name, difference) = refined
-            .find_map(|((name, a), (_, b))| Some((name, a.known_difference(b)?)))
-            .or_else(|| frozen.find_map(|((name, a), (_, b))| Some((name, a.difference(b)?))))?;
-        (format!("`{name}{}`", difference.path), difference.found)
-    } else {
-        (
-            "the number of parameters".to_owned(),
-            [ours, theirs].map(|side| side.parameters.len().to_string()),
-        )
+/// An event that no feature here dispatches comes from an operator, a page or the embedder, in the
+/// types of one of its listeners. So those must fit each other. `listener` is compared with those that
+/// were there first.
+pub(crate) fn check_without_sender(item: &Item, listener: &Row) -> Result<(), Error> {
+    let is_concerned =
+        item.key.kind == Kind::Event && item.rows(Role::Uses).is_empty() && item.is_mixed();
+    let (Some(version), owner) =
+        (listener.entry.version.as_deref().filter(|_| is_concerned), &*listener.owner)
+    else {
+        return Ok(());
     };
-    Some(error!(
-        Mismatch,
-        "{} and {}{} disagree about {key}\n{place} is {here} in {}, and {there} in {}\n\
-         help: build both against the same version of their contract",
-        we.file,
-        if they.is_starting() || they.is_embedder { "" } else { "the running " },
-        they.file,
-        we.id(),
-        they.id(),
-    ))
+    let earlier = item.parts().filter(|(row, ..)| !row.owner.is_starting() || row.id < listener.id);
+    for (row, _, theirs) in earlier {
+        for part in [Part::Sender, Part::Listener] {
+            let they = Side { owner: &row.owner, part: part.counterpart(), version: theirs };
+            if let Some(refusal) = mismatch(&item.key, Side { owner, part, version }, they) {
+                return Err(owner.in_conflict(Conflict::With(row.owner.id().to_owned()), refusal));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn mismatch(key: &Key, we: Side<'_>, they: Side<'_>) -> Option<Error> {
+    if std::ptr::eq(we.version, they.version) {
+        return None;
+    }
+    let ids @ [our_id, their_id] = [we, they].map(|side| side.owner.id());
+    let reach = |side: Side<'_>| if side.version.signature().remote { "remote" } else { "local" };
+    let explanation = match [we, they].map(reach) {
+        [here, there] if key.kind == Kind::Event && here != there => format!(
+            "it is {here} in {our_id}, and {there} in {their_id}\n\
+             help: build both against the same version of their contract"
+        ),
+        _ => first_misfit(we.part.compare(&we.version.types, they.part, &they.version.types))?
+            .explain(ids),
+    };
+    let state =
+        if they.owner.is_starting() || they.owner.is_embedder { "" } else { "the running " };
+    let (ours, theirs) = (&we.owner.file, &they.owner.file);
+    Some(error!(Mismatch, "{ours} and {state}{theirs} disagree about {key}\n{explanation}"))
 }

@@ -113,10 +113,12 @@ impl Access {
     fn covers(self, item: &Item) -> bool {
         let is_remote = match (item.key.kind, item.rows(Role::Answers).first()) {
             (Kind::Event, _) => item.remote.is_some(),
-            (Kind::Method, Some(row)) => row.entry.signature.as_ref().is_some_and(|own| own.remote),
+            (Kind::Method, Some(row)) => {
+                row.entry.version.as_ref().is_some_and(|own| own.signature().remote)
+            }
             _ => return false,
         };
-        is_remote && !item.holds_handler || self == Self::All
+        is_remote && !item.holds_handler() || self == Self::All
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use plugyard_abi::{Sink, Status};
 use plugyard_common::{Error, ErrorKind, error};
 use plugyard_planner::resolve::Location;
+use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::Outcome;
 use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, decode};
 
@@ -15,13 +16,14 @@ use crate::chain::Chain;
 use crate::inbox::Inbox;
 use crate::instance::Instance;
 use crate::invoker::{Invoker, failed_in};
-use crate::item::{ItemId, RemoteItem};
+use crate::item::{ItemId, RemoteItem, UNDESCRIBED};
 use crate::process::Process;
 use crate::registry::Registry;
 use crate::remote::Routes;
 use crate::reply::Reply;
 use crate::slots;
-use crate::table::{Item, Row};
+use crate::table::Row;
+use crate::version::Version;
 
 #[derive(Clone)]
 pub(crate) struct Calls {
@@ -83,23 +85,29 @@ impl Calls {
         slots::settle(&self.registry, &self.invoker);
     }
 
-    /// The method that another environment calls, if the two agree on it.
+    /// The method that another environment calls, if the two fit.
     pub(crate) fn find_for_elsewhere(&self, method: &RemoteItem) -> Result<ItemId, Error> {
         let (here, key) = (&self.here.address, method.key());
         let provider = method.scope.as_deref().unwrap_or_default();
         let table = self.registry.table.borrow();
-        let digest = |item: &Item| Some(item.answerer()?.digest.filter(|_| !item.holds_handler));
-        Err(match table.find(&key).and_then(|item| Some((item, digest(&table[item])?))) {
-            Some((item, Some(digest))) if digest == method.digest => return Ok(item),
-            Some((_, Some(_))) => error!(
-                Mismatch,
-                "{} and {provider} in `{here}` disagree about {key}\nhelp: build both against the same version of their contract",
-                method.holder
+        let found = table.find(&key).and_then(|item| {
+            let row = table[item].answerer()?;
+            Some((item, row, row.entry.version.as_deref()?))
+        });
+        Err(match found {
+            Some((_, _, version)) if version.digest.is_none() || version.holds_handler => error!(
+                NotFound,
+                "{provider} in `{here}` has not marked {key} remote, or it holds a `Handler`"
             ),
-            Some((_, None)) => {
+            Some((item, _, version)) if version.digest == Some(method.digest) => return Ok(item),
+            Some((item, row, version)) => {
+                let Some(why) = self.misfit(method, version) else {
+                    row.owner.link.meet_other_types();
+                    return Ok(item);
+                };
                 error!(
-                    NotFound,
-                    "{provider} in `{here}` has not marked {key} remote, or it holds a `Handler`"
+                    Mismatch,
+                    "{} and {provider} in `{here}` disagree about {key}\n{why}", method.holder
                 )
             }
             None if self.registry.instance(provider).is_none() => {
@@ -107,6 +115,18 @@ impl Calls {
             }
             None => error!(NotFound, "{provider} does not have {key} in `{here}`"),
         })
+    }
+
+    /// Why a caller in another environment does not fit the provider that has `version`.
+    fn misfit(&self, method: &RemoteItem, version: &Version) -> Option<String> {
+        let announced =
+            self.routes.remote.as_ref().and_then(|own| own.types_of(&method.name, method.digest));
+        let Some(theirs) = method.types.as_deref().map(|(_, own)| own).or(announced.as_deref())
+        else {
+            return Some(UNDESCRIBED.to_owned());
+        };
+        let provider = method.scope.as_deref().unwrap_or_default();
+        Some(version.misfit_with(Part::Client, theirs)?.explain([&method.holder, provider]))
     }
 
     /// Calls an async method or one of another environment, and serves other calls meanwhile.

@@ -9,8 +9,8 @@ use plugyard_common::{Error, json};
 use plugyard_loader::activity::{self, Label};
 use plugyard_loader::{LibraryGuard, Loader};
 use plugyard_planner::config::{Ask, Schema};
-use plugyard_protocol::messages::Description;
-use plugyard_protocol::{MAX_PAYLOAD, check, decode};
+use plugyard_protocol::messages::{Description, Start};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
 
 use crate::diagnostics;
 use crate::process::Process;
@@ -76,6 +76,26 @@ impl Code {
         Self { setup, ask, schema: Rc::new(schema), guard: None, process: None }
     }
 
+    /// The input of a setup. `config` is as its schema asks for it.
+    pub(crate) fn start(
+        &self,
+        id: &str,
+        environment: &str,
+        config: &[u8],
+        state: Option<&[u8]>,
+    ) -> Result<Buffer, Error> {
+        let (takes_layers, mut input) = (self.schema.takes_layers, Buffer::default());
+        let start = Start {
+            id,
+            environment,
+            config: Raw(if takes_layers { &[] } else { config }),
+            layers: takes_layers.then_some(Raw(config)),
+            state: state.map(Raw),
+        };
+        input.fill(MAX_STATE + 2 * MAX_PAYLOAD, |sink| Encoder::new(sink).put(&start))?;
+        Ok(input)
+    }
+
     /// How its process ended, if it has one and that has.
     pub(crate) fn exit(&self) -> Option<&Exit> {
         self.process.as_ref()?.exit()
@@ -85,8 +105,8 @@ impl Code {
 fn describe(table: &FeatureTable) -> Result<Schema, Error> {
     let mut reply = Buffer::default();
     check(reply.fill(MAX_PAYLOAD, |reply| table.describe(reply)), &reply)?;
-    let Description { config, defaults, takes_layers } = decode(&reply)?;
+    let Description { config, defaults, takes_layers, revision } = decode(&reply)?;
     let mut schema = Schema::new(config, json::setting_from_payload(defaults.0)?);
-    schema.takes_layers = takes_layers;
+    (schema.takes_layers, schema.revision) = (takes_layers, revision);
     Ok(schema)
 }

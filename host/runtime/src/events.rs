@@ -19,7 +19,7 @@ use crate::item::{ItemId, Key, Kind};
 use crate::observe::{EventTap, Interest};
 use crate::queue::{MAX_BYTES, Position, Queue};
 use crate::registry::Registry;
-use crate::remote::Remote;
+use crate::remote::{self, Remote};
 use crate::table::{Function, Role, Row, Rows};
 
 /// How many events are delivered before timers, reloads and other threads get their turn.
@@ -35,7 +35,7 @@ pub(crate) fn write_arguments(writer: Writer<'_>, arguments: &mut Buffer) -> Res
 }
 
 use crate::slots;
-use crate::table::{Entry, Item};
+use crate::table::{Entry, Item, Table};
 
 type Event = crate::queue::Event<Done>;
 
@@ -171,33 +171,33 @@ impl Events {
 
     fn admit_while(&self, has_room: impl Fn(&Queue<Done>) -> bool) {
         let mut queue = self.queue.borrow_mut();
-        let own = || self.inbox.next_event();
-        let foreign = || self.next_arrival().map(|(item, arguments)| (ELSEWHERE, item, arguments));
+        let own = || self.inbox.next_event().map(|event| (event, 0));
+        let foreign = || self.next_arrival();
         // Each comes first in turn, so that neither can starve the other.
         let mut turns = [true, false].into_iter().cycle();
         let mut next =
             || if turns.next()? { own().or_else(foreign) } else { foreign().or_else(own) };
         while has_room(&queue)
-            && let Some((sender, item, arguments)) = next()
+            && let Some((event, digest)) = next()
         {
-            queue.push_from_thread(sender, item, arguments);
+            queue.push_from_thread(event, digest);
         }
     }
 
-    /// The next event from elsewhere that anybody here listens to.
-    fn next_arrival(&self) -> Option<(ItemId, Buffer)> {
+    /// The next event from elsewhere that anybody here listens to, and its digest.
+    fn next_arrival(&self) -> Option<((&'static str, ItemId, Buffer), u64)> {
         std::iter::from_fn(|| self.arrivals.next()).find_map(
             |Arrival { name, digest, arguments }| {
                 let table = self.registry.table.borrow();
                 let item = table.find(&Key::new(Kind::Event, None, &name))?;
                 table[item].rows(Role::Answers).first()?;
-                if table[item].remote != Some(digest) || table[item].holds_handler {
-                    self.remote.as_ref()?.lose(&format!(
-                        "`{name}` has other types here, holds a `Handler`, or is not marked remote"
-                    ));
+                if table[item].remote.is_none() || table[item].holds_handler() {
+                    self.remote
+                        .as_ref()?
+                        .lose(&format!("`{name}` holds a `Handler` here, or is not marked remote"));
                     return None;
                 }
-                Some((item, arguments))
+                Some(((ELSEWHERE, item, arguments), digest))
             },
         )
     }
@@ -256,17 +256,22 @@ impl Events {
         self.queue.replace(Queue::new()).len()
     }
 
-    /// Whether an event waits that only `features` know, so that its types could change with them.
+    /// Whether an event waits whose types could be forgotten if `features` were swapped. Their
+    /// successors are compared with each other, and not with what was sent before.
     pub(crate) fn holds_events_private_to(&self, features: &[Rc<Instance>]) -> bool {
         self.admit_thread_events();
-        let table = self.registry.table.borrow();
-        let items: HashSet<_> = self.queue.borrow().items().collect();
+        let (table, waiting) =
+            (self.registry.table.borrow(), HashSet::<_>::from_iter(self.queue.borrow().items()));
         let is_theirs =
             |row: &Rc<Row>| features.iter().any(|feature| Rc::ptr_eq(feature, &row.owner));
-        let items = items.into_iter().filter_map(|item| table.get(item));
-        items
-            .filter(|item| !item.rows(Role::Answers).is_empty())
-            .any(|item| item.all_rows().all(is_theirs))
+        waiting.into_iter().any(|(item, sender)| {
+            let Some(item) =
+                table.get(item).filter(|item| item.rows(Role::Answers).iter().any(is_theirs))
+            else {
+                return false;
+            };
+            item.all_rows().all(is_theirs) || features.iter().any(|feature| feature.id() == sender)
+        })
     }
 
     /// Delivers an event, and another for as long as `goes_on` says so, given the count so far.
@@ -308,19 +313,22 @@ impl Events {
         let table = self.registry.table.borrow();
         let item = table.get(event.item).filter(|item| item.key.kind == Kind::Event)?;
         if item.remote.is_some() || self.tap.interest.get() == Interest::All {
-            self.pass_on(event, item);
+            return Some(self.pass_on(event, item, &table));
         }
         Some(item.rows(Role::Answers).clone())
     }
 
     #[cold]
-    fn pass_on(&self, event: &Event, item: &Item) {
-        if let Some((remote, digest)) = self.remote.as_ref().zip(item.remote)
-            && event.sender != ELSEWHERE
-        {
-            remote.publish(&item.key.name, digest, &event.arguments);
-        }
+    fn pass_on(&self, event: &Event, item: &Item, table: &Table) -> Rows {
         self.tap.observe(event.sender, item, &event.arguments);
+        match self.remote.as_deref().filter(|_| item.remote.is_some()) {
+            Some(remote) if event.sender == ELSEWHERE => {
+                return remote::listeners_for(remote, item, event.digest);
+            }
+            Some(remote) => remote::publish(remote, table, item, event.sender, &event.arguments),
+            None => {}
+        }
+        item.rows(Role::Answers).clone()
     }
 
     #[cold]
@@ -381,7 +389,7 @@ mod tests {
         let entry = calling(owner, move |input| body(input[0]));
         events
             .registry
-            .register(owner, Key::new(Kind::Event, None, "e"), Role::Answers, entry)
+            .register(owner, Key::new(Kind::Event, None, "e"), Role::Answers, None, entry)
             .unwrap();
     }
 

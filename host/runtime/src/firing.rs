@@ -1,17 +1,21 @@
 //! One awaited firing of a hook: which handlers to call next, and what comes of their results.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use plugyard_common::Error;
 use plugyard_protocol::messages::Mode;
 
 use crate::call::{CallId, HookHandler};
+use crate::version::Version;
 
 pub(crate) struct Firing {
     mode: Mode,
     pub(crate) handlers: Vec<HookHandler>,
     /// What the next handler is given.
     pub(crate) argument: Vec<u8>,
+    /// The types of the latest handler, if it may not know all of that.
+    pub(crate) reader: Option<Rc<Version>>,
     /// One for each handler that has been called. `None` until it has answered.
     results: Vec<Option<Result<Vec<u8>, Error>>>,
     /// The calls of those handlers.
@@ -28,14 +32,17 @@ pub(crate) enum Next {
 
 impl Firing {
     pub(crate) fn new(mode: Mode, handlers: Vec<HookHandler>, argument: Vec<u8>) -> Self {
-        Self { mode, handlers, argument, results: Vec::new(), calls: Vec::new() }
+        Self { mode, handlers, argument, reader: None, results: Vec::new(), calls: Vec::new() }
     }
 
     /// A handler that is gone gives an empty result.
     pub(crate) fn on_result(&mut self, position: usize, result: Result<Vec<u8>, Error>) {
         self.results[position] = Some(match result {
             Ok(value) if self.mode == Mode::Waterfall && !value.is_empty() => {
-                self.argument = value;
+                self.argument = match self.reader.take() {
+                    Some(reader) => reader.types.result().keep_unknown(&self.argument, &value),
+                    None => value,
+                };
                 Ok(Vec::new())
             }
             other => other,

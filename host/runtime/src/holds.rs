@@ -227,7 +227,7 @@ mod tests {
         let [old, relay, other] = ["old", "relay", "other"].map(|id| instance(id, 0, &inbox));
         let register = |owner: &Rc<Instance>, provider, role| {
             let key = Key::new(Kind::Method, Some(provider), "m");
-            registry.register(owner, key, role, Entry::default()).unwrap();
+            registry.register(owner, key, role, None, Entry::default()).unwrap();
         };
         [&old, &relay, &other].into_iter().for_each(|own| register(own, own.id(), Role::Answers));
         register(&relay, "old", Role::Uses);

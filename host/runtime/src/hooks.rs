@@ -17,6 +17,7 @@ use crate::registry::Registry;
 use crate::table::{Role, Row};
 use crate::tasks::{Purpose, Tasks};
 use crate::trace::Trace;
+use crate::version::Version;
 
 /// A handler that has been called.
 enum Started {
@@ -107,7 +108,14 @@ impl Hooks {
             };
             self.trace.end(action, finished.is_ok());
             match finished {
-                Ok(Some(result)) if mode == Mode::Waterfall => results[0] = result,
+                Ok(Some(result)) if mode == Mode::Waterfall => {
+                    results[0] = match version_if_mixed(row) {
+                        Some(version) => {
+                            version.types.result().keep_unknown(&results[0], &result)[..].into()
+                        }
+                        None => result,
+                    };
+                }
                 Ok(result) => results.extend(result),
                 Err(error) => {
                     if !on_error(row, error) {
@@ -155,6 +163,11 @@ impl Hooks {
             Started::Detached => Ok(None),
         }
     }
+}
+
+/// The types of a handler, if the value that it passes on may hold something that it does not know.
+pub(crate) fn version_if_mixed(handler: &Row) -> Option<&Rc<Version>> {
+    handler.entry.version.as_ref().filter(|_| handler.owner.link.has_met_other_types())
 }
 
 pub(crate) fn has_async_handler(registry: &Registry, name: &str) -> bool {

@@ -232,7 +232,7 @@ impl InFlight {
     }
 
     /// Does nothing unless the call is a firing.
-    fn advance_firing(&self, id: CallId, change: impl FnOnce(&mut Firing)) {
+    pub(crate) fn advance_firing(&self, id: CallId, change: impl FnOnce(&mut Firing)) {
         let mut records = self.records.borrow_mut();
         let Some(Record { call, worker: Some(Worker::Firing(firing)), .. }) =
             records.get_mut(&id).map(|own| &mut **own)

@@ -87,6 +87,8 @@ pub(crate) struct ThreadLink {
     stopping: Receiver<()>,
     closed: Receiver<()>,
     is_closed: AtomicBool,
+    /// Whether the instance exchanges anything with a side whose types differ from its own.
+    has_met_other_types: AtomicBool,
 }
 
 /// The main thread's side of a [`ThreadLink`].
@@ -174,6 +176,16 @@ impl ThreadLink {
         }
     }
 
+    pub(crate) fn meet_other_types(&self) {
+        self.has_met_other_types.store(true, Ordering::Relaxed);
+    }
+
+    /// What it reads comes through a channel or from this thread, so no further ordering is needed.
+    #[inline]
+    pub(crate) fn has_met_other_types(&self) -> bool {
+        self.has_met_other_types.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn is_open(&self) -> bool {
         !self.is_closed.load(Ordering::Acquire)
     }
@@ -232,6 +244,7 @@ impl Inbox {
             stopping,
             closed,
             is_closed: false.into(),
+            has_met_other_types: false.into(),
         };
         let link = Arc::new(link);
         (link.clone(), LinkCloser { stopping: Some(stop).into(), closed: Some(close).into(), link })

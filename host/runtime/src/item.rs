@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 
 use plugyard_common::{Error, error};
+use plugyard_protocol::compat::{Part, Types, first_misfit};
 use plugyard_protocol::messages::Signature;
 use plugyard_protocol::{Shape, encode};
 use serde::{Deserialize, Serialize};
@@ -55,11 +56,12 @@ pub struct RemoteItem {
     pub name: String,
     /// Stands for its types.
     pub digest: u64,
-    /// As in a [`Signature`]. It is sent when items are compared, and not with each call.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub refined: Option<Vec<Shape>>,
     /// A feature that has it so.
     pub holder: String,
+    /// That feature's part, and its types in full. A host of the first release sends none, and nor does
+    /// a call to a provider that is known to have the same digest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub types: Option<Box<(Part, Signature)>>,
 }
 
 impl RemoteItem {
@@ -68,14 +70,33 @@ impl RemoteItem {
         Key::new(Kind::Method, self.scope.as_deref(), &self.name)
     }
 
-    /// Whether the two name one thing, and give it different types.
-    pub fn contradicts(&self, other: &Self) -> bool {
-        let mut refined = self.refined.iter().flatten().zip(other.refined.iter().flatten());
-        (&self.name, &self.scope) == (&other.name, &other.scope)
-            && (self.digest != other.digest
-                || refined.any(|(a, b)| a.known_difference(b).is_some()))
+    /// If the two name one thing and do not fit, says why.
+    pub fn misfit_with(&self, other: &Self) -> Option<String> {
+        if (&self.name, &self.scope) != (&other.name, &other.scope) {
+            return None;
+        }
+        let Some(((our_part, ours), (their_part, theirs))) =
+            self.types.as_deref().zip(other.types.as_deref())
+        else {
+            return (self.digest != other.digest).then(|| UNDESCRIBED.to_owned());
+        };
+        let [ours, theirs] = [ours, theirs].map(|signature| Types::from(signature.clone()));
+        let misfit =
+            |our_part: Part, their_part| first_misfit(our_part.compare(&ours, their_part, &theirs));
+        let misfit = match (*our_part, *their_part) {
+            // Neither can read what the other reads, so no sender suits both.
+            (Part::Listener, Part::Listener) => {
+                misfit(Part::Listener, Part::Sender).and(misfit(Part::Sender, Part::Listener))
+            }
+            (our_part, their_part) => misfit(our_part, their_part),
+        };
+        Some(misfit?.explain([&self.holder, &other.holder]))
     }
 }
+
+/// Why two digests that differ are not looked into.
+pub(crate) const UNDESCRIBED: &str = "note: a host that does not describe its types needs the very same ones\n\
+     help: upgrade that host, or build both against the same version of their contract";
 
 /// Refuses an event or a method that holds something with a meaning in one environment only.
 pub(crate) fn check_crossing(name: &str, signature: &Signature) -> Result<(), Error> {

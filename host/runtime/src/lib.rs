@@ -9,6 +9,7 @@
 
 #![expect(missing_debug_implementations, reason = "most of these types hold functions")]
 
+mod adapter;
 mod agreement;
 mod blocking;
 mod by_name;
@@ -37,6 +38,7 @@ mod hooks;
 mod in_flight;
 mod inbox;
 mod instance;
+mod interface;
 mod invoker;
 mod item;
 mod libraries;
@@ -70,6 +72,7 @@ mod testing;
 mod timers;
 mod trace;
 mod trees;
+mod version;
 mod waiter;
 mod watchdog;
 
@@ -83,6 +86,7 @@ pub use engine::{Engine, Flow, Owner, pump, run_until};
 pub use events::ELSEWHERE;
 pub use folders::FolderOptions;
 pub use gateway::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, RemoteCall};
+pub use interface::record_interface;
 pub use item::{RemoteItem, digest};
 pub use libraries::{Isolator, LibraryOptions, Occasion};
 pub use notifier::LoopNotifier;

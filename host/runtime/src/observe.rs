@@ -7,7 +7,7 @@ use plugyard_protocol::Decoder;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::table::Item;
+use crate::table::{Item, Role};
 
 /// Sees events as they are delivered.
 pub(crate) type Observer = Box<dyn Fn(&ObservedEvent<'_>)>;
@@ -47,7 +47,12 @@ impl ObservedEvent<'_> {
     /// Its arguments by name, in order.
     pub fn arguments(&self) -> Vec<(String, Value)> {
         let mut decoder = Decoder::new(self.payload);
-        let names = self.item.signature().into_iter().flat_map(|signature| &signature.parameters);
+        let own = self.item.rows(Role::Uses).iter().find(|row| row.owner.id() == self.sender);
+        let own = own.and_then(|row| Some(row.entry.version.as_ref()?.signature()));
+        let names = own
+            .or_else(|| self.item.signature())
+            .into_iter()
+            .flat_map(|signature| &signature.parameters);
         names.map_while(|(name, _)| Some((name.clone(), decoder.take::<Json>().ok()?.0))).collect()
     }
 }

@@ -11,6 +11,7 @@ use plugyard_common::Error;
 use plugyard_protocol::messages::Request;
 use plugyard_protocol::{Encoder, answer, decode};
 
+use crate::adapter::{Adapter, Readers};
 use crate::call::{CallId, Target};
 use crate::chain::Chain;
 use crate::descriptors::Descriptors;
@@ -31,7 +32,13 @@ pub(crate) fn open(server: &Rc<Server>, instance: &Rc<Instance>) -> (Port, Share
     LOCAL.with_borrow_mut(|local| local.insert(Arc::as_ptr(&instance.link).addr(), main.clone()));
     let (link, routes) = (instance.link.clone(), server.calls.routes.clone());
     let descriptors = server.descriptors.of(link.instance);
-    (Port::new(main), SharedPort::new(ThreadPort { link, routes, descriptors }))
+    let threads = ThreadPort { link, routes, descriptors };
+    if instance.schema.revision > 0 {
+        return (Port::new(main), SharedPort::new(threads));
+    }
+    let readers = Readers::new(instance.link.clone());
+    let main = Adapter { inner: main, readers: readers.clone() };
+    (Port::new(main), SharedPort::new(Adapter { inner: threads, readers }))
 }
 
 pub(crate) fn close(instance: &Instance) {

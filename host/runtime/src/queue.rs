@@ -26,6 +26,8 @@ pub(crate) struct Event<Done> {
     pub(crate) sender: &'static str,
     /// Who is told once the last listener has had it.
     pub(crate) done: Option<Done>,
+    /// For an event from another environment, what stands for its sender's types.
+    pub(crate) digest: u64,
     /// How many events led to this one.
     depth: u32,
     is_from_thread: bool,
@@ -77,8 +79,9 @@ impl<Done> Queue<Done> {
         self.events.front().map(|event| &**event)
     }
 
-    pub(crate) fn items(&self) -> impl Iterator<Item = ItemId> {
-        self.events.iter().map(|event| event.item)
+    /// The item and the sender of each event.
+    pub(crate) fn items(&self) -> impl Iterator<Item = (ItemId, &'static str)> {
+        self.events.iter().map(|event| (event.item, event.sender))
     }
 
     /// An event with nobody to tell, whose arguments are yet to be written.
@@ -91,8 +94,8 @@ impl<Done> Queue<Done> {
 
     #[cold]
     fn allocate() -> Box<Event<Done>> {
-        let (item, arguments, sender, depth, is_from_thread) = Default::default();
-        Box::new(Event { item, arguments, sender, done: None, depth, is_from_thread })
+        let (item, arguments, sender, digest, depth, is_from_thread) = Default::default();
+        Box::new(Event { item, arguments, sender, done: None, digest, depth, is_from_thread })
     }
 
     #[inline]
@@ -122,11 +125,11 @@ impl<Done> Queue<Done> {
 
     pub(crate) fn push_from_thread(
         &mut self,
-        sender: &'static str,
-        item: ItemId,
-        arguments: Buffer,
+        (sender, item, arguments): (&'static str, ItemId, Buffer),
+        digest: u64,
     ) {
         let mut event = self.draft(sender, item);
+        event.digest = digest;
         self.bytes += arguments.len();
         self.from_threads += 1;
         (event.arguments, event.depth, event.is_from_thread) = (arguments, 0, true);
@@ -199,7 +202,7 @@ mod tests {
             let (mut queue, mut model) = (Queue::new(), VecDeque::new());
             for (item, step) in (0..).zip(steps) {
                 match step {
-                    Some((true, len)) => queue.push_from_thread("t", item, vec![0; len.into()][..].into()),
+                    Some((true, len)) => queue.push_from_thread(("t", item, vec![0; len.into()][..].into()), 0),
                     Some((false, len)) => push(&mut queue, "m", item, len.into()),
                     None => {
                         let event = queue.pop();
@@ -210,7 +213,7 @@ mod tests {
                 }
                 model.extend(step.map(|(is_from_thread, len)| (item, is_from_thread, usize::from(len))));
                 prop_assert_eq!(queue.peek().map(|own| own.item), model.front().map(|own| own.0));
-                prop_assert!(queue.items().eq(model.iter().map(|own| own.0)));
+                prop_assert!(queue.items().map(|own| own.0).eq(model.iter().map(|own| own.0)));
                 prop_assert_eq!((queue.len(), queue.is_empty()), (model.len(), model.is_empty()));
                 prop_assert_eq!(queue.from_threads, model.iter().filter(|own| own.1).count());
                 prop_assert_eq!(queue.bytes, model.iter().map(|own| own.2).sum::<usize>());

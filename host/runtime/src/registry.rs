@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use plugyard_common::{Error, error};
-use plugyard_protocol::messages::Stage;
+use plugyard_protocol::messages::{Signature, Stage};
 
 use crate::agreement::admit;
 use crate::call::InstanceId;
@@ -53,15 +53,17 @@ impl Registry {
         self.instances.borrow().values().cloned().collect()
     }
 
-    /// Adds a row for the item `key`, if it agrees with those that are there.
+    /// Adds a row for the item `key`, if it fits those that are there.
     pub(crate) fn register(
         &self,
         owner: &Rc<Instance>,
         key: Key,
         role: Role,
-        entry: Entry,
+        signature: Option<Signature>,
+        mut entry: Entry,
     ) -> Result<Rc<Row>, Error> {
         let id = self.table.borrow_mut().intern(key);
+        entry.version = signature.map(|signature| self.table.borrow_mut().version(id, signature));
         let overruled = admit(&self.table.borrow()[id], owner, role, &entry)?;
         overruled.iter().for_each(|row| self.remove(row));
         Ok(self.table.borrow_mut().insert(owner, Some((id, role)), entry))
@@ -92,15 +94,12 @@ mod tests {
     use plugyard_protocol::messages::Item;
 
     use super::*;
+    use crate::instance::Phase;
     use crate::item::Kind;
     use crate::testing::{inbox, instance};
 
-    fn typed<T: serde::de::DeserializeOwned + 'static>(priority: i32) -> Entry {
-        Entry {
-            signature: Some(Item::unary::<T, ()>("").signature.into()),
-            priority,
-            ..Entry::default()
-        }
+    fn typed<T: serde::de::DeserializeOwned + serde::Serialize>() -> Option<Signature> {
+        Some(Item::unary::<T, ()>("").signature)
     }
 
     fn owners(registry: &Registry, key: &Key, role: Role) -> String {
@@ -114,7 +113,15 @@ mod tests {
             (Registry::default(), inbox(), Key::new(Kind::Hook, None, "h"));
         let [a, b, c] = [("a", 3), ("b", 1), ("c", 2)].map(|(id, rank)| instance(id, rank, &inbox));
         for (owner, priority) in [(&a, 0), (&b, 0), (&c, 5), (&b, -1)] {
-            registry.register(owner, key.clone(), Role::Answers, typed::<u8>(priority)).unwrap();
+            registry
+                .register(
+                    owner,
+                    key.clone(),
+                    Role::Answers,
+                    typed::<u8>(),
+                    Entry { priority, ..Entry::default() },
+                )
+                .unwrap();
         }
         assert_eq!(owners(&registry, &key, Role::Answers), "cbab");
         registry.retire(&b);
@@ -129,13 +136,19 @@ mod tests {
         let (registry, inbox, key) =
             (Registry::default(), inbox(), Key::new(Kind::Event, None, "e"));
         let [a, b] = ["a", "b"].map(|id| instance(id, 0, &inbox));
-        registry.register(&a, key.clone(), Role::Answers, typed::<u8>(0)).unwrap();
-        let refusal = registry.register(&b, key.clone(), Role::Answers, typed::<String>(0)).err();
+        registry.register(&a, key.clone(), Role::Answers, typed::<u8>(), Entry::default()).unwrap();
+        a.phase.set(Phase::Running);
+        let refusal = registry
+            .register(&b, key.clone(), Role::Uses, typed::<String>(), Entry::default())
+            .err();
         assert_eq!(refusal.unwrap().kind(), plugyard_common::ErrorKind::Mismatch);
         assert_eq!(b.conflict.take(), Some(Conflict::With("a".to_owned())));
 
         // The source of the events wins over a listener that is still starting.
-        registry.register(&b, key.clone(), Role::Uses, typed::<String>(0)).unwrap();
+        a.phase.set(Phase::Starting);
+        registry
+            .register(&b, key.clone(), Role::Uses, typed::<String>(), Entry::default())
+            .unwrap();
         assert!(a.fault.take().is_some() && owners(&registry, &key, Role::Answers).is_empty());
     }
 
@@ -143,7 +156,9 @@ mod tests {
     fn a_method_keeps_its_number_from_one_instance_to_the_next() {
         let (registry, inbox, key) =
             (Registry::default(), inbox(), Key::new(Kind::Method, Some("a"), "m"));
-        let provide = |owner| registry.register(owner, key.clone(), Role::Answers, typed::<u8>(0));
+        let provide = |owner| {
+            registry.register(owner, key.clone(), Role::Answers, typed::<u8>(), Entry::default())
+        };
         let [old, new] = [0, 1].map(|_| instance("a", 0, &inbox));
         let item = provide(&old).unwrap().receipt().item;
         assert!(provide(&new).is_err());

@@ -6,16 +6,19 @@ use plugyard_common::text::suggest;
 use plugyard_common::{Error, error};
 use plugyard_planner::Conflict;
 
+use crate::agreement::check_without_sender;
 use crate::instance::Instance;
 use crate::item::{Key, Kind};
 use crate::phases::is_phase;
 use crate::registry::Registry;
 use crate::table::{Item, Role, Row};
 
-/// Refuses an instance that handles a hook that nobody has, or that lacks what others use of it.
+/// Refuses an instance that handles a hook that nobody has, that lacks what others use of it, or
+/// that does not fit the other listeners of an event that nobody sends.
 pub(crate) fn check_relations(registry: &Registry, instance: &Instance) -> Result<(), Error> {
     let table = registry.table.borrow();
     for row in table.rows_of(instance).filter(|row| !row.entry.is_optional) {
+        row.item.map_or(Ok(()), |(id, _)| check_without_sender(&table[id], row))?;
         if let Some((id, Role::Answers)) = row.item
             && let Key { kind: Kind::Hook, name, .. } = &table[id].key
             && !is_phase(name)

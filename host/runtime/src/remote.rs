@@ -1,6 +1,6 @@
 //! How what is marked remote goes out to other environments.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,20 +9,23 @@ use crossbeam_channel::Receiver;
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_common::sync::lock;
 use plugyard_common::{Error, error};
+use plugyard_protocol::compat::Part;
+use plugyard_protocol::messages::Signature;
 use plugyard_protocol::{Encoder, answer};
 
 use crate::chain::Chain;
 use crate::gateway::{Gateway, RemoteCall};
-use crate::item::{ItemId, RemoteItem};
+use crate::item::{ItemId, RemoteItem, UNDESCRIBED, digest};
 use crate::reply::{Reply, reply_channel};
-use crate::table::Table;
+use crate::table::{Item, Role, Row, Rows, Table};
 
 /// The other environments, as one host reaches them.
 pub trait Remote: Send + Sync {
     /// The host can be reached through `gateway` from now on.
     fn open(&self, gateway: Gateway);
     /// Calls a method there. Returns a number for `forget`.
-    fn call(&self, environment: &str, call: RemoteCall<'_>, reply: Reply) -> u64;
+    fn call(&self, environment: &str, call: RemoteCall<'_>, types: &Signature, reply: Reply)
+    -> u64;
     /// Nobody waits for this call any more. If it has no answer yet, it is cancelled.
     fn forget(&self, call: u64);
     /// How long a call is waited for.
@@ -31,6 +34,8 @@ pub trait Remote: Send + Sync {
     fn publish(&self, event: &str, digest: u64, arguments: &[u8]);
     /// All that this host has marked remote.
     fn announce(&self, items: Vec<RemoteItem>);
+    /// The types that another environment has announced under this name and digest.
+    fn types_of(&self, name: &str, digest: u64) -> Option<Arc<Signature>>;
     /// An event has come, and could not be delivered.
     fn lose(&self, why: &str);
     /// The address of each.
@@ -41,11 +46,12 @@ pub trait Remote: Send + Sync {
 pub(crate) struct Route {
     environment: String,
     method: RemoteItem,
+    signature: Signature,
 }
 
 impl Route {
     pub(crate) fn timed_out(&self, timeout: Duration) -> Error {
-        let Self { environment, method } = self;
+        let Self { environment, method, .. } = self;
         error!(TimedOut, "`{environment}` did not answer `{}` within {timeout:?}", method.name)
     }
 }
@@ -62,31 +68,15 @@ impl Routes {
         Self { remote, ..Self::default() }
     }
 
-    pub(crate) fn add(&self, item: ItemId, address: &str, method: RemoteItem) {
-        lock(&self.known).insert(item, Arc::new(Route { environment: address.to_owned(), method }));
-    }
-
-    /// Tells the other environments what this one has marked remote.
-    pub(crate) fn announce(&self, table: &Table) {
-        let Some(remote) = &self.remote else { return };
-        let items = table.items().filter_map(|(_, item)| {
-            let (digest, row): (_, &Rc<_>) = (item.remote?, item.all_rows().next()?);
-            // The scope of a method that is answered elsewhere is `provider@environment`.
-            let scope = item
-                .key
-                .scope
-                .as_ref()
-                .and_then(|scope| scope.split('@').next())
-                .map(str::to_owned);
-            Some(RemoteItem {
-                scope,
-                name: item.key.name.clone(),
-                digest,
-                refined: item.signature()?.refined.clone(),
-                holder: row.owner.id().to_owned(),
-            })
-        });
-        remote.announce(items.collect());
+    pub(crate) fn add(
+        &self,
+        item: ItemId,
+        address: &str,
+        method: RemoteItem,
+        signature: Signature,
+    ) {
+        lock(&self.known)
+            .insert(item, Arc::new(Route { environment: address.to_owned(), method, signature }));
     }
 
     pub(crate) fn get(&self, item: ItemId) -> Option<Arc<Route>> {
@@ -96,7 +86,7 @@ impl Routes {
     /// Sends a call. Returns its number, and how long to wait for it.
     pub(crate) fn start(
         &self,
-        Route { environment, method }: &Route,
+        Route { environment, method, signature }: &Route,
         (arguments, chain): (&[u8], Chain),
         timeout: Option<Duration>,
         reply: Reply,
@@ -111,7 +101,7 @@ impl Routes {
             chain: Some(chain.id),
             timeout: Some(timeout),
         };
-        Ok((remote.call(environment, call, reply), timeout))
+        Ok((remote.call(environment, call, signature, reply), timeout))
     }
 
     pub(crate) fn forget(&self, call: u64) {
@@ -143,6 +133,78 @@ impl Routes {
             Err(error) => answer(reply, |_| Err(error)),
         })
     }
+}
+
+/// Tells the other environments what this one has marked remote.
+pub(crate) fn announce(remote: &dyn Remote, table: &Table) {
+    let mut terms = Vec::new();
+    for (_, item) in table.items().filter(|(_, item)| item.remote.is_some()) {
+        // The scope of a method that is answered elsewhere begins with `provider@`.
+        let (scope, mut seen) =
+            (item.key.scope.as_ref().and_then(|own| own.split('@').next()), HashSet::new());
+        let distinct =
+            item.parts().filter(|&(_, part, version)| seen.insert((part, Rc::as_ptr(version))));
+        terms.extend(distinct.filter_map(|(row, part, version)| {
+            Some(RemoteItem {
+                scope: scope.map(str::to_owned),
+                name: item.key.name.clone(),
+                digest: version.digest?,
+                holder: row.owner.id().to_owned(),
+                types: Some((part, version.signature().clone()).into()),
+            })
+        }));
+    }
+    table.has_unannounced.set(false);
+    remote.announce(terms);
+}
+
+/// Sends an event to the other environments, in the types of its sender.
+pub(crate) fn publish(
+    remote: &dyn Remote,
+    table: &Table,
+    event: &Item,
+    sender: &str,
+    arguments: &[u8],
+) {
+    if table.has_unannounced.get() {
+        announce(remote, table);
+    }
+    let own = || {
+        let row = event.rows(Role::Uses).iter().find(|row| row.owner.id() == sender);
+        row.map_or_else(|| digest(event.signature()?), |row| row.entry.version.as_ref()?.digest)
+    };
+    if let Some(digest) = event.is_mixed().then(own).flatten().or(event.remote) {
+        remote.publish(&event.key.name, digest, arguments);
+    }
+}
+
+/// The listeners that can read an event which has come with this digest. It is lost to any other.
+pub(crate) fn listeners_for(remote: &dyn Remote, event: &Item, digest: u64) -> Rows {
+    let (name, listeners) = (&event.key.name, event.rows(Role::Answers));
+    let differs =
+        |row: &Rc<Row>| row.entry.version.as_ref().is_some_and(|own| own.digest != Some(digest));
+    if !listeners.iter().any(differs) {
+        return listeners.clone();
+    }
+    let (theirs, mut first_misfit) = (remote.types_of(name, digest), None);
+    let fits = |row: &&Rc<Row>| {
+        let Some(version) = row.entry.version.as_ref().filter(|_| differs(row)) else {
+            return true;
+        };
+        let id = row.owner.id();
+        let misfit = theirs.as_ref().map_or(Some(UNDESCRIBED.to_owned()), |theirs| {
+            Some(version.misfit_with(Part::Sender, theirs)?.explain(["its sender", id]))
+        });
+        row.owner.link.meet_other_types();
+        misfit
+            .map(|why| {
+                first_misfit.get_or_insert(format!("`{name}` has other types in {id}\n{why}"))
+            })
+            .is_none()
+    };
+    let fitting = Rc::new(listeners.iter().filter(fits).cloned().collect());
+    first_misfit.inspect(|why| remote.lose(why));
+    fitting
 }
 
 /// Passes an outcome on, unless it is too large for the sink.

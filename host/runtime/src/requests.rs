@@ -8,9 +8,9 @@ use plugyard_abi::{Callback, Sink};
 use plugyard_common::text::suggest;
 use plugyard_common::{Error, error};
 use plugyard_planner::resolve::Location;
-use plugyard_protocol::Encoder;
 use plugyard_protocol::manifest::MAIN;
 use plugyard_protocol::messages::{Item, Receipt, Request};
+use plugyard_protocol::{Encoder, encode};
 
 use crate::deferred::{Deferred, DeferredList};
 use crate::events::Events;
@@ -193,9 +193,12 @@ impl Asked<'_> {
         if kind == Kind::Event && item.signature.remote && self.requests.here.name() != MAIN {
             check_crossing(&item.name, &item.signature)?;
         }
-        let entry = Entry { signature: Some(item.signature.into()), ..self.take_entry(&item.name) };
-        let key = Key::new(kind, scope, &item.name);
-        Ok(self.requests.registry.register(self.asker, key, role, entry)?.receipt())
+        let (key, entry) = (Key::new(kind, scope, &item.name), self.take_entry(&item.name));
+        Ok(self
+            .requests
+            .registry
+            .register(self.asker, key, role, Some(item.signature), entry)?
+            .receipt())
     }
 
     fn add_nameless(&mut self, action: &str) -> Rc<Row> {
@@ -205,12 +208,23 @@ impl Asked<'_> {
 
     fn service(&self, provider: &str, name: &str, role: Role) -> Result<Receipt, Error> {
         let key = Key::new(Kind::Service, Some(provider), name);
-        Ok(self.requests.registry.register(self.asker, key, role, Entry::default())?.receipt())
+        Ok(self
+            .requests
+            .registry
+            .register(self.asker, key, role, None, Entry::default())?
+            .receipt())
     }
 
     /// Events are declared before setup, so that a mismatch stops a reload and not a later dispatch.
     fn emit(&mut self, item: Item, declared: bool) -> Result<Receipt, Error> {
-        if declared || self.asker.is_embedder {
+        let listens = || {
+            let table = self.requests.registry.table.borrow();
+            let event = table.find(&Key::new(Kind::Event, None, &item.name));
+            event.is_some_and(|id| {
+                table[id].rows(Role::Answers).iter().any(|row| Rc::ptr_eq(&row.owner, self.asker))
+            })
+        };
+        if declared || self.asker.is_embedder || listens() {
             return self.add(Kind::Event, None, item, Role::Uses);
         }
         let (id, event) = (self.asker.id(), &item.name);
@@ -263,14 +277,17 @@ impl Asked<'_> {
             error!(NotFound, "{provider} has `{name}` in the environment `{address}`, out of reach\nhelp: mark its contract `#[service(remote)]`")
         })?;
         check_crossing(&name, &method.signature)?;
-        let item = self
-            .add(Kind::Method, Some(&format!("{provider}@{address}")), method, Role::Uses)?
-            .item;
-        let holder = self.asker.id().to_owned();
+        // A call names its types, so clients with other types take other routes.
+        let (signature, holder) = (method.signature.clone(), self.asker.id().to_owned());
+        let scope = format!("{provider}@{address} {}", blake3::hash(&encode(&signature)?));
+        let item = self.add(Kind::Method, Some(&scope), method, Role::Uses)?.item;
+        // Nothing here is told if the provider has other types.
+        self.asker.link.meet_other_types();
         self.requests.routes.add(
             item,
             address,
-            RemoteItem { scope: Some(provider.to_owned()), name, digest, refined: None, holder },
+            RemoteItem { scope: Some(provider.to_owned()), name, digest, holder, types: None },
+            signature,
         );
         Ok(item)
     }

@@ -26,7 +26,7 @@ use crate::notifier::LoopNotifier;
 use crate::observe::{EventTap, Interest, Observer};
 use crate::registry::Registry;
 use crate::relations;
-use crate::remote::{Remote, Routes};
+use crate::remote::{Remote, Routes, announce};
 use crate::requests::Requests;
 use crate::scheduler::Scheduler;
 use crate::server::Server;
@@ -266,7 +266,7 @@ impl Runtime {
         registry.is_changing.set(false);
         scheduler.holds.has_changed.set(true);
         self.starter.trace.flush();
-        calls.routes.announce(&registry.table.borrow());
+        calls.routes.remote.iter().for_each(|remote| announce(&**remote, &registry.table.borrow()));
         relations::warn_of_unlisted_listeners(registry);
     }
 }

@@ -258,11 +258,7 @@ impl Scheduler {
             Target::Request => self.answer_request(id, &asker()?, &input),
             Target::Hook(name, mode) => self.fire(id, &asker()?, &name, mode, input.into()),
             Target::HookHandler(handler) => match hooks::find_handler(&self.registry, *handler) {
-                Some(row) => self.follow(
-                    id,
-                    &row.owner,
-                    &self.invoker.invoke_for(&row, &input, MAX_PAYLOAD)?,
-                ),
+                Some(row) => self.call_hook_handler(id, &row, &input),
                 None => {
                     self.in_flight.finish(id, Status::OK, &[]);
                     Ok(())
@@ -288,6 +284,18 @@ impl Scheduler {
             }
         }
         Ok(())
+    }
+
+    fn call_hook_handler(&self, id: CallId, row: &Row, input: &[u8]) -> Result<(), Error> {
+        let firing = |call: &mut Call| {
+            if let Caller::Firing(firing, _) = call.caller { Some(firing) } else { None }
+        };
+        if let Some((version, firing)) =
+            hooks::version_if_mixed(row).zip(self.in_flight.with(id, firing).flatten())
+        {
+            self.in_flight.advance_firing(firing, |firing| firing.reader = Some(version.clone()));
+        }
+        self.follow(id, &row.owner, &self.invoker.invoke_for(row, input, MAX_PAYLOAD)?)
     }
 
     fn call_elsewhere(&self, id: CallId, item: ItemId, input: &[u8]) -> Result<(), Error> {

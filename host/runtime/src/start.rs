@@ -10,8 +10,8 @@ use plugyard_loader::platform::crash;
 use plugyard_planner::resolve::Location;
 use plugyard_planner::{Failure, Launch, SavedState};
 use plugyard_protocol::manifest::{Requirement, Tier};
-use plugyard_protocol::messages::{Mode, Outcome, Stage, Start};
-use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
+use plugyard_protocol::messages::{Mode, Outcome, Stage};
+use plugyard_protocol::{MAX_PAYLOAD, check, decode};
 
 use crate::call::Message;
 use crate::code::Code;
@@ -126,16 +126,8 @@ impl Starter {
         let merged = self.trees.config_for(&instance.file.manifest, schema, &instance.settings)?;
         let config = merged.encode(schema)?;
         instance.config.replace(merged.value);
-        let start = Start {
-            id,
-            environment: &self.here.address,
-            config: Raw(if schema.takes_layers { &[] } else { &config }),
-            layers: schema.takes_layers.then_some(Raw(&config)),
-            state: state.as_deref().map(|state| Raw(state)),
-        };
-        let mut input = Buffer::default();
-        input.fill(MAX_STATE + 2 * MAX_PAYLOAD, |sink| Encoder::new(sink).put(&start))?;
-
+        let input =
+            code.start(id, &self.here.address, &config, state.as_deref().map(|state| &**state))?;
         let ((main, threads), mut reply) = (port::open(&self.server, instance), Buffer::default());
         let status = invoker.enter(instance.label("setup"), || {
             reply.fill(MAX_PAYLOAD, |reply| (code.setup)(main, threads, &input, reply))

@@ -5,16 +5,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use plugyard_abi::Callback;
 use plugyard_loader::LibraryGuard;
 use plugyard_loader::activity::Label;
-use plugyard_protocol::Shape;
+use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::{Receipt, Signature, Stage};
 
 use crate::instance::Instance;
-use crate::item::{ItemId, Key, Kind, digest};
+use crate::item::{ItemId, Key, Kind};
+use crate::version::Version;
 
 pub(crate) type RowId = u64;
 
@@ -34,12 +35,28 @@ pub(crate) enum Role {
     Fills,
 }
 
+impl Role {
+    /// `None` for a row that has no types.
+    pub(crate) fn part_in(self, kind: Kind) -> Option<Part> {
+        Some(match (kind, self) {
+            (Kind::Event, Self::Uses) => Part::Sender,
+            (Kind::Event, _) => Part::Listener,
+            (Kind::Method | Kind::Handler, Self::Uses) => Part::Client,
+            (Kind::Method | Kind::Handler, _) => Part::Provider,
+            (Kind::Slot, Self::Fills) => Part::Contributor,
+            (Kind::Slot, _) => Part::SlotOwner,
+            (Kind::Hook, Self::Declares) => Part::HookOwner,
+            (Kind::Hook, _) => Part::HookHandler,
+            (Kind::Service, _) => return None,
+        })
+    }
+}
+
 pub(crate) struct Item {
     pub(crate) key: Key,
     /// The digest of its latest types, if they are marked remote.
     pub(crate) remote: Option<u64>,
-    /// Whether they are, and hold a `Handler` all the same. Then nothing is taken from elsewhere.
-    pub(crate) holds_handler: bool,
+    versions: Vec<Weak<Version>>,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
     /// For a method or a handler, the row that answers it at once. A call has no time to search.
@@ -63,20 +80,35 @@ impl Item {
         self.rows.iter().flat_map(|rows| rows.iter())
     }
 
-    /// The types on which all its rows agree.
-    pub(crate) fn signature(&self) -> Option<&Signature> {
-        self.best_described().map(|(_, signature)| signature)
+    /// Each row that has types, with its part.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = (&Rc<Row>, Part, &Rc<Version>)> {
+        self.all_rows().filter_map(|row| {
+            Some((row, row.item?.1.part_in(self.key.kind)?, row.entry.version.as_ref()?))
+        })
     }
 
-    /// The row that knows most of those types.
-    pub(crate) fn best_described(&self) -> Option<(&Rc<Row>, &Signature)> {
-        let typed =
-            || self.all_rows().filter_map(|row| Some((row, row.entry.signature.as_deref()?)));
-        // Where a shape is whole, no row has a refined one, and there may be thousands.
-        let first = typed().next()?;
-        let may_be_refined = !first.1.places(Shape::is_opaque).is_empty();
-        let refined = may_be_refined.then(|| typed().find(|(_, own)| own.refined.is_some()));
-        refined.flatten().or(Some(first))
+    fn versions(&self) -> impl Iterator<Item = Rc<Version>> {
+        self.versions.iter().filter_map(Weak::upgrade)
+    }
+
+    /// Whether its rows may have different types.
+    pub(crate) fn is_mixed(&self) -> bool {
+        self.versions().nth(1).is_some()
+    }
+
+    pub(crate) fn holds_handler(&self) -> bool {
+        self.versions().any(|version| version.holds_handler)
+    }
+
+    /// The types for somebody who has no contract crate. They are those of the provider of a method.
+    /// For an event they are those of a sender, which every listener can read, and the fullest of them.
+    pub(crate) fn signature(&self) -> Option<&Signature> {
+        let rank = |(_, part, version): &(_, _, &Rc<Version>)| {
+            (matches!(part, Part::Provider | Part::Sender), version.types.size())
+        };
+        let best =
+            if self.is_mixed() { self.parts().max_by_key(rank) } else { self.parts().next() };
+        best.map(|(_, _, version)| version.signature())
     }
 }
 
@@ -85,8 +117,6 @@ pub(crate) struct Row {
     pub(crate) owner: Rc<Instance>,
     pub(crate) item: Option<(ItemId, Role)>,
     pub(crate) entry: Entry,
-    /// Of its types, if they are marked remote.
-    pub(crate) digest: Option<u64>,
     pub(crate) is_live: Cell<bool>,
 }
 
@@ -94,7 +124,7 @@ pub(crate) struct Row {
 /// the large ones are boxed.
 #[derive(Default)]
 pub(crate) struct Entry {
-    pub(crate) signature: Option<Box<Signature>>,
+    pub(crate) version: Option<Rc<Version>>,
     pub(crate) function: Option<Function>,
     pub(crate) stage: Option<Stage>,
     pub(crate) value: Box<[u8]>,
@@ -129,7 +159,7 @@ impl Row {
     }
 
     pub(crate) fn is_async(&self) -> bool {
-        self.entry.signature.as_ref().is_some_and(|signature| signature.is_async)
+        self.entry.version.as_ref().is_some_and(|version| version.signature().is_async)
     }
 
     pub(crate) fn label(&self) -> Option<&'static Label> {
@@ -166,6 +196,8 @@ pub(crate) struct Table {
     by_owner: HashMap<*const Instance, BTreeMap<RowId, Rc<Row>>>,
     /// Slots whose watchers may have something to be told.
     changed_slots: Vec<ItemId>,
+    /// Whether the other environments have yet to hear of some types that are marked remote.
+    pub(crate) has_unannounced: Cell<bool>,
     last_row: RowId,
 }
 
@@ -176,7 +208,7 @@ impl Table {
             self.items.push(Item {
                 key: key.clone(),
                 remote: None,
-                holds_handler: false,
+                versions: Vec::new(),
                 rows: <_>::default(),
                 callee: None,
             });
@@ -184,6 +216,18 @@ impl Table {
                 self.by_scope.entry(scope.clone()).or_default().push(id);
             }
             id
+        })
+    }
+
+    /// The version of the item that has this signature.
+    pub(crate) fn version(&mut self, id: ItemId, signature: Signature) -> Rc<Version> {
+        let item = &mut self.items[id as usize];
+        item.versions.retain(|version| version.strong_count() > 0);
+        let known = item.versions().find(|version| *version.signature() == signature);
+        known.unwrap_or_else(|| {
+            let version = Rc::new(Version::new(signature));
+            item.versions.push(Rc::downgrade(&version));
+            version
         })
     }
 
@@ -239,17 +283,14 @@ impl Table {
             id: self.last_row,
             owner: owner.clone(),
             item,
-            digest: entry.signature.as_deref().and_then(digest),
             entry,
             is_live: Cell::new(true),
         });
         self.by_owner.entry(Rc::as_ptr(owner)).or_default().insert(row.id, row.clone());
         if let Some((item, role)) = item {
-            if let Some(signature) = &row.entry.signature {
-                let item = &mut self.items[item as usize];
-                item.remote = row.digest;
-                item.holds_handler =
-                    signature.remote && !signature.places(Shape::is_handler).is_empty();
+            if let Some(version) = &row.entry.version {
+                self.items[item as usize].remote = version.digest;
+                self.has_unannounced.update(|has| has || version.digest.is_some());
             }
             self.change_rows(item, role, |rows| {
                 rows.insert(rows.partition_point(|other| other.place() < row.place()), row.clone());

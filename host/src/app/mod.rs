@@ -11,6 +11,7 @@
 
 mod application;
 mod bundle;
+mod compat;
 mod console;
 mod control;
 mod host_file;
@@ -21,12 +22,14 @@ mod setup;
 
 pub use application::{Application, serve_child};
 pub use bundle::{Bundled, bundle};
+pub use compat::compare;
 pub use console::{Console, Quiet};
 pub use control::connect;
 pub use options::{Dashboard, Options, Selection, TraceDetail};
 pub use plan::{Plan, PlannedFeature, inspect};
 pub use plugyard_admin::Client;
 pub use plugyard_cluster::{FeatureSelection, Method, Mode, Role, report_log};
+pub use plugyard_planner::compat::{Area, Comparison, Finding, Verdict};
 pub use plugyard_planner::config::{Leaf, split as split_key};
 pub use plugyard_planner::resolve::EnvironmentPlan;
 pub use plugyard_project::{CrateKind, create_crate};

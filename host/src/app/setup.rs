@@ -100,6 +100,7 @@ impl HostSetup {
         config.libraries.isolator = Some(Box::new(Isolation {
             timeouts: Timeouts::new(file.isolate_timeout.map(|own| own.0), file.watchdog.0),
             copies: file.copies.clone(),
+            scratch: None,
             controller: config.controller(),
         }));
         Ok(config)

@@ -97,6 +97,24 @@ pub(super) enum Command {
         /// The library
         file: PathBuf,
     },
+    /// Show what changed between two builds of a plugin. It loads the libraries, and runs their setup
+    ///
+    /// It compares their contracts, state and settings, and says whether NEW can replace OLD. It exits
+    /// with 1 if NEW cannot, although its version number says that it can.
+    ///
+    /// Each setup runs in a child process, in an empty temporary folder, with no other plugin.
+    #[command(
+        after_help = "Example:\n  plugyard compat deployed/libstats.so target/release/libstats.so"
+    )]
+    Compat {
+        /// The library that is in use
+        old: PathBuf,
+        /// The library that is to replace it
+        new: PathBuf,
+        /// Set one key for both setups; may be repeated
+        #[arg(long, value_name = "ID.KEY=VALUE", value_parser = assignment)]
+        set: Vec<(String, String)>,
+    },
     /// Show every setting, and where it came from
     ///
     /// Without flags, a host that is running the folder is asked for the settings in effect.

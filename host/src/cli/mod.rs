@@ -2,6 +2,7 @@
 //! the host only through that.
 
 mod args;
+mod compat;
 mod config;
 mod describe;
 mod graph;
@@ -68,6 +69,7 @@ fn perform(Cli { command, shared }: Cli) -> Outcome {
         Command::Check(flags) => plan::check(&flags, &shared),
         Command::Graph { flags, format } => graph::print(&flags, format, &shared),
         Command::Inspect { file } => plan::inspect(&file, &shared),
+        Command::Compat { old, new, set } => compat::print(&old, &new, &set, &shared),
         Command::Config(flags) => config::print(&flags, &shared),
         Command::Completions { shell } => completions(shell),
         Command::Isolated { address } => {

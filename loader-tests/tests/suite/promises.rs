@@ -114,7 +114,12 @@ fn values_and_the_messages_of_the_boundary_are_encoded_as_ever() {
             Diagnostic::Panic { report: "a", backtrace: None },
         ]),
         lines([Outcome::Ready(raw), Outcome::Task(1)]),
-        lines([Description { config: Shape::Unit, defaults: raw, takes_layers: false }]),
+        lines([Description {
+            config: Shape::Unit,
+            defaults: raw,
+            takes_layers: false,
+            revision: 0,
+        }]),
         lines([Start {
             id: "a",
             environment: "main",

@@ -7,7 +7,7 @@ use syn::{Error, ItemImpl, LitStr, Result};
 
 use crate::environment::Environment;
 use crate::options::{KeepState, Options, Requirement};
-use crate::sources::Methods;
+use crate::sources::{self, Methods};
 
 pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let item: ItemImpl = syn::parse2(item)?;
@@ -33,6 +33,10 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let manifest = manifest(&options);
     let methods = Methods::of(feature);
     let unlisted = methods.unlisted(&options);
+    let dispatched = match sources::dispatched() {
+        Some(names) => quote!(::core::option::Option::Some(&[#(#names),*])),
+        None => quote!(::core::option::Option::None),
+    };
     let advice = methods.check_receivers(&options).err().map(Error::into_compile_error);
     let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
     let registrations = options.contracts.iter().map(|(option, contract, place)| {
@@ -60,6 +64,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
 
             const MANIFEST: &'static str = #manifest;
             const UNLISTED: &'static [&'static str] = &[#(#unlisted),*];
+            const DISPATCHED: ::core::option::Option<&'static [&'static str]> = #dispatched;
 
             fn register(
                 _registrar: &mut ::plugyard_api::internal::Registrar<Self>,
@@ -94,10 +99,24 @@ fn state(KeepState { span, field }: &KeepState, options: &Options) -> TokenStrea
         Some(migrate) => quote!(restore_or_migrate(#exclusive, saved, #migrate)),
         None => quote!(restore(#exclusive, saved)),
     };
+    let place = match field {
+        Some(field) => quote_spanned!(*span=> |this: &Self| &this.#field),
+        None => quote_spanned!(*span=> |this: &Self| this),
+    };
+    let migration = match &options.migrate {
+        Some(migrate) => {
+            quote!(Some(::plugyard_api::internal::describe_migration(#place, #migrate)))
+        }
+        None => quote!(None),
+    };
     let keeps_all = field.is_none();
     quote! {
         const KEEPS_STATE: bool = true;
         const KEEPS_ALL: bool = #keeps_all;
+
+        fn state_types() -> [::core::option::Option<::plugyard_api::internal::Signature>; 2] {
+            [::core::option::Option::Some(::plugyard_api::internal::describe(#place)), ::core::option::Option::#migration]
+        }
 
         #[allow(clippy::borrow_deref_ref, reason = "one expansion serves a field and the whole")]
         fn save(

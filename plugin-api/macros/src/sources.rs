@@ -1,11 +1,16 @@
-//! Looks at the other traits that a plugin implements, to point out two common mistakes.
+//! Looks at the rest of a plugin's crate: the traits that it implements, to point out two common
+//! mistakes, and the events that it dispatches.
 //!
 //! An attribute is shown only its own item, and a type cannot be asked for its traits. So this reads
-//! the crate's sources. Whatever it cannot read or recognise costs no more than that advice.
+//! the crate's sources. What it misses costs that advice, or has an event checked when it is first
+//! dispatched and not at setup.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use proc_macro2::{Delimiter, TokenStream, TokenTree};
+use quote::ToTokens;
 use syn::{Attribute, Error, Ident, ImplItem, Item, ItemImpl, Signature, Type};
 
 use crate::options::Options;
@@ -71,6 +76,41 @@ impl Methods {
             }
         }
         Ok(())
+    }
+}
+
+/// What follows `dispatch_` in each name that the crate has outside its tests.
+pub(crate) fn dispatched() -> Option<BTreeSet<String>> {
+    let mut names = BTreeSet::new();
+    for file in sources(&proc_macro::Span::call_site().local_file()?) {
+        let text = fs::read_to_string(&file).ok()?;
+        if text.contains("dispatch_") && !file.ends_with("tests.rs") {
+            find_dispatches(syn::parse_file(&text).ok()?.to_token_stream(), &mut names);
+        }
+    }
+    Some(names)
+}
+
+fn find_dispatches(tokens: TokenStream, names: &mut BTreeSet<String>) {
+    let mut is_in_test = false;
+    for token in tokens {
+        match token {
+            TokenTree::Group(group)
+                if group.delimiter() == Delimiter::Bracket
+                    && group.to_string().replace(' ', "") == "[cfg(test)]" =>
+            {
+                is_in_test = true
+            }
+            TokenTree::Group(group) if is_in_test => {
+                is_in_test = group.delimiter() != Delimiter::Brace
+            }
+            TokenTree::Punct(end) if end.as_char() == ';' => is_in_test = false,
+            TokenTree::Group(group) => find_dispatches(group.stream(), names),
+            TokenTree::Ident(name) => {
+                names.extend(name.to_string().strip_prefix("dispatch_").map(str::to_owned));
+            }
+            _ => {}
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 //! Plugins use this through `plugyard-api`. The formats are frozen, but the Rust API of this crate
 //! may change with any release.
 
+pub mod compat;
 mod error;
 #[cfg(feature = "manifest")]
 pub mod manifest;
@@ -10,13 +11,14 @@ pub mod messages;
 mod payload;
 mod settings;
 mod shape;
+mod signature;
 
 pub use error::{BoxError, Error, ErrorKind, answer, check};
 pub use payload::{
     Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, PayloadError, RAW_JSON, Raw, Value, decode, encode,
 };
 pub use settings::{Layers, Misfit, Problem, Setting, Table};
-pub use shape::{Difference, Shape, Tracer};
+pub use shape::{Attributes, Shape, Tracer, is_probing};
 
 /// `pool`, for the address `pool/1` or `pool`.
 pub fn environment_of(address: &str) -> &str {

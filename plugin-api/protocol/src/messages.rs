@@ -9,7 +9,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::signature::Signature;
 use crate::{Raw, Shape, Tracer};
+
+/// Counts the releases that have taught a plugin to read payloads that it could not read before.
+pub const REVISION: u32 = 1;
 
 /// What a feature asks of the host. One that registers something gets a [`Receipt`].
 #[derive(Debug, Serialize, Deserialize)]
@@ -220,6 +224,19 @@ pub enum Query<'a> {
     Configure(#[serde(borrow)] Raw<'a>),
     /// Writes out what `print!` has buffered. Asked on any thread.
     FlushOutput,
+    /// Replies with its [`OwnTypes`]. Asked on the main thread.
+    OwnTypes,
+}
+
+/// The types that a feature shares with its other builds, each as the result of a signature.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OwnTypes {
+    /// Its config.
+    pub settings: Signature,
+    /// What `keep_state` keeps.
+    pub state: Option<Signature>,
+    /// What its `migrate` function takes.
+    pub migration: Option<Signature>,
 }
 
 /// Something with a name and types, on which two features must agree.
@@ -233,7 +250,11 @@ pub struct Item {
 
 impl Item {
     /// An item that takes one `A` and gives an `R`.
-    pub fn unary<'de, A: Deserialize<'de>, R: Deserialize<'de>>(name: &str) -> Self {
+    pub fn unary<'de, A, R>(name: &str) -> Self
+    where
+        A: Deserialize<'de> + Serialize,
+        R: Deserialize<'de> + Serialize,
+    {
         let trace = |tracer: &mut Tracer| vec![tracer.shape::<A>(), tracer.shape::<R>()];
         Self { name: name.to_owned(), signature: Signature::new(&["value"], false, trace) }
     }
@@ -242,58 +263,6 @@ impl Item {
     pub fn into_async(mut self) -> Self {
         self.signature.is_async = true;
         self
-    }
-}
-
-/// The types of an [`Item`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Signature {
-    /// In order. The names are for people and for JSON; two features need not agree on them.
-    pub parameters: Vec<(String, Shape)>,
-    /// What comes back.
-    pub result: Shape,
-    /// Whether it may cross between environments.
-    pub remote: bool,
-    /// The parameters and then the result once more, if more is known of them than frozen shapes
-    /// can tell. It is compared only where both sides have it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub refined: Option<Vec<Shape>>,
-    /// Whether its callback replies with an [`Outcome`]. Two features need not agree on this.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_async: bool,
-}
-
-impl Signature {
-    /// `trace` gives the shape of each parameter, and then that of the result.
-    pub fn new(names: &[&str], remote: bool, trace: fn(&mut Tracer) -> Vec<Shape>) -> Self {
-        let mut frozen = Tracer::frozen();
-        let mut shapes = trace(&mut frozen);
-        let refined = frozen.was_blocked.then(|| trace(&mut Tracer::thorough()));
-        let result = shapes.pop().unwrap_or(Shape::Unit);
-        let parameters = names.iter().map(|&name| name.to_owned()).zip(shapes).collect();
-        Self { parameters, result, remote, refined, is_async: false }
-    }
-
-    /// Each parameter and then `result`, with its frozen shape.
-    pub fn frozen_shapes(&self) -> impl Iterator<Item = (&str, &Shape)> {
-        let parameters = self.parameters.iter().map(|(name, shape)| (&**name, shape));
-        parameters.chain([("result", &self.result)])
-    }
-
-    /// The same, with all that is known of each.
-    pub fn shapes(&self) -> impl Iterator<Item = (&str, &Shape)> {
-        let mut refined = self.refined.iter().flatten();
-        self.frozen_shapes().map(move |(name, shape)| (name, refined.next().unwrap_or(shape)))
-    }
-
-    /// Each place that `is_meant`, as in `order.lines.0`.
-    pub fn places(&self, is_meant: fn(&Shape) -> bool) -> Vec<String> {
-        let within = |(name, shape): (&str, &Shape)| -> Vec<_> {
-            shape.places(is_meant).iter().map(|path| format!("{name}{path}")).collect()
-        };
-        let mut places: Vec<_> = self.shapes().flat_map(within).collect();
-        places.dedup();
-        places
     }
 }
 
@@ -354,6 +323,9 @@ pub struct Description<'a> {
     /// Whether it makes its config from [`Start::layers`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub takes_layers: bool,
+    /// The [`REVISION`] of its `plugyard-api`, which for the first release is 0.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub revision: u32,
 }
 
 /// The input of a feature's setup.
@@ -370,4 +342,8 @@ pub struct Start<'a> {
     pub layers: Option<Raw<'a>>,
     /// What its previous instance saved.
     pub state: Option<Raw<'a>>,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
 }

@@ -85,13 +85,28 @@ pub struct Registrar<T> {
     cx: Cx,
     target: Rc<FeatureCell<T>>,
     registered: Vec<&'static Member>,
-    pub(crate) emitted: Vec<&'static Member>,
+    emitted: Vec<&'static Member>,
+    /// The events that it listens to, and so may dispatch too.
+    heard: Vec<&'static Member>,
     pub(crate) promised: Vec<&'static str>,
 }
 
 impl<T: 'static> Registrar<T> {
     pub(crate) fn new(cx: Cx, target: Rc<FeatureCell<T>>) -> Self {
-        Self { cx, target, registered: Vec::new(), emitted: Vec::new(), promised: Vec::new() }
+        let (registered, emitted, heard, promised) = Default::default();
+        Self { cx, target, registered, emitted, heard, promised }
+    }
+
+    /// Tells the host which events the feature dispatches. A listener that only reads an event need
+    /// not fit the other listeners, so one that is not among `dispatched` is left until it is sent.
+    pub(crate) fn declare_events(&mut self, dispatched: Option<&[&str]>) -> Result<(), Error> {
+        let is_dispatched = |event: &mut &Member| {
+            let name = event.name.rsplit('.').next().unwrap_or_default();
+            let is_its = |own: &&str| matches!(own.strip_prefix(name), Some("" | "_then"));
+            dispatched.is_none_or(|names| names.iter().any(is_its))
+        };
+        self.emitted.extend(self.heard.extract_if(.., is_dispatched));
+        self.cx.declare_events(&self.emitted)
     }
 
     /// Whether what is listed with `in environment` applies.
@@ -101,7 +116,7 @@ impl<T: 'static> Registrar<T> {
 
     /// `listens(C)`, which also lets the feature dispatch those events.
     pub fn listens<C: Events + ImplementedBy<T> + ?Sized>(&mut self) -> Result<(), Error> {
-        self.emits::<C>()?;
+        C::collect(&mut self.heard);
         C::register(self)
     }
 

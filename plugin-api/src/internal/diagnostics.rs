@@ -35,6 +35,9 @@ fn send(diagnostic: &Diagnostic<'_>) -> Option<Buffer> {
 }
 
 fn report_panic(info: &PanicHookInfo<'_>) {
+    if plugyard_protocol::is_probing() {
+        return;
+    }
     let mut report = String::from("panicked");
     if let Some(location) = info.location() {
         plugyard_abi::note_panic_location(location);

@@ -83,7 +83,7 @@ impl HostLink<'_> {
         })
     }
 
-    /// The host allows this to its embedder. It tells a plugin to declare the event.
+    /// The host allows this to its embedder and to a listener. It tells any other to declare the event.
     #[cold]
     fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
         let item =

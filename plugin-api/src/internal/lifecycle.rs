@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 use super::cell::FeatureCell;
 use super::reactor::Reactor;
 use super::{
-    Decoder, Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Value, answer, check, decode,
-    diagnostics, encode, state,
+    Decoder, Encoder, Layers, MAX_STATE, Raw, Registrar, Shape, Signature, Value, answer, check,
+    decode, diagnostics, encode, state,
 };
 use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
-use plugyard_protocol::messages::{Description, Query, Request, Stage, Start};
+use plugyard_protocol::messages::{Description, OwnTypes, Query, REVISION, Request, Stage, Start};
 
 /// The part of a feature that `#[plugin]` writes.
 #[diagnostic::on_unimplemented(
@@ -40,6 +40,9 @@ pub trait Plugin: Sized + 'static {
     /// Each `Trait.method` that the source implements for the type, of traits that are not listed.
     const UNLISTED: &'static [&'static str] = &[];
 
+    /// What follows `dispatch_` in each name that the source has, if that could be read.
+    const DISPATCHED: Option<&'static [&'static str]> = None;
+
     /// Registers the contracts that the attribute lists.
     fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
 
@@ -49,6 +52,11 @@ pub trait Plugin: Sized + 'static {
         Self: Feature,
     {
         Ok(())
+    }
+
+    /// The types of the kept state, and of what a migration takes.
+    fn state_types() -> [Option<Signature>; 2] {
+        [None, None]
     }
 
     /// Writes the kept state.
@@ -91,6 +99,11 @@ impl<F: Feature> Answer for Exporter<F> {
                 let shown = config.as_ref().ok().map(encode).transpose()?.unwrap_or_default();
                 Ok(Encoder::new(reply).put(&config.map(|_| Raw(&shown)))?)
             }
+            Query::OwnTypes => {
+                let [state, migration] = F::state_types();
+                let settings = Signature::of::<F::Config>();
+                Ok(Encoder::new(reply).put(&OwnTypes { settings, state, migration })?)
+            }
             Query::FlushOutput => {
                 io::stdout().flush().map_err(|error| Error::new(ErrorKind::Failed, error))
             }
@@ -111,6 +124,7 @@ impl<F: Feature> Export for Exporter<F> {
                 config,
                 defaults: Raw(&defaults),
                 takes_layers: Self::TAKES_LAYERS,
+                revision: REVISION,
             })?)
         })
     }
@@ -147,7 +161,7 @@ pub fn setup_with<F: Feature>(
     drop(cx.link().register(&Request::Outcomes, Some(take_outcomes(&cx))));
     let mut registrar = Registrar::new(cx.clone(), cell.clone());
     F::register(&mut registrar)?;
-    cx.declare_events(&registrar.emitted)?;
+    registrar.declare_events(F::DISPATCHED)?;
     if !F::UNLISTED.is_empty() {
         // An older host does not know the request, and then there is just no warning.
         drop(cx.link().tell(&Request::Unlisted(F::UNLISTED.to_vec())));

@@ -19,7 +19,7 @@ pub use contract::{
 pub use entry::{Exported, join, joined_len};
 pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};
 pub use plugyard_abi as abi;
-pub use state::{KeptState, restore, restore_or_migrate, save};
+pub use state::{KeptState, describe, describe_migration, restore, restore_or_migrate, save};
 
 pub use plugyard_protocol::messages::Signature;
 pub use plugyard_protocol::{Decoder, Encoder, Raw, Shape};

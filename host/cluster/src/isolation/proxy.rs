@@ -34,6 +34,8 @@ pub struct Isolation {
     pub timeouts: Timeouts,
     /// Where it keeps its private copy, if not in a usual place.
     pub copies: Option<PathBuf>,
+    /// For a process that is only looked at: the folder that it works in. Its output is thrown away.
+    pub scratch: Option<PathBuf>,
     /// Is told when it ends, or has caught up.
     pub controller: Controller,
 }
@@ -97,11 +99,17 @@ impl Isolation {
         };
         let notifier = LoopNotifier::default();
         let on_exit = notifier.clone();
-        let child = Child::spawn(Role::IsolatedPlugin, self.timeouts.longest, serve, move || {
-            ending.lock().jobs = None;
-            on_exit.wake();
-            controller.send(|engine| engine.driver.refresh());
-        })?;
+        let child = Child::spawn(
+            Role::IsolatedPlugin,
+            self.scratch.as_deref(),
+            self.timeouts.longest,
+            serve,
+            move || {
+                ending.lock().jobs = None;
+                on_exit.wake();
+                controller.send(|engine| engine.driver.refresh());
+            },
+        )?;
         let channel =
             ChildChannel::new(id, child, self.timeouts, (self.controller.clone(), notifier))?;
         Ok(Rc::new(ChildProxy { channel, main: RefCell::default(), shared }))

@@ -10,10 +10,14 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 use plugyard_abi::{Buffer, Status};
 use plugyard_common::sync::lock;
-use plugyard_common::{AsProblem, Error, Problem, error};
+use plugyard_common::{Error, Problem, error};
+use plugyard_protocol::compat::Part;
+use plugyard_protocol::messages::Signature;
 use plugyard_protocol::{Raw, check};
 use plugyard_runtime::{Gateway, Remote, RemoteCall, RemoteItem, Reply, fail};
 use serde::{Deserialize, Serialize};
+
+use super::terms::Terms;
 
 /// The address of an event.
 pub(crate) const EVERYONE: &str = "";
@@ -76,18 +80,6 @@ pub(crate) enum Body<'a> {
     Topology(BTreeMap<String, String>),
 }
 
-#[derive(Debug, Serialize, thiserror::Error)]
-#[serde(tag = "kind", content = "facts", rename_all = "snake_case")]
-enum Disagreement<'a> {
-    #[error(
-        "{} in `{}` and {} in `{}` disagree about `{name}`",
-        features[0], environments[0], features[1], environments[1]
-    )]
-    ContractsDiffer { name: &'a str, features: [&'a str; 2], environments: [&'a str; 2] },
-}
-
-impl AsProblem for Disagreement<'_> {}
-
 /// Never blocks: what it cannot take now is an error.
 pub(crate) trait Transport: Send + Sync {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error>;
@@ -134,9 +126,7 @@ pub(crate) struct Node {
 #[derive(Default)]
 struct State {
     topology: BTreeMap<String, String>,
-    own_items: Option<Vec<RemoteItem>>,
-    their_items: BTreeMap<String, Vec<RemoteItem>>,
-    disagreements: Vec<Problem>,
+    terms: Terms,
     is_disconnected: bool,
     lost: u64,
     /// When the count was last logged, and what it was.
@@ -216,7 +206,7 @@ impl Node {
     /// How many events it knows to be lost, and with whom it disagrees about what.
     pub(crate) fn losses_and_disagreements(&self) -> (u64, Vec<Problem>) {
         let state = lock(&self.state);
-        (state.lost, state.disagreements.clone())
+        (state.lost, state.terms.disagreements.clone())
     }
 
     pub(crate) fn set_topology(&self, topology: BTreeMap<String, String>) {
@@ -244,8 +234,7 @@ impl Node {
             Body::Begun { id } => _ = lock(&self.begun).get(&id).map(|waiting| waiting.send(None)),
             Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
             Body::Terms { ref terms, is_new } => {
-                lock(&self.state).their_items.insert((*from).to_owned(), terms.clone());
-                self.compare_items();
+                lock(&self.state).terms.set_theirs(&self.address, from, terms.clone());
                 if is_new {
                     self.send_items(false);
                 }
@@ -308,30 +297,9 @@ impl Node {
     }
 
     pub(crate) fn send_items(&self, is_new: bool) {
-        let terms = lock(&self.state).own_items.clone();
+        let terms = lock(&self.state).terms.own.clone();
         // Whoever misses them is still protected by the digest in each message.
-        terms.map(|terms| self.send(EVERYONE, Body::Terms { terms, is_new }));
-    }
-
-    fn compare_items(&self) {
-        let state = &mut *lock(&self.state);
-        let own = state.own_items.iter().flatten();
-        let pairs = own.flat_map(|own| {
-            state
-                .their_items
-                .iter()
-                .flat_map(move |(peer, terms)| terms.iter().map(move |theirs| (own, peer, theirs)))
-        });
-        let differing = pairs.filter(|(own, _, theirs)| own.contradicts(theirs));
-        let describe = |(own, peer, theirs): (&RemoteItem, &String, &RemoteItem)| {
-            let (features, environments) = ([&*own.holder, &theirs.holder], [&*self.address, peer]);
-            Disagreement::ContractsDiffer { name: &own.name, features, environments }.to_problem()
-        };
-        let now: Vec<_> = differing.map(describe).collect();
-        for new in now.iter().filter(|new| !state.disagreements.contains(new)) {
-            log::warn!(target: "plugyard", "{new}\nhelp: build both against the same version of their contract");
-        }
-        state.disagreements = now;
+        drop(self.send(EVERYONE, Body::Terms { terms, is_new }));
     }
 
     fn send(&self, to: &str, body: Body<'_>) -> Result<(), Error> {
@@ -374,10 +342,21 @@ impl Node {
 impl Remote for Node {
     fn open(&self, gateway: Gateway) {
         self.gateway.get_or_init(|| gateway);
+        // So that the types of the events that arrive during boot are known by its end.
+        self.send_items(true);
     }
 
-    fn call(&self, environment: &str, call: RemoteCall<'_>, reply: Reply) -> u64 {
-        let (RemoteCall { method, arguments, chain, timeout }, id) = (call, self.next_id());
+    fn call(
+        &self,
+        environment: &str,
+        call: RemoteCall<'_>,
+        types: &Signature,
+        reply: Reply,
+    ) -> u64 {
+        let (RemoteCall { mut method, arguments, chain, timeout }, id) = (call, self.next_id());
+        if !lock(&self.state).terms.is_provided_as(&method) {
+            method.types = Some((Part::Client, types.clone()).into());
+        }
         self.ask(
             environment,
             id,
@@ -407,11 +386,14 @@ impl Remote for Node {
     }
 
     fn announce(&self, terms: Vec<RemoteItem>) {
-        let earlier = lock(&self.state).own_items.replace(terms.clone());
-        if earlier.as_ref() != Some(&terms) {
-            self.compare_items();
+        let has_changed = lock(&self.state).terms.set_own(&self.address, terms);
+        if has_changed {
             self.send_items(true);
         }
+    }
+
+    fn types_of(&self, name: &str, digest: u64) -> Option<Arc<Signature>> {
+        lock(&self.state).terms.types_of(name, digest)
     }
 
     fn lose(&self, why: &str) {

@@ -43,11 +43,12 @@ fn connect(hub: &Arc<Hub>, address: &'static str) -> (Stream, JoinHandle<String>
 
 fn call(node: &Node, to: &str) -> crossbeam_channel::Receiver<Status> {
     let method =
-        RemoteItem { scope: None, name: "m".into(), digest: 0, refined: None, holder: "a".into() };
+        RemoteItem { scope: None, name: "m".into(), digest: 0, types: None, holder: "a".into() };
     let (sender, status) = crossbeam_channel::bounded(1);
     node.call(
         to,
         RemoteCall { method, arguments: &[], chain: None, timeout: None },
+        &Signature::of::<()>(),
         Box::new(move |status, _| sender.send(status).unwrap_or(())),
     );
     status
@@ -110,7 +111,7 @@ fn what_crosses_between_machines_is_encoded_as_ever() {
         scope: Some("a".into()),
         name: "A.b".into(),
         digest,
-        refined: None,
+        types: None,
         holder: "b".into(),
     };
     let today = [

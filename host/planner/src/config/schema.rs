@@ -22,11 +22,14 @@ type Validation = Result<Setting, Misfit>;
 /// The type and the defaults of a feature's config.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Schema {
-    pub(super) shape: Shape,
+    /// Its structure.
+    pub shape: Shape,
     /// As they serialize, which may not be all that they are.
-    pub(super) defaults: Setting,
+    pub defaults: Setting,
     /// Whether the feature makes its config from layers. If not, the host merges in its defaults.
     pub takes_layers: bool,
+    /// That of its `plugyard-api`. See [`REVISION`](plugyard_protocol::messages::REVISION).
+    pub revision: u32,
     /// Weak, since a schema may outlive its library.
     #[serde(skip)]
     pub library: Option<Weak<Ask>>,
@@ -41,6 +44,7 @@ impl Schema {
             shape,
             defaults,
             takes_layers: false,
+            revision: 0,
             library: None,
             validations: RefCell::default(),
         }

@@ -27,6 +27,11 @@ pub(crate) fn shifted(id: &str) -> Plugin {
     Plugin { library: "shifted", ..probe(id) }
 }
 
+/// With edition 1 or 2 of its contract.
+pub(crate) fn shop(id: &str, edition: usize) -> Plugin {
+    Plugin { library: ["shop1", "shop2"][edition - 1], ..probe(id) }
+}
+
 pub(crate) fn heavy(id: &str) -> Plugin {
     Plugin { library: "heavy", ..probe(id) }
 }
@@ -110,10 +115,12 @@ impl Plugin {
 
     pub(super) fn bytes(&self, journal: &Path) -> Vec<u8> {
         let Library { bytes, headers, script } = library(self.library);
-        let (mut bytes, script) = (bytes.to_vec(), script.unwrap());
+        let mut bytes = bytes.to_vec();
         let text = json!(Script { journal: journal.to_owned(), ..self.script.clone() }).to_string();
-        bytes[script..script + SCRIPT_SIZE]
-            .copy_from_slice(format!("{text:SCRIPT_SIZE$}").as_bytes());
+        if let Some(script) = script {
+            bytes[script..script + SCRIPT_SIZE]
+                .copy_from_slice(format!("{text:SCRIPT_SIZE$}").as_bytes());
+        }
         // The new content goes at the end, and the section's offset and size are pointed at it.
         let manifest = format!("{}  \0\0", self.manifest);
         for (header, content) in headers.into_iter().zip([&manifest, &self.modules]) {

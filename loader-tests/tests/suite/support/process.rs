@@ -175,7 +175,12 @@ impl Process {
 
     /// Has a waiter do these steps. Gives its tag, or else the error.
     pub(crate) fn perform(&self, id: &str, steps: &str) -> String {
-        let params = json!({"feature": id, "method": "perform", "arguments": [steps]});
+        self.call(id, "perform", json!([steps]))
+    }
+
+    /// Gives the text that a method returns, or else the error.
+    pub(crate) fn call(&self, id: &str, method: &str, arguments: Value) -> String {
+        let params = json!({"feature": id, "method": method, "arguments": arguments});
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": "call", "params": params});
         let response = self.exchange(&request.to_string());
         response["result"].as_str().or(response["error"]["message"].as_str()).unwrap().to_owned()

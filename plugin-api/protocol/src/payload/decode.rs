@@ -1,7 +1,10 @@
 //! Bytes to values.
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
+use serde::de::value::SeqDeserializer;
+use serde::de::{
+    self, Deserialize, DeserializeSeed, Deserializer as _, IgnoredAny, IntoDeserializer,
+    MapAccess as _, Visitor,
+};
 use serde::forward_to_deserialize_any;
 
 use super::{MAX_DEPTH, PayloadError, RAW_JSON, tag};
@@ -189,15 +192,16 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     /// And bytes are a list of `u8`.
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         if self.eat(tag::BYTES) {
-            de::value::SeqDeserializer::new(self.sized()?.iter().copied()).deserialize_any(visitor)
+            SeqDeserializer::new(self.sized()?.iter().copied().map(Byte)).deserialize_any(visitor)
         } else {
             self.deserialize_any(visitor)
         }
     }
 
-    /// A bare value counts as `Some`, so a field of saved state may become optional.
+    /// A bare value counts as `Some`, so a value may become optional. The end of the input counts as
+    /// `None`, so a call may gain a last parameter.
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        if self.eat(tag::NONE) || self.eat(tag::UNIT) {
+        if self.eat(tag::NONE) || self.eat(tag::UNIT) || self.is_empty() && self.depth == 0 {
             return visitor.visit_none();
         }
         self.eat(tag::SOME);
@@ -220,13 +224,13 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_enum<V: Visitor<'de>>(
         self,
         _: &str,
-        _: &[&str],
+        known: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
         if self.eat(tag::TEXT) {
-            visitor.visit_enum(self.text()?.into_deserializer())
+            visitor.visit_enum(UnitVariant(self.text()?))
         } else if self.eat(tag::MAP) {
-            self.compound(|items| visitor.visit_enum(MapAccessDeserializer::new(items)))
+            self.compound(|items| visitor.visit_enum(Variant { items, known }))
         } else {
             self.deserialize_any(visitor)
         }
@@ -281,8 +285,91 @@ impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
     }
 }
 
+/// A variant with data, which is a map of one entry.
+struct Variant<'a, 'b, 'de> {
+    items: &'a mut Items<'b, 'de>,
+    known: &'static [&'static str],
+}
+
+impl<'de> de::EnumAccess<'de> for Variant<'_, '_, 'de> {
+    type Error = PayloadError;
+    type Variant = Self;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
+        let name = self.items.next_key_seed(seed)?;
+        Ok((name.ok_or_else(|| PayloadError::other("an empty map is no variant"))?, self))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for Variant<'_, '_, 'de> {
+    type Error = PayloadError;
+
+    /// `#[serde(other)]` stands for a variant whatever its data.
+    fn unit_variant(self) -> Result<()> {
+        match self.known.contains(&self.items.decoder.key) {
+            true => self.items.next_value(),
+            false => self.items.next_value::<IgnoredAny>().map(drop),
+        }
+    }
+
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value> {
+        self.items.next_value_seed(seed)
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        let key = self.items.decoder.key;
+        self.items.decoder.deserialize_seq(visitor).map_err(|error| error.within(key))
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Result<V::Value> {
+        let key = self.items.decoder.key;
+        self.items.decoder.deserialize_any(visitor).map_err(|error| error.within(key))
+    }
+}
+
+/// A variant that is only a name. Unlike serde's own, it can be read as one that holds `()`, which has
+/// the same shape.
+struct UnitVariant<'de>(&'de str);
+
+impl<'de> de::EnumAccess<'de> for UnitVariant<'de> {
+    type Error = PayloadError;
+    type Variant = Self;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
+        Ok((seed.deserialize(self.0.into_deserializer())?, self))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for UnitVariant<'de> {
+    type Error = PayloadError;
+
+    fn unit_variant(self) -> Result<()> {
+        Ok(())
+    }
+
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value> {
+        seed.deserialize(&mut Decoder::new(&[tag::UNIT])).map_err(|error| error.within(self.0))
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        Err(de::Error::invalid_type(de::Unexpected::UnitVariant, &visitor))
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Result<V::Value> {
+        self.tuple_variant(0, visitor)
+    }
+}
+
 /// One element of a run. Serde's own `U8Deserializer` cannot stand for a newtype around a `u8`.
 struct Byte(u8);
+
+impl IntoDeserializer<'_, PayloadError> for Byte {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
 
 impl<'de> de::Deserializer<'de> for Byte {
     type Error = PayloadError;
@@ -295,8 +382,12 @@ impl<'de> de::Deserializer<'de> for Byte {
         visitor.visit_newtype_struct(self)
     }
 
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_some(self)
+    }
+
     forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf option
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf
         unit unit_struct seq tuple tuple_struct map struct enum identifier ignored_any
     }
 }

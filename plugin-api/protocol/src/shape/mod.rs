@@ -2,14 +2,19 @@
 //!
 //! Names of types, the order of fields and wrappers such as `Box` or a newtype are no part of it.
 
+mod attributes;
 mod probe;
+mod question;
 mod samples;
+mod subject;
 mod trace;
 mod type_name;
 
 use std::fmt::{self, Display};
 
+pub use attributes::Attributes;
 use serde::{Deserialize, Serialize};
+pub use subject::is_probing;
 pub use trace::Tracer;
 
 use crate::payload::RAW_JSON;
@@ -52,7 +57,7 @@ pub enum Shape {
 impl Shape {
     /// The shape of `T`, learnt from its `Deserialize`.
     pub fn of<'de, T: Deserialize<'de>>() -> Self {
-        Tracer::thorough().shape::<T>()
+        Tracer::thorough().shape_for_reading::<T>()
     }
 
     /// The shape of serde_json's `RawValue`.
@@ -94,64 +99,10 @@ impl Shape {
             _ => Vec::new(),
         }
     }
-
-    /// The first place where two shapes differ: the path to it, and what each has there.
-    pub fn difference(&self, other: &Self) -> Option<Difference> {
-        self.difference_beside(other, |_| false)
-    }
-
-    /// As [`difference`](Self::difference), but a place that is opaque on either side does not count.
-    pub fn known_difference(&self, other: &Self) -> Option<Difference> {
-        self.difference_beside(other, Self::is_opaque)
-    }
-
-    fn difference_beside(&self, other: &Self, is_exempt: fn(&Self) -> bool) -> Option<Difference> {
-        let both = |a: &Self, b: &Self| a.difference_beside(b, is_exempt);
-        match (self, other) {
-            _ if self == other || is_exempt(self) || is_exempt(other) => None,
-            (Self::Option(a), Self::Option(b)) | (Self::List(a), Self::List(b)) => both(a, b),
-            (Self::Map(a, x), Self::Map(b, y)) => both(a, b).or_else(|| both(x, y)),
-            (Self::Tuple(a), Self::Tuple(b)) if a.len() == b.len() => {
-                let mut pairs = a.iter().zip(b).enumerate();
-                pairs.find_map(|(index, (a, b))| Some(both(a, b)?.within(index)))
-            }
-            (Self::Struct(a), Self::Struct(b)) | (Self::Enum(a), Self::Enum(b)) => {
-                a.iter().chain(b).find_map(|(name, _)| {
-                    let difference = match (member(a, name), member(b, name)) {
-                        (Some(a), Some(b)) => both(a, b)?,
-                        (a, b) => Difference::new(a, b),
-                    };
-                    Some(difference.within(name))
-                })
-            }
-            _ => Some(Difference::new(Some(self), Some(other))),
-        }
-    }
 }
 
 fn member<'a>(members: &'a [(String, Shape)], name: &str) -> Option<&'a Shape> {
     members.iter().find(|(known, _)| known == name).map(|(_, shape)| shape)
-}
-
-/// Where two shapes differ.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Difference {
-    /// The steps to the place, each led by a dot.
-    pub path: String,
-    /// What each of the two has there.
-    pub found: [String; 2],
-}
-
-impl Difference {
-    fn new(a: Option<&Shape>, b: Option<&Shape>) -> Self {
-        let name = |shape: Option<&Shape>| shape.map_or("absent".to_owned(), Shape::to_string);
-        Self { path: String::new(), found: [name(a), name(b)] }
-    }
-
-    fn within(mut self, step: impl Display) -> Self {
-        self.path.insert_str(0, &format!(".{step}"));
-        self
-    }
 }
 
 impl Display for Shape {
@@ -199,6 +150,7 @@ mod tests {
     use uuid::Uuid;
 
     use super::*;
+    use crate::compat::{Difference, Type};
 
     #[derive(Deserialize)]
     struct Outer<T> {
@@ -214,11 +166,18 @@ mod tests {
         Named { inner: Option<Box<T>> },
     }
 
+    /// The first place where the two differ, and what each has there.
+    fn difference<'de, A: Deserialize<'de>, B: Deserialize<'de>>() -> (String, [String; 2]) {
+        let [a, b] = [Shape::of::<A>(), Shape::of::<B>()].map(|shape| Type::of_shape(&shape));
+        let Difference { path, written, read, .. } = a.differences(&b).remove(0);
+        (path, [written, read])
+    }
+
     #[test]
     fn a_change_is_found_behind_validated_types_and_inside_variants() {
-        let difference = Shape::of::<Outer<u32>>().difference(&Shape::of::<Outer<&str>>()).unwrap();
-        assert_eq!(difference.path, ".by_address.1.Named.inner");
-        assert_eq!(difference.found, ["u32", "String"]);
+        let (path, found) = difference::<Outer<u32>, Outer<&str>>();
+        assert_eq!(path, ".by_address.1.Named.inner");
+        assert_eq!(found, ["u32", "String"]);
     }
 
     /// Accepts no text that anybody could guess.
@@ -240,9 +199,9 @@ mod tests {
         struct Line<T>(DateTime<Utc>, Uuid, NaiveDate, IpAddr, Choice<T>);
 
         fn path<A: DeserializeOwned, B: DeserializeOwned>() -> String {
-            let difference = Shape::of::<A>().known_difference(&Shape::of::<B>()).unwrap();
-            assert_eq!(difference.found, ["u32", "u64"]);
-            difference.path
+            let (path, found) = difference::<A, B>();
+            assert_eq!(found, ["u32", "u64"]);
+            path
         }
         assert_eq!(path::<HashMap<NaiveDate, u32>, HashMap<NaiveDate, u64>>(), "");
         assert_eq!(path::<HashMap<Code, (u8, u32)>, HashMap<Code, (u8, u64)>>(), ".1");
@@ -254,7 +213,7 @@ mod tests {
 
     #[test]
     fn a_frozen_shape_stops_where_it_always_has_and_what_stays_hidden_is_listed() {
-        let frozen = Tracer::frozen().shape::<(DateTime<Utc>, Uuid, u32)>();
+        let frozen = Tracer::frozen().shape_for_reading::<(DateTime<Utc>, Uuid, u32)>();
         assert_eq!(frozen, Shape::Tuple(vec![Shape::Text, Shape::Text, Shape::Any]));
         let shape = Shape::of::<(Code, Choice<u8>, u8, serde_json::Value)>();
         assert_eq!(shape.places(Shape::is_opaque), [".1", ".3"]);
@@ -268,8 +227,8 @@ mod tests {
 
     #[test]
     fn one_generic_type_inside_itself_is_no_recursion() {
-        let shapes = [Shape::of::<Choice<Choice<u8>>>(), Shape::of::<Choice<Choice<i8>>>()];
-        assert_eq!(shapes[0].difference(&shapes[1]).unwrap().path, ".Named.inner.Named.inner");
+        let (path, _) = difference::<Choice<Choice<u8>>, Choice<Choice<i8>>>();
+        assert_eq!(path, ".Named.inner.Named.inner");
     }
 
     #[test]

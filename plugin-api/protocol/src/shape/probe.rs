@@ -8,44 +8,30 @@ use std::any::type_name;
 use std::cell::Cell;
 
 use serde::Deserialize;
-use serde::de::value::{BorrowedStrDeserializer, Error, MapDeserializer};
-use serde::de::{self, DeserializeSeed, Error as _, Visitor};
+use serde::de::value::{BorrowedStrDeserializer, MapDeserializer};
+use serde::de::{self, DeserializeSeed, Visitor};
 
 use super::Shape;
+use super::question::{Answer, Kind, Node, Question, Stop, member_of};
 use super::samples::{Sample, Search};
 use crate::payload::RAW_JSON;
 
 /// A sample that needs more levels than this belongs to a type that holds itself.
 const MAX_SAMPLE_DEPTH: usize = 32;
 
-pub(super) struct Node {
-    pub(super) kind: Kind,
-    /// Tells one Rust type from another within this library, to notice recursion.
-    pub(super) identity: Option<&'static str>,
-}
-
-pub(super) enum Kind {
-    Leaf(Shape),
-    Option,
-    List,
-    /// With the name of its Rust type.
-    Tuple(usize, &'static str),
-    Map,
-    Struct(&'static [&'static str]),
-    Enum(&'static [&'static str]),
-}
-
-/// What `T` asks for at `path`, unless a sample on the way there was refused.
+/// Puts `question` to the place in `T` that `path` leads to. There is no answer if a sample on the way
+/// was refused, and a `T` only for [`Question::Value`].
+///
 /// Without a `search` it goes no further than it did when shapes were frozen.
 pub(super) fn probe<'de, T: Deserialize<'de>>(
     path: &[usize],
+    question: Question<'_>,
     sample: Sample,
     search: Option<&Search>,
-) -> Option<Node> {
-    let found = Cell::new(None);
-    let goal = Goal::Reach(path);
-    drop(T::deserialize(Probe { goal, sample, search, newtype: None, found: &found }));
-    found.take()
+) -> (Option<Answer>, Option<T>) {
+    let (goal, found) = (Goal::Reach(path), &Cell::new(None));
+    let value = T::deserialize(Probe { goal, question, sample, search, newtype: None, found });
+    (found.take(), value.ok())
 }
 
 #[derive(Clone, Copy)]
@@ -57,48 +43,76 @@ enum Goal<'a> {
 #[derive(Clone, Copy)]
 struct Probe<'a> {
     goal: Goal<'a>,
+    question: Question<'a>,
     sample: Sample,
     search: Option<&'a Search>,
     /// The outermost newtype around this place.
     newtype: Option<&'static str>,
-    found: &'a Cell<Option<Node>>,
+    found: &'a Cell<Option<Answer>>,
 }
 
 impl<'a> Probe<'a> {
-    /// Ends the walk if this is the place. Otherwise gives the way on, into the type's children.
-    fn enter(self, kind: Kind, identity: Option<&'static str>) -> Result<Children<'a>, Error> {
-        let (target, goal) = match self.goal {
-            Goal::Reach([]) => {
-                self.found.set(Some(Node { kind, identity: self.newtype.or(identity) }));
-                return Err(Error::custom(""));
+    /// Gives the way on into the type's children, unless the walk ends here.
+    fn enter(self, kind: Kind, identity: Option<&'static str>) -> Result<Children<'a>, Stop> {
+        let names = if let Kind::Struct(names) | Kind::Enum(names) = kind { names } else { &[] };
+        let sample = Goal::Sample { depth: 0 };
+        let (target, goal, given) = match (self.goal, self.question) {
+            (Goal::Reach([]), Question::Kind) => {
+                let node = Node { kind, identity: self.newtype.or(identity) };
+                self.found.set(Some(Answer::Node(node)));
+                return Err(Stop::Other);
             }
-            Goal::Sample { depth: MAX_SAMPLE_DEPTH } => return Err(Error::custom("")),
-            Goal::Reach([target, rest @ ..]) => (Some(*target), Goal::Reach(rest)),
-            Goal::Sample { depth } => (None, Goal::Sample { depth: depth + 1 }),
+            (Goal::Reach([]), Question::Value(None)) => {
+                (matches!(kind, Kind::Option | Kind::List | Kind::Map).then_some(0), sample, None)
+            }
+            (
+                Goal::Reach([]),
+                Question::Member(given) | Question::Fields(given) | Question::Value(Some(given)),
+            ) => (None, sample, Some(given)),
+            (Goal::Reach([target, rest @ ..]), _) => (Some(*target), Goal::Reach(rest), None),
+            (Goal::Sample { depth: MAX_SAMPLE_DEPTH }, _) => return Err(Stop::Other),
+            (Goal::Sample { depth }, _) => (None, Goal::Sample { depth: depth + 1 }, None),
         };
         let len = match kind {
             Kind::Tuple(len, _) => len,
-            Kind::Struct(fields) => fields.len(),
+            Kind::Struct(fields) => given.unwrap_or(fields).len(),
+            Kind::Map if self.is_building() => usize::from(target.is_some()),
             _ => target.map_or(0, |target| target + 1),
         };
-        let names = if let Kind::Struct(names) | Kind::Enum(names) = kind { names } else { &[] };
-        Ok(Children { probe: Self { goal, newtype: None, ..self }, target, names, next: 0, len })
+        let probe = Self { goal, newtype: None, ..self };
+        Ok(Children { probe, target, names, given, next: 0, len })
     }
 
     /// Goes into a child, with the sample that suits the child's type.
-    fn visit<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
-        let (Some(search), Goal::Sample { .. }) = (self.search, self.goal) else {
+    fn visit<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Stop> {
+        let takes_sample = match self.goal {
+            Goal::Sample { .. } => true,
+            Goal::Reach(path) => path.is_empty() && self.is_building(),
+        };
+        let Some(search) = self.search.filter(|_| takes_sample) else {
             return seed.deserialize(self);
         };
         let name = type_name::<S::Value>();
         let sample = search.sample_for(name).unwrap_or(self.sample);
-        seed.deserialize(Self { sample, ..self }).inspect_err(|_| search.note_refusal(name))
+        seed.deserialize(Self { sample, ..self }).map_err(|_| {
+            search.note_refusal(name);
+            Stop::Other
+        })
+    }
+
+    fn is_building(self) -> bool {
+        matches!(self.question, Question::Value(_))
+    }
+
+    /// For a child that is not on the path.
+    fn aside(self) -> Self {
+        Self { goal: Goal::Sample { depth: 0 }, ..self }
     }
 }
 
 macro_rules! leaves {
     ($($method:ident: $shape:expr => $visit:ident($($sample:expr)?),)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
             self.enter(Kind::Leaf($shape), None)?;
             visitor.$visit($($sample)?)
         }
@@ -107,7 +121,7 @@ macro_rules! leaves {
 
 macro_rules! numbers {
     ($($method:ident: $shape:expr => $visit:ident,)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
             self.enter(Kind::Leaf($shape), None)?;
             visitor.$visit(self.sample.number() as _)
         }
@@ -115,7 +129,7 @@ macro_rules! numbers {
 }
 
 impl<'de> de::Deserializer<'de> for Probe<'_> {
-    type Error = Error;
+    type Error = Stop;
 
     leaves! {
         deserialize_ignored_any: Shape::Any => visit_unit(),
@@ -139,7 +153,7 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         deserialize_f64: Shape::Float(64) => visit_f64,
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.enter(Kind::Leaf(Shape::Any), None)?;
         if self.sample.prefers_text() {
             visitor.visit_borrowed_str(self.sample.text())
@@ -148,25 +162,25 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         }
     }
 
-    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.enter(Kind::Leaf(Shape::List(Shape::Unsigned(8).into())), None)?;
         visitor.visit_borrowed_bytes(self.sample.bytes())
     }
 
-    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.deserialize_bytes(visitor)
     }
 
-    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.enter(Kind::Leaf(Shape::Text), None)?;
         visitor.visit_borrowed_str(self.sample.text())
     }
 
-    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.deserialize_str(visitor)
     }
 
-    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         self.deserialize_str(visitor)
     }
 
@@ -174,7 +188,7 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         self,
         _: &str,
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         self.deserialize_unit(visitor)
     }
 
@@ -182,19 +196,19 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         self,
         name: &str,
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         if name == RAW_JSON && self.search.is_some() {
             self.enter(Kind::Leaf(Shape::raw_json()), None)?;
             return visitor.visit_map(MapDeserializer::new([(RAW_JSON, "1")].into_iter()));
         }
         let name = Some(type_name::<V::Value>());
         if self.newtype == name {
-            return Err(Error::custom(""));
+            return Err(Stop::Other);
         }
         visitor.visit_newtype_struct(Self { newtype: self.newtype.or(name), ..self })
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         let children = self.enter(Kind::Option, None)?;
         match children.target {
             Some(_) => visitor.visit_some(children.probe),
@@ -202,11 +216,11 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         }
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         visitor.visit_seq(self.enter(Kind::List, Some(type_name::<V::Value>()))?)
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Stop> {
         let name = type_name::<V::Value>();
         visitor.visit_seq(self.enter(Kind::Tuple(len, name), Some(name))?)
     }
@@ -216,11 +230,11 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         _: &str,
         len: usize,
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         self.deserialize_tuple(len, visitor)
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         visitor.visit_map(self.enter(Kind::Map, Some(type_name::<V::Value>()))?)
     }
 
@@ -229,7 +243,7 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         _: &str,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         self.enter(Kind::Struct(fields), Some(type_name::<V::Value>()))?.visit_fields(visitor)
     }
 
@@ -238,7 +252,7 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         _: &str,
         variants: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         visitor.visit_enum(self.enter(Kind::Enum(variants), Some(type_name::<V::Value>()))?)
     }
 }
@@ -248,6 +262,8 @@ struct Children<'a> {
     probe: Probe<'a>,
     target: Option<usize>,
     names: &'static [&'static str],
+    /// At the end of the path, the names that the question is about.
+    given: Option<&'a [&'static str]>,
     next: usize,
     len: usize,
 }
@@ -258,55 +274,76 @@ impl<'a> Children<'a> {
         self.next += 1;
         match self.target {
             _ if index >= self.len => None,
-            Some(target) if target != index => {
-                Some(Probe { goal: Goal::Sample { depth: 0 }, ..self.probe })
-            }
+            Some(target) if target != index => Some(self.probe.aside()),
             _ => Some(self.probe),
         }
     }
 
-    /// A walk names the one field that it wants. A sample gives them all, in order.
-    fn visit_fields<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.target {
-            Some(_) => visitor.visit_map(self),
-            None => visitor.visit_seq(self),
+    /// A walk names the one field that it wants. A whole value has them all, in order.
+    fn visit_fields<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
+        let Probe { question, found, .. } = self.probe;
+        let is_asked = self.given.is_some() && matches!(question, Question::Fields(_));
+        if self.given.is_none() && (self.target.is_none() || self.probe.is_building()) {
+            return visitor.visit_seq(self);
         }
+        match visitor.visit_map(self) {
+            Ok(_) if is_asked => found.set(Some(Answer::Lacks(None))),
+            Err(Stop::MissingField(field)) if is_asked => {
+                found.set(Some(Answer::Lacks(Some(field))))
+            }
+            other => return other,
+        }
+        Err(Stop::Other)
     }
 
-    fn target_name<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Result<S::Value, Error> {
+    /// Names the next field, or the variant.
+    fn name<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Result<S::Value, Stop> {
         let index = self.target.unwrap_or(self.probe.sample.variant(self.names.len()));
-        let name = self.names.get(index).ok_or_else(|| Error::custom(""))?;
-        seed.deserialize(BorrowedStrDeserializer::new(name))
+        let name = match self.given {
+            Some(given) => given.get(self.next.saturating_sub(1)),
+            None => self.names.get(index),
+        };
+        let key = seed.deserialize(BorrowedStrDeserializer::new(name.ok_or(Stop::Other)?));
+        if self.given.is_some() && matches!(self.probe.question, Question::Member(_)) {
+            self.probe.found.set(Some(Answer::Member(key.ok().as_ref().and_then(member_of))));
+            return Err(Stop::Other);
+        }
+        key
+    }
+
+    fn is_map(&self) -> bool {
+        self.names.is_empty() && self.given.is_none()
     }
 }
 
 impl<'de> de::SeqAccess<'de> for Children<'_> {
-    type Error = Error;
+    type Error = Stop;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(
         &mut self,
         seed: S,
-    ) -> Result<Option<S::Value>, Error> {
+    ) -> Result<Option<S::Value>, Stop> {
         self.next().map(|probe| probe.visit(seed)).transpose()
     }
 }
 
 impl<'de> de::MapAccess<'de> for Children<'_> {
-    type Error = Error;
+    type Error = Stop;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(
         &mut self,
         seed: S,
-    ) -> Result<Option<S::Value>, Error> {
+    ) -> Result<Option<S::Value>, Stop> {
         match self.next() {
             None => Ok(None),
-            Some(key) if self.names.is_empty() => key.visit(seed).map(Some),
-            Some(_) => self.target_name(seed).map(Some),
+            Some(key) if self.is_map() => key.visit(seed).map(Some),
+            Some(_) => self.name(seed).map(Some),
         }
     }
 
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self.probe)
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Stop> {
+        let is_aside = self.is_map() && self.target == Some(0);
+        if is_aside { self.probe.aside() } else { self.probe }.visit(seed)
     }
 
     /// A map that asks for a key and its value at once can be given the value alone.
@@ -314,8 +351,9 @@ impl<'de> de::MapAccess<'de> for Children<'_> {
         &mut self,
         key: K,
         value: S,
-    ) -> Result<Option<(K::Value, S::Value)>, Error> {
-        if self.probe.search.is_some() && self.names.is_empty() && self.target == Some(1) {
+    ) -> Result<Option<(K::Value, S::Value)>, Stop> {
+        let needs_no_key = self.probe.search.is_some() && !self.probe.is_building();
+        if needs_no_key && self.is_map() && self.target == Some(1) {
             return self.next_value_seed(value).map(|_| None);
         }
         let Some(key) = self.next_key_seed(key)? else { return Ok(None) };
@@ -324,29 +362,26 @@ impl<'de> de::MapAccess<'de> for Children<'_> {
 }
 
 impl<'de, 'a> de::EnumAccess<'de> for Children<'a> {
-    type Error = Error;
+    type Error = Stop;
     type Variant = Probe<'a>;
 
-    fn variant_seed<S: DeserializeSeed<'de>>(
-        self,
-        seed: S,
-    ) -> Result<(S::Value, Probe<'a>), Error> {
-        Ok((self.target_name(seed)?, self.probe))
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Probe<'a>), Stop> {
+        Ok((self.name(seed)?, self.probe))
     }
 }
 
 impl<'de> de::VariantAccess<'de> for Probe<'_> {
-    type Error = Error;
+    type Error = Stop;
 
-    fn unit_variant(self) -> Result<(), Error> {
+    fn unit_variant(self) -> Result<(), Stop> {
         <()>::deserialize(self)
     }
 
-    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self)
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Stop> {
+        self.visit(seed)
     }
 
-    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
+    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Stop> {
         visitor.visit_seq(self.enter(Kind::Tuple(len, ""), None)?)
     }
 
@@ -354,7 +389,7 @@ impl<'de> de::VariantAccess<'de> for Probe<'_> {
         self,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, Stop> {
         self.enter(Kind::Struct(fields), None)?.visit_fields(visitor)
     }
 }

@@ -5,26 +5,26 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use crate::internal::{Shape, Value};
+use plugyard_protocol::compat::{Sight, Type};
+
+use crate::internal::Value;
 
 /// A table with more keys than this is taken for a map, and not for a flattened struct. Each name
 /// costs a reading of the whole state, so its keys count as one.
 const MAX_FIELDS: usize = 64;
 
-/// Each place is named once, as in `users.*.token`. The type has `shape` and has just read `saved`.
+/// Each place is named once, as in `users.*.token`. The type is `reader`, and has just read `saved`.
 /// `save_again` gives what the result would save, and `accepts` whether the type reads a payload.
 pub(super) fn find(
     saved: &[u8],
-    shape: &Shape,
+    reader: &Type,
     save_again: impl FnOnce() -> Option<Vec<u8>>,
     accepts: impl Fn(&[u8]) -> bool,
 ) -> Vec<String> {
-    let mut walk = Walk::default();
-    walk.visit(Value::first(saved), shape);
+    let mut walk = Walk::over(saved, reader);
     if !walk.opaque.is_empty() {
         let again = save_again().unwrap_or_default();
-        let mut after = Walk::default();
-        after.visit(Value::first(&again), shape);
+        let after = Walk::over(&again, reader);
         for (path, values) in &walk.opaque {
             let is_inside = |outer: &String| path.starts_with(&format!("{outer}."));
             let is_dropped = match after.opaque.get(path) {
@@ -47,58 +47,23 @@ pub(super) fn find(
 #[derive(Default)]
 struct Walk<'a> {
     path: Vec<&'a str>,
-    /// The shapes around this place, outermost first.
-    outer: Vec<&'a Shape>,
     dropped: Vec<String>,
     /// The named values at each place that has no known shape.
     opaque: BTreeMap<String, Vec<Value<'a>>>,
 }
 
 impl<'a> Walk<'a> {
-    fn visit(&mut self, value: Value<'a>, shape: &'a Shape) {
-        if let Shape::Recursive(levels) = shape {
-            let Some(at) = self.outer.len().checked_sub(*levels) else { return };
-            let inner = self.outer.split_off(at);
-            self.visit(value, inner[0]);
-            return self.outer.extend(inner);
-        }
-        self.outer.push(shape);
-        match shape {
-            Shape::Option(inner) => self.visit(value.without_some(), inner),
-            Shape::List(inner) if has_members(inner) => {
-                value.elements().for_each(|element| self.enter("*", element, inner));
+    fn over(payload: &'a [u8], reader: &Type) -> Self {
+        let mut walk = Self::default();
+        reader.survey(Value::first(payload), &mut |path, sight| {
+            path.clone_into(&mut walk.path);
+            match sight {
+                Sight::Field(field) => walk.drop(field.name),
+                Sight::Variant(name) => walk.drop(name),
+                Sight::Opaque(value) => walk.list_fields(value),
             }
-            Shape::Tuple(shapes) => {
-                for (element, shape) in value.elements().zip(shapes) {
-                    self.enter("*", element, shape);
-                }
-            }
-            Shape::Struct(members) | Shape::Enum(members) => {
-                let variant = value.text().map(|name| (name, value));
-                for (name, value) in value.fields().chain(variant) {
-                    match members.iter().find(|(known, _)| known == name) {
-                        Some((_, shape)) => self.enter(name, value, shape),
-                        None => self.drop(name),
-                    }
-                }
-            }
-            Shape::Map(_, inner) if inner.is_opaque() => self.list_fields(value),
-            Shape::Map(keys, inner) if has_members(keys) || has_members(inner) => {
-                for (key, value) in value.entries() {
-                    self.enter("*", key, keys);
-                    self.enter("*", value, inner);
-                }
-            }
-            Shape::Any => self.list_fields(value),
-            _ => {}
-        }
-        self.outer.pop();
-    }
-
-    fn enter(&mut self, step: &'a str, value: Value<'a>, shape: &'a Shape) {
-        self.path.push(step);
-        self.visit(value, shape);
-        self.path.pop();
+        });
+        walk
     }
 
     fn drop(&mut self, name: &str) {
@@ -121,10 +86,4 @@ impl<'a> Walk<'a> {
             self.path.pop();
         }
     }
-}
-
-/// A long list of numbers is not worth walking.
-fn has_members(shape: &Shape) -> bool {
-    use Shape::{Bool, Char, Float, Signed, Text, Unit, Unsigned};
-    !matches!(shape, Bool | Char | Float(_) | Signed(_) | Text | Unit | Unsigned(_))
 }

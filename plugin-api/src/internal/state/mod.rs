@@ -5,10 +5,11 @@ mod dropped;
 use std::fmt::Display;
 
 use plugyard_abi::Buffer;
+use plugyard_protocol::compat::Type;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Encoder, MAX_STATE, PayloadError, Shape, Value, decode};
+use super::{Encoder, MAX_STATE, PayloadError, Shape, Signature, Value, decode};
 use crate::{Error, ErrorKind};
 
 /// What `keep_state` can keep.
@@ -22,6 +23,19 @@ pub trait KeptState: Serialize + DeserializeOwned {}
 
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned> KeptState for T {}
+
+/// The type of what `kept` leads to.
+pub fn describe<F, S: KeptState>(_kept: fn(&F) -> &S) -> Signature {
+    Signature::of::<S>()
+}
+
+/// The type that `migrate` takes.
+pub fn describe_migration<F, S, Old: DeserializeOwned>(
+    _kept: fn(&F) -> &S,
+    _migrate: impl FnOnce(Old) -> S,
+) -> Signature {
+    Signature::for_reading::<Old>()
+}
 
 /// Writes `state`.
 pub fn save(state: &impl KeptState, output: &mut Encoder<'_, '_>) -> Result<(), Error> {
@@ -122,7 +136,9 @@ fn dropped_by<T: DeserializeOwned>(
     saved: &[u8],
     save_again: impl FnOnce() -> Option<Vec<u8>>,
 ) -> Vec<String> {
-    dropped::find(saved, &Shape::of::<T>(), save_again, |other| decode::<T>(other).is_ok())
+    dropped::find(saved, &Type::of_shape(&Shape::of::<T>()), save_again, |other| {
+        decode::<T>(other).is_ok()
+    })
 }
 
 /// Reads `saved`. Each field that serde reports missing is taken from `fresh`.
