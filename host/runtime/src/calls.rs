@@ -16,7 +16,7 @@ use crate::chain::Chain;
 use crate::inbox::Inbox;
 use crate::instance::Instance;
 use crate::invoker::{Invoker, failed_in};
-use crate::item::{ItemId, RemoteItem, UNDESCRIBED};
+use crate::item::{ItemId, RemoteItem};
 use crate::process::Process;
 use crate::registry::Registry;
 use crate::remote::Routes;
@@ -99,7 +99,11 @@ impl Calls {
                 NotFound,
                 "{provider} in `{here}` has not marked {key} remote, or it holds a `Handler`"
             ),
-            Some((item, _, version)) if version.digest == Some(method.digest) => return Ok(item),
+            Some((item, _, version))
+                if version.digest.is_some_and(|own| own.matches(method.digest())) =>
+            {
+                return Ok(item);
+            }
             Some((item, row, version)) => {
                 let Some(why) = self.misfit(method, version) else {
                     row.owner.link.meet_other_types();
@@ -120,13 +124,10 @@ impl Calls {
     /// Why a caller in another environment does not fit the provider that has `version`.
     fn misfit(&self, method: &RemoteItem, version: &Version) -> Option<String> {
         let announced =
-            self.routes.remote.as_ref().and_then(|own| own.types_of(&method.name, method.digest));
-        let Some(theirs) = method.types.as_deref().map(|(_, own)| own).or(announced.as_deref())
-        else {
-            return Some(UNDESCRIBED.to_owned());
-        };
+            self.routes.remote.as_ref().and_then(|own| own.types_of(&method.name, method.digest()));
+        let theirs = method.types.as_deref().map(|(_, own)| own).or(announced.as_deref());
         let provider = method.scope.as_deref().unwrap_or_default();
-        Some(version.misfit_with(Part::Client, theirs)?.explain([&method.holder, provider]))
+        version.misfit_with(Part::Client, method.digest(), theirs, [&method.holder, provider])
     }
 
     /// Calls an async method or one of another environment, and serves other calls meanwhile.

@@ -15,7 +15,7 @@ use crate::gateway::{Arrival, Arrivals};
 use crate::inbox::Inbox;
 use crate::instance::Instance;
 use crate::invoker::Invoker;
-use crate::item::{ItemId, Key, Kind};
+use crate::item::{Digest, ItemId, Key, Kind};
 use crate::observe::{EventTap, Interest};
 use crate::queue::{MAX_BYTES, Position, Queue};
 use crate::registry::Registry;
@@ -171,7 +171,7 @@ impl Events {
 
     fn admit_while(&self, has_room: impl Fn(&Queue<Done>) -> bool) {
         let mut queue = self.queue.borrow_mut();
-        let own = || self.inbox.next_event().map(|event| (event, 0));
+        let own = || self.inbox.next_event().map(|event| (event, Digest::default()));
         let foreign = || self.next_arrival();
         // Each comes first in turn, so that neither can starve the other.
         let mut turns = [true, false].into_iter().cycle();
@@ -185,7 +185,7 @@ impl Events {
     }
 
     /// The next event from elsewhere that anybody here listens to, and its digest.
-    fn next_arrival(&self) -> Option<((&'static str, ItemId, Buffer), u64)> {
+    fn next_arrival(&self) -> Option<((&'static str, ItemId, Buffer), Digest)> {
         std::iter::from_fn(|| self.arrivals.next()).find_map(
             |Arrival { name, digest, arguments }| {
                 let table = self.registry.table.borrow();

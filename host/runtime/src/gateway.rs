@@ -10,7 +10,7 @@ use plugyard_abi::{Buffer, Status};
 use crate::call::{Call, CallId, Caller, Message, Target};
 use crate::chain::Chain;
 use crate::inbox::MessageSender;
-use crate::item::RemoteItem;
+use crate::item::{Digest, RemoteItem};
 use crate::load::Load;
 use crate::queue::Position;
 use crate::reply::Reply;
@@ -38,7 +38,7 @@ pub struct RemoteCall<'a> {
 /// An event from elsewhere.
 pub(crate) struct Arrival {
     pub(crate) name: String,
-    pub(crate) digest: u64,
+    pub(crate) digest: Digest,
     pub(crate) arguments: Buffer,
 }
 
@@ -74,7 +74,7 @@ impl Arrivals {
 
 impl Gateway {
     /// Offers an event, and returns whether it was taken.
-    pub fn event(&self, name: &str, digest: u64, arguments: &[u8]) -> bool {
+    pub fn event(&self, name: &str, digest: Digest, arguments: &[u8]) -> bool {
         if self.events.len() >= MAX_BACKLOG
             || self.bytes.load(Ordering::Relaxed) >= MAX_BACKLOG_BYTES
         {

@@ -48,7 +48,7 @@ pub fn record_interface(
         settings: config,
         defaults: code.schema.defaults.clone(),
         state,
-        is_state_guessed: !is_described,
+        is_first_release: !is_described,
         migration,
     };
     let config = settings.merge(&manifest.id, Some(&code.schema), &[])?.encode(&code.schema)?;

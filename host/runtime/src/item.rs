@@ -54,8 +54,11 @@ pub struct RemoteItem {
     pub scope: Option<String>,
     /// `Trait.name`.
     pub name: String,
-    /// Stands for its types.
+    /// See [`Digest::shapes`].
     pub digest: u64,
+    /// See [`Digest::details`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub details: Option<u64>,
     /// A feature that has it so.
     pub holder: String,
     /// That feature's part, and its types in full. A host of the first release sends none, and nor does
@@ -65,6 +68,17 @@ pub struct RemoteItem {
 }
 
 impl RemoteItem {
+    /// One that tells no more of its types than their digest.
+    pub fn new(scope: Option<&str>, name: &str, digest: Digest, holder: &str) -> Self {
+        let (scope, name, holder) = (scope.map(str::to_owned), name.to_owned(), holder.to_owned());
+        Self { scope, name, digest: digest.shapes, details: digest.details, holder, types: None }
+    }
+
+    /// What stands for its types.
+    pub fn digest(&self) -> Digest {
+        Digest { shapes: self.digest, details: self.details }
+    }
+
     /// Its key in the table, if it is a method.
     pub(crate) fn key(&self) -> Key {
         Key::new(Kind::Method, self.scope.as_deref(), &self.name)
@@ -111,8 +125,30 @@ pub(crate) fn check_crossing(name: &str, signature: &Signature) -> Result<(), Er
 }
 
 /// Stands for the types of a signature, if it is marked remote.
-pub fn digest(signature: &Signature) -> Option<u64> {
+pub fn digest(signature: &Signature) -> Option<Digest> {
+    fn hash(value: &impl Serialize) -> Option<u64> {
+        blake3::hash(&encode(value).ok()?).as_bytes().first_chunk().copied().map(u64::from_le_bytes)
+    }
     let shapes: Vec<_> = signature.parameters.iter().map(|(_, shape)| shape).collect();
-    let encoded = signature.remote.then(|| encode(&(shapes, &signature.result)))?.ok()?;
-    blake3::hash(&encoded).as_bytes().first_chunk().copied().map(u64::from_le_bytes)
+    let shapes = signature.remote.then(|| hash(&(shapes, &signature.result)))??;
+    let is_described = signature.attributes.is_some();
+    let details =
+        is_described.then(|| hash(&(&signature.refined, &signature.attributes))).flatten();
+    Some(Digest { shapes, details })
+}
+
+/// Stands for the types of an event or a method in each message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Digest {
+    /// Of the frozen shapes, which is all that a host of the first release knows.
+    pub shapes: u64,
+    /// Of all else that is known of the types, if anything is.
+    pub details: Option<u64>,
+}
+
+impl Digest {
+    /// Whether the two are the same, as far as both know. Then their types need not be compared.
+    pub fn matches(self, other: Self) -> bool {
+        self.shapes == other.shapes && self.details.zip(other.details).is_none_or(|(a, b)| a == b)
+    }
 }

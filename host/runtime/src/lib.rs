@@ -87,7 +87,7 @@ pub use events::ELSEWHERE;
 pub use folders::FolderOptions;
 pub use gateway::{Gateway, MAX_BACKLOG, MAX_BACKLOG_BYTES, RemoteCall};
 pub use interface::record_interface;
-pub use item::{RemoteItem, digest};
+pub use item::{Digest, RemoteItem, digest};
 pub use libraries::{Isolator, LibraryOptions, Occasion};
 pub use notifier::LoopNotifier;
 pub use observe::{Interest, ObservedEvent};

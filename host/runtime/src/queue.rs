@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use plugyard_abi::Buffer;
 use plugyard_common::{Error, error};
 
-use crate::item::ItemId;
+use crate::item::{Digest, ItemId};
 
 /// How many events, and how many bytes of them, may wait before a dispatch is refused.
 const MAX_EVENTS: usize = 65_536;
@@ -27,7 +27,7 @@ pub(crate) struct Event<Done> {
     /// Who is told once the last listener has had it.
     pub(crate) done: Option<Done>,
     /// For an event from another environment, what stands for its sender's types.
-    pub(crate) digest: u64,
+    pub(crate) digest: Digest,
     /// How many events led to this one.
     depth: u32,
     is_from_thread: bool,
@@ -126,7 +126,7 @@ impl<Done> Queue<Done> {
     pub(crate) fn push_from_thread(
         &mut self,
         (sender, item, arguments): (&'static str, ItemId, Buffer),
-        digest: u64,
+        digest: Digest,
     ) {
         let mut event = self.draft(sender, item);
         event.digest = digest;
@@ -202,7 +202,7 @@ mod tests {
             let (mut queue, mut model) = (Queue::new(), VecDeque::new());
             for (item, step) in (0..).zip(steps) {
                 match step {
-                    Some((true, len)) => queue.push_from_thread(("t", item, vec![0; len.into()][..].into()), 0),
+                    Some((true, len)) => queue.push_from_thread(("t", item, vec![0; len.into()][..].into()), Digest::default()),
                     Some((false, len)) => push(&mut queue, "m", item, len.into()),
                     None => {
                         let event = queue.pop();

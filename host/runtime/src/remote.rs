@@ -15,7 +15,7 @@ use plugyard_protocol::{Encoder, answer};
 
 use crate::chain::Chain;
 use crate::gateway::{Gateway, RemoteCall};
-use crate::item::{ItemId, RemoteItem, UNDESCRIBED, digest};
+use crate::item::{Digest, ItemId, RemoteItem, digest};
 use crate::reply::{Reply, reply_channel};
 use crate::table::{Item, Role, Row, Rows, Table};
 
@@ -31,11 +31,11 @@ pub trait Remote: Send + Sync {
     /// How long a call is waited for.
     fn timeout(&self) -> Duration;
     /// Sends an event to all of them.
-    fn publish(&self, event: &str, digest: u64, arguments: &[u8]);
+    fn publish(&self, event: &str, digest: Digest, arguments: &[u8]);
     /// All that this host has marked remote.
     fn announce(&self, items: Vec<RemoteItem>);
     /// The types that another environment has announced under this name and digest.
-    fn types_of(&self, name: &str, digest: u64) -> Option<Arc<Signature>>;
+    fn types_of(&self, name: &str, digest: Digest) -> Option<Arc<Signature>>;
     /// An event has come, and could not be delivered.
     fn lose(&self, why: &str);
     /// The address of each.
@@ -145,13 +145,8 @@ pub(crate) fn announce(remote: &dyn Remote, table: &Table) {
         let distinct =
             item.parts().filter(|&(_, part, version)| seen.insert((part, Rc::as_ptr(version))));
         terms.extend(distinct.filter_map(|(row, part, version)| {
-            Some(RemoteItem {
-                scope: scope.map(str::to_owned),
-                name: item.key.name.clone(),
-                digest: version.digest?,
-                holder: row.owner.id().to_owned(),
-                types: Some((part, version.signature().clone()).into()),
-            })
+            let term = RemoteItem::new(scope, &item.key.name, version.digest?, row.owner.id());
+            Some(RemoteItem { types: Some((part, version.signature().clone()).into()), ..term })
         }));
     }
     table.has_unannounced.set(false);
@@ -179,10 +174,14 @@ pub(crate) fn publish(
 }
 
 /// The listeners that can read an event which has come with this digest. It is lost to any other.
-pub(crate) fn listeners_for(remote: &dyn Remote, event: &Item, digest: u64) -> Rows {
+pub(crate) fn listeners_for(remote: &dyn Remote, event: &Item, digest: Digest) -> Rows {
     let (name, listeners) = (&event.key.name, event.rows(Role::Answers));
-    let differs =
-        |row: &Rc<Row>| row.entry.version.as_ref().is_some_and(|own| own.digest != Some(digest));
+    let differs = |row: &Rc<Row>| {
+        row.entry
+            .version
+            .as_ref()
+            .is_some_and(|own| !own.digest.is_some_and(|own| own.matches(digest)))
+    };
     if !listeners.iter().any(differs) {
         return listeners.clone();
     }
@@ -192,9 +191,8 @@ pub(crate) fn listeners_for(remote: &dyn Remote, event: &Item, digest: u64) -> R
             return true;
         };
         let id = row.owner.id();
-        let misfit = theirs.as_ref().map_or(Some(UNDESCRIBED.to_owned()), |theirs| {
-            Some(version.misfit_with(Part::Sender, theirs)?.explain(["its sender", id]))
-        });
+        let misfit =
+            version.misfit_with(Part::Sender, digest, theirs.as_deref(), ["its sender", id]);
         row.owner.link.meet_other_types();
         misfit
             .map(|why| {

@@ -278,7 +278,7 @@ impl Asked<'_> {
         })?;
         check_crossing(&name, &method.signature)?;
         // A call names its types, so clients with other types take other routes.
-        let (signature, holder) = (method.signature.clone(), self.asker.id().to_owned());
+        let signature = method.signature.clone();
         let scope = format!("{provider}@{address} {}", blake3::hash(&encode(&signature)?));
         let item = self.add(Kind::Method, Some(&scope), method, Role::Uses)?.item;
         // Nothing here is told if the provider has other types.
@@ -286,7 +286,7 @@ impl Asked<'_> {
         self.requests.routes.add(
             item,
             address,
-            RemoteItem { scope: Some(provider.to_owned()), name, digest, holder, types: None },
+            RemoteItem::new(Some(provider), &name, digest, self.asker.id()),
             signature,
         );
         Ok(item)

@@ -14,7 +14,7 @@ use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::{Receipt, Signature, Stage};
 
 use crate::instance::Instance;
-use crate::item::{ItemId, Key, Kind};
+use crate::item::{Digest, ItemId, Key, Kind};
 use crate::version::Version;
 
 pub(crate) type RowId = u64;
@@ -55,7 +55,7 @@ impl Role {
 pub(crate) struct Item {
     pub(crate) key: Key,
     /// The digest of its latest types, if they are marked remote.
-    pub(crate) remote: Option<u64>,
+    pub(crate) remote: Option<Digest>,
     versions: Vec<Weak<Version>>,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],

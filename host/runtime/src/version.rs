@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 
 use plugyard_protocol::Shape;
-use plugyard_protocol::compat::{Difference, Part, Types, first_misfit};
+use plugyard_protocol::compat::{Part, Types, first_misfit};
 use plugyard_protocol::messages::Signature;
 
-use crate::item::digest;
+use crate::item::{Digest, UNDESCRIBED, digest};
 
 /// How many signatures of other environments are remembered to fit.
 const REMEMBERED: usize = 16;
@@ -15,10 +15,10 @@ const REMEMBERED: usize = 16;
 pub(crate) struct Version {
     pub(crate) types: Types,
     /// Of its types, if they are marked remote.
-    pub(crate) digest: Option<u64>,
+    pub(crate) digest: Option<Digest>,
     /// Whether they are, and hold a `Handler` all the same. Then nothing is taken from elsewhere.
     pub(crate) holds_handler: bool,
-    accepted: RefCell<Vec<Signature>>,
+    accepted: RefCell<Vec<Digest>>,
 }
 
 impl Version {
@@ -35,18 +35,29 @@ impl Version {
         self.types.signature()
     }
 
-    /// Why a feature in another environment cannot take `part` with one that has these types.
-    pub(crate) fn misfit_with(&self, part: Part, theirs: &Signature) -> Option<Difference> {
+    /// Why a feature in another environment cannot take `part` with one that has these types. `theirs`
+    /// is what its `digest` stands for, if that is known, and `names` are its name and this side's.
+    pub(crate) fn misfit_with(
+        &self,
+        part: Part,
+        digest: Digest,
+        theirs: Option<&Signature>,
+        names: [&str; 2],
+    ) -> Option<String> {
+        let Some(theirs) = theirs else {
+            let has_same_shapes = self.digest.is_some_and(|own| own.shapes == digest.shapes);
+            return (!has_same_shapes).then(|| UNDESCRIBED.to_owned());
+        };
         let accepted = &mut *self.accepted.borrow_mut();
-        if accepted.contains(theirs) {
+        if accepted.contains(&digest) {
             return None;
         }
-        let differences = part.compare(&theirs.clone().into(), part.counterpart(), &self.types);
-        let misfit = first_misfit(differences);
+        let misfit =
+            first_misfit(part.compare(&theirs.clone().into(), part.counterpart(), &self.types));
         if misfit.is_none() {
             accepted.truncate(REMEMBERED - 1);
-            accepted.insert(0, theirs.clone());
+            accepted.insert(0, digest);
         }
-        misfit
+        Some(misfit?.explain(names))
     }
 }

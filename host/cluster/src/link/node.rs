@@ -14,7 +14,7 @@ use plugyard_common::{Error, Problem, error};
 use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::Signature;
 use plugyard_protocol::{Raw, check};
-use plugyard_runtime::{Gateway, Remote, RemoteCall, RemoteItem, Reply, fail};
+use plugyard_runtime::{Digest, Gateway, Remote, RemoteCall, RemoteItem, Reply, fail};
 use serde::{Deserialize, Serialize};
 
 use super::terms::Terms;
@@ -39,6 +39,8 @@ pub(crate) enum Body<'a> {
         number: u64,
         name: &'a str,
         digest: u64,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        details: Option<u64>,
         arguments: Raw<'a>,
     },
     Call {
@@ -217,7 +219,8 @@ impl Node {
     pub(crate) fn receive(&self, Envelope { from, body, .. }: &Envelope<'_>) {
         let gateway = self.gateway.get();
         match *body {
-            Body::Event { name, digest, arguments, .. } => {
+            Body::Event { name, digest: shapes, details, arguments, .. } => {
+                let digest = Digest { shapes, details };
                 if !gateway.is_some_and(|gateway| gateway.event(name, digest, arguments.0)) {
                     self.lose("too many are waiting here, or this has shut down");
                 }
@@ -376,11 +379,12 @@ impl Remote for Node {
         self.timeout
     }
 
-    fn publish(&self, name: &str, digest: u64, arguments: &[u8]) {
+    fn publish(&self, name: &str, Digest { shapes: digest, details }: Digest, arguments: &[u8]) {
         let number = self.last_event.fetch_add(1, Ordering::Relaxed);
-        if let Err(error) =
-            self.send(EVERYONE, Body::Event { number, name, digest, arguments: Raw(arguments) })
-        {
+        if let Err(error) = self.send(
+            EVERYONE,
+            Body::Event { number, name, digest, details, arguments: Raw(arguments) },
+        ) {
             self.lose(&error.to_string());
         }
     }
@@ -392,7 +396,7 @@ impl Remote for Node {
         }
     }
 
-    fn types_of(&self, name: &str, digest: u64) -> Option<Arc<Signature>> {
+    fn types_of(&self, name: &str, digest: Digest) -> Option<Arc<Signature>> {
         lock(&self.state).terms.types_of(name, digest)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use plugyard_common::{AsProblem, Problem};
 use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::Signature;
-use plugyard_runtime::RemoteItem;
+use plugyard_runtime::{Digest, RemoteItem};
 use serde::Serialize;
 
 /// How many signatures of one name are kept. An event may still be on its way when its sender has
@@ -37,9 +37,9 @@ pub(super) struct Terms {
     /// By the address of the environment.
     theirs: BTreeMap<String, Vec<RemoteItem>>,
     /// The digests and the types that others have announced for each name, the latest first.
-    announced: HashMap<String, Vec<(u64, Arc<Signature>)>>,
+    announced: HashMap<String, Vec<(Digest, Arc<Signature>)>>,
     /// For each method, the digest that all its providers have, if they have the same.
-    provided: HashMap<String, Option<u64>>,
+    provided: HashMap<String, Option<Digest>>,
     pub(super) disagreements: Vec<Problem>,
 }
 
@@ -62,22 +62,22 @@ impl Terms {
                 continue;
             };
             let known = self.announced.entry(term.name.clone()).or_default();
-            known.retain(|(digest, _)| *digest != term.digest);
+            known.retain(|(digest, _)| *digest != term.digest());
             known.truncate(REMEMBERED - 1);
-            known.insert(0, (term.digest, Arc::new(signature.clone())));
+            known.insert(0, (term.digest(), Arc::new(signature.clone())));
         }
         self.theirs.insert(peer.to_owned(), terms);
         self.provided.clear();
         let is_provided =
             |term: &&RemoteItem| term.types.as_ref().is_none_or(|own| own.0 == Part::Provider);
         for term in self.theirs.values().flatten().filter(is_provided) {
-            let digest = self.provided.entry(term.name.clone()).or_insert(Some(term.digest));
-            digest.take_if(|digest| *digest != term.digest);
+            let digest = self.provided.entry(term.name.clone()).or_insert(Some(term.digest()));
+            digest.take_if(|digest| *digest != term.digest());
         }
         self.compare(here);
     }
 
-    pub(super) fn types_of(&self, name: &str, digest: u64) -> Option<Arc<Signature>> {
+    pub(super) fn types_of(&self, name: &str, digest: Digest) -> Option<Arc<Signature>> {
         self.announced
             .get(name)?
             .iter()
@@ -87,7 +87,7 @@ impl Terms {
 
     /// Whether the method's providers are known to have the same types, so a call need not tell them.
     pub(super) fn is_provided_as(&self, method: &RemoteItem) -> bool {
-        self.provided.get(&method.name) == Some(&Some(method.digest))
+        self.provided.get(&method.name) == Some(&Some(method.digest()))
     }
 
     fn compare(&mut self, here: &str) {

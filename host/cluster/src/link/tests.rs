@@ -10,7 +10,7 @@ use plugyard_common::Error;
 use plugyard_loader::platform::ipc::{self, Stream};
 use plugyard_protocol::messages::{Item, Signature};
 use plugyard_protocol::{Raw, decode};
-use plugyard_runtime::{MAX_BACKLOG, Remote, RemoteCall, RemoteItem};
+use plugyard_runtime::{Digest, MAX_BACKLOG, Remote, RemoteCall, RemoteItem};
 
 use super::framing::receive;
 use super::hub::Hub;
@@ -42,8 +42,7 @@ fn connect(hub: &Arc<Hub>, address: &'static str) -> (Stream, JoinHandle<String>
 }
 
 fn call(node: &Node, to: &str) -> crossbeam_channel::Receiver<Status> {
-    let method =
-        RemoteItem { scope: None, name: "m".into(), digest: 0, types: None, holder: "a".into() };
+    let method = RemoteItem::new(None, "m", Digest::default(), "a");
     let (sender, status) = crossbeam_channel::bounded(1);
     node.call(
         to,
@@ -73,7 +72,7 @@ fn a_peer_that_sends_nonsense_or_too_much_is_dropped_and_its_calls_fail() {
 fn a_peer_that_reads_nothing_is_dropped_and_each_event_is_either_written_or_counted() {
     let (node, hub) = hub();
     let (peer, dropped) = connect(&hub, "x");
-    (0..1000).for_each(|_| node.publish("e", 0, &[0; 4096]));
+    (0..1000).for_each(|_| node.publish("e", Digest::default(), &[0; 4096]));
     assert!(dropped.join().unwrap().contains("it read nothing"));
     let written = std::iter::from_fn(|| receive(&peer).ok()).count() as u64;
     assert!(written < 1000);
@@ -84,7 +83,7 @@ fn a_peer_that_reads_nothing_is_dropped_and_each_event_is_either_written_or_coun
 fn events_past_the_backlog_and_those_for_a_peer_that_never_starts_are_counted() {
     let (node, hub) = hub();
     let connection = hub.expect("x");
-    (0..MAX_BACKLOG + 3).for_each(|_| node.publish("e", 0, &[]));
+    (0..MAX_BACKLOG + 3).for_each(|_| node.publish("e", Digest::default(), &[]));
     assert_eq!(node.losses_and_disagreements().0, 3);
     assert_eq!(call(&node, "x").recv(), Ok(Status::QUEUE_FULL));
     hub.mark_down("x", &connection);
@@ -107,15 +106,15 @@ fn each_pool_shares_its_calls_whatever_goes_to_the_other() {
 fn what_crosses_between_machines_is_encoded_as_ever() {
     let signature = Signature { remote: true, ..Item::unary::<u8, String>("").signature };
     let (digest, raw) = (plugyard_runtime::digest(&signature).unwrap(), Raw(&[0]));
-    let term = RemoteItem {
-        scope: Some("a".into()),
-        name: "A.b".into(),
-        digest,
-        types: None,
-        holder: "b".into(),
-    };
+    let term = RemoteItem::new(Some("a"), "A.b", digest, "b");
     let today = [
-        Body::Event { number: 1, name: "A.on_b", digest, arguments: raw },
+        Body::Event {
+            number: 1,
+            name: "A.on_b",
+            digest: digest.shapes,
+            details: None,
+            arguments: raw,
+        },
         Body::Call { id: 1, method: term.clone(), arguments: raw, chain: None, timeout: None },
         Body::Reply { id: 1, status: 0, reply: raw },
         Body::Terms { terms: vec![term], is_new: true },
@@ -124,4 +123,21 @@ fn what_crosses_between_machines_is_encoded_as_ever() {
     let today = today.map(|body| frame(body).unwrap().escape_ascii().to_string());
     let promised = std::fs::read_to_string("../../loader-tests/samples/envelopes.txt").unwrap();
     assert_eq!(today[..], Vec::from_iter(promised.lines()));
+}
+
+#[test]
+fn types_of_one_shape_are_told_apart_by_their_attributes() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Whole {
+        name: String,
+    }
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Sparse {
+        #[serde(default, skip_serializing_if = "String::is_empty")]
+        name: String,
+    }
+    let digest = |own| plugyard_runtime::digest(&Signature { remote: true, ..own }).unwrap();
+    let [whole, sparse] = [Signature::of::<Whole>(), Signature::of::<Sparse>()].map(digest);
+    assert!(whole.shapes == sparse.shapes && !whole.matches(sparse));
+    assert!(whole.matches(Digest { details: None, ..sparse }));
 }

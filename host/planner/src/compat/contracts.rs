@@ -30,8 +30,9 @@ pub(super) fn compare(old: &Interface, new: &Interface) -> Vec<Finding> {
         build.members.iter().any(|own| own.name == name && own.part == part)
     };
     for member @ InterfaceMember { name, part, .. } in &old.members {
-        // A listener may have declared that it sends an event which it never did.
-        let has_only_listened = *part == Part::Sender && has(old, name, Part::Listener);
+        // In the first release, a listener declared that it sends the event even if it never did.
+        let has_only_listened =
+            old.is_first_release && *part == Part::Sender && has(old, name, Part::Listener);
         if !has(new, name, *part) && !has_only_listened {
             let is_relied_on =
                 matches!(part, Part::Provider | Part::Sender | Part::SlotOwner | Part::HookOwner);

@@ -29,8 +29,9 @@ pub struct Interface {
     pub defaults: Setting,
     /// The type of what it keeps across reloads, as a result.
     pub state: Option<Signature>,
-    /// Whether all that is known of that type comes from one saved value.
-    pub is_state_guessed: bool,
+    /// Whether it was built with the first release. Then all that is known of that type comes from one
+    /// saved value, and it is taken to dispatch each event that it listens to.
+    pub is_first_release: bool,
     /// The type that its migration takes, as a result.
     pub migration: Option<Signature>,
 }

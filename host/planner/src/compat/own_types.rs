@@ -11,6 +11,8 @@ use serde_json::Value;
 use super::Interface;
 use super::finding::{Area, Finding, Verdict, with_remedy};
 
+const DECIDED_BY_DATA: &str = "whether that fits depends on the value";
+
 pub(super) fn compare_state(old: &Interface, new: &Interface) -> Vec<Finding> {
     let whole = |kind, verdict, message: &str| {
         Finding::new(Area::State, "", kind, verdict, message.to_owned())
@@ -28,17 +30,20 @@ pub(super) fn compare_state(old: &Interface, new: &Interface) -> Vec<Finding> {
         }
     };
     let saved = Types::from(saved.clone());
+    let is_guessed = old.is_first_release || new.is_first_release;
     let read_as =
         |reader: &Signature| saved.result().differences(Types::from(reader.clone()).result());
-    let differences = read_as(kept);
+    let mut differences = read_as(kept);
+    differences.retain(|own| !(is_guessed && own.is_opaque()));
     let is_lossy = differences.iter().any(|own| own.change.loses_data());
     // A field that comes while another goes may have been renamed, so the reload does not guess.
     let is_refused = |own: &Difference| {
         !own.change.fits()
             && (!is_filled_in(own) || is_lossy && matches!(own.change, Change::FieldMissing { .. }))
     };
-    let migrates =
-        new.migration.as_ref().is_some_and(|own| read_as(own).iter().all(|own| own.change.fits()));
+    let migrates = new.migration.as_ref().is_some_and(|own| {
+        read_as(own).iter().all(|own| own.change.fits() || is_guessed && own.is_opaque())
+    });
     let mut findings = Vec::from_iter(differences.iter().map(|difference| {
         let finding = Finding::of(Area::State, "", difference);
         if migrates && (is_refused(difference) || difference.change.loses_data()) {
@@ -46,7 +51,9 @@ pub(super) fn compare_state(old: &Interface, new: &Interface) -> Vec<Finding> {
                 kind: "migrated",
                 ..finding.so(Verdict::Compatible, "the migration takes the old state")
             }
-        } else if is_refused(difference) && new.is_state_guessed {
+        } else if difference.is_opaque() {
+            finding.so(Verdict::Unknown, DECIDED_BY_DATA)
+        } else if is_refused(difference) && new.is_first_release {
             finding.so(
                 Verdict::Unknown,
                 "the new build does not say whether it has a default or a migration for this",
@@ -66,7 +73,7 @@ pub(super) fn compare_state(old: &Interface, new: &Interface) -> Vec<Finding> {
             finding
         }
     }));
-    if old.is_state_guessed || new.is_state_guessed {
+    if is_guessed {
         let message = "a build of the first release does not describe its state, so text and collections in it are not compared";
         findings.push(whole("unseen", Verdict::Unknown, message));
     }
@@ -85,6 +92,7 @@ pub(super) fn compare_settings(old: &Interface, new: &Interface) -> Vec<Finding>
         );
         match difference.change {
             Change::FieldIgnored => finding.so(Verdict::Breaking, consequence),
+            _ if difference.is_opaque() => finding.so(Verdict::Unknown, DECIDED_BY_DATA),
             _ if difference.change.fits() || is_filled_in(difference) => finding,
             _ => finding.so(Verdict::Breaking, &with_remedy(consequence, difference)),
         }

@@ -34,7 +34,7 @@ fn build(version: &str) -> Interface {
         settings: Signature::of::<()>(),
         defaults: Setting::Null,
         state: None,
-        is_state_guessed: false,
+        is_first_release: false,
         migration: None,
     }
 }
@@ -96,6 +96,10 @@ fn state_is_as_lenient_as_a_reload() {
     assert_eq!(changes(keeping::<Vec<Count>>(), keeping::<Vec<Both>>()), "added total!");
     assert_eq!(changes(keeping::<Count>(), keeping::<Total>()), "removed count, added total!");
     assert_eq!(changes(keeping::<Count>(), keeping::<Count<String>>()), "retyped count!");
+    assert_eq!(
+        changes(keeping::<Count<serde_json::Value>>(), keeping::<Count>()),
+        "retyped count?"
+    );
     let migrating =
         |migration| Interface { migration: Some(migration), ..keeping::<Count<String>>() };
     assert_eq!(changes(keeping::<Count>(), migrating(Signature::of::<Count>())), "migrated count");

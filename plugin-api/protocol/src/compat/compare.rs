@@ -6,16 +6,18 @@ use super::difference::{ABSENT, Change, Difference, Enclosure};
 use super::graph::{IfMissing, Kind, Member, NodeId, Type, find};
 use crate::Shape;
 
+/// No payload nests as deep as a path of this many bytes leads, unless its names are very long.
+const MAX_PATH: usize = 4 << 10;
+
 impl Type {
-    /// How what this type writes differs from what `reader` takes. A place that is opaque in either
-    /// does not count.
+    /// How what this type writes differs from what `reader` takes.
     pub fn differences(&self, reader: &Self) -> Vec<Difference> {
-        compare("", [self, reader], true)
+        compare("", [self, reader], false)
     }
 }
 
-/// `is_alike` says that the two have the same frozen shape. Then a place that only one of them has
-/// been able to describe is taken to be the same in both.
+/// With `is_alike`, a place that only one of them has been able to describe is taken to be the same
+/// in both.
 pub(super) fn compare(name: &str, [writer, reader]: [&Type; 2], is_alike: bool) -> Vec<Difference> {
     let mut walk =
         Walk { path: name.to_owned(), is_alike, seen: HashSet::new(), found: Vec::new() };
@@ -55,7 +57,9 @@ impl<'a> Sides<'a> {
 
 impl Walk {
     fn visit(&mut self, sides: Sides<'_>, written: NodeId, read: NodeId) {
-        if !self.seen.insert((written, read, sides.is_reversed, sides.enclosure as u8)) {
+        if self.path.len() > MAX_PATH
+            || !self.seen.insert((written, read, sides.is_reversed, sides.enclosure as u8))
+        {
             return;
         }
         let (ours, theirs) = (&sides.writer.nodes[written], &sides.reader.nodes[read]);
@@ -72,15 +76,25 @@ impl Walk {
             (&Kind::Option(inner), _) if sides.writer.nodes[inner].shown == theirs.shown => {
                 self.note(sides, None, found, Change::MadeRequired);
             }
-            (&Kind::List(a), &Kind::List(b)) => self.visit(sides.inside(Enclosure::List), a, b),
+            (&Kind::List(a), &Kind::List(b)) => {
+                let is_set = sides.reader.sets.contains(&read);
+                self.visit(
+                    sides.inside(if is_set { Enclosure::Key } else { Enclosure::Collection }),
+                    a,
+                    b,
+                );
+            }
             (Kind::Tuple(a), Kind::Tuple(b)) if a.len() == b.len() => {
+                let shown = |node: &NodeId| &sides.reader.nodes[*node].shown;
+                let is_array = b.len() > 1 && b.iter().all(|own| shown(own) == shown(&b[0]));
+                let inside = if is_array { sides.inside(Enclosure::Collection) } else { choice };
                 for (at, (&a, &b)) in a.iter().zip(b).enumerate() {
-                    self.enter(&at.to_string(), choice, a, b);
+                    self.enter(&at.to_string(), inside, a, b);
                 }
             }
             (&Kind::Map(a, x), &Kind::Map(b, y)) => {
                 self.visit(sides.inside(Enclosure::Key), a, b);
-                self.visit(choice, x, y);
+                self.visit(sides.inside(Enclosure::Collection), x, y);
             }
             (
                 Kind::Struct { fields: written, write_only, .. },
@@ -231,7 +245,9 @@ impl Walk {
                     Change::OmittedBecomesNone,
                 );
             }
-            self.enter(name, sides, ours.node, theirs.node);
+            let may_vanish = theirs.may_be_omitted && !is_option(sides.reader, theirs);
+            let inside = if may_vanish { sides.inside(Enclosure::Collection) } else { sides };
+            self.enter(name, inside, ours.node, theirs.node);
         }
     }
 

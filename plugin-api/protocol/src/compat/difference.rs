@@ -72,9 +72,9 @@ pub enum Change {
     MadeRequired,
     /// Only one side has a parameter, which is no `Option`.
     ParameterMissing,
-    /// The reader passes over a part of a map's key, so two keys could become one.
+    /// The reader passes over a part of a map's key or of a set's element, so two keys could become one.
     KeysCollide,
-    /// A handler would drop a part of a list's element from a value that it passes on.
+    /// A handler would drop a part of a collection's element from a value that it passes on.
     LostInWaterfall,
     /// The two types have nothing to do with each other.
     Retyped,
@@ -85,11 +85,11 @@ pub enum Change {
 pub enum Enclosure {
     /// Nothing but structs, so every value has the place exactly once.
     Structs,
-    /// An `Option`, a tuple, a variant or a map's value.
+    /// An `Option`, a tuple or a variant.
     Choice,
-    /// A list.
-    List,
-    /// A map's key.
+    /// A list, an array, a map's value, or a field that the reader does not always write again.
+    Collection,
+    /// A map's key, or the element of a set.
     Key,
 }
 
@@ -146,6 +146,11 @@ impl Difference {
         self.writer_and_reader([&self.written, &self.read])
     }
 
+    /// Whether one side has a type there that decides by the data, and so may read the other's.
+    pub fn is_opaque(&self) -> bool {
+        self.found().contains(&&*Shape::Any.to_string()) && self.change == Change::Retyped
+    }
+
     /// Whether the first and the second side have the place at all.
     pub fn has(&self) -> [bool; 2] {
         self.found().map(|own| own != ABSENT)
@@ -199,10 +204,10 @@ impl Difference {
                 "a new parameter must come last, and be an `Option`".to_owned()
             }
             Change::KeysCollide => {
-                format!("add `{name}` in {reader}, or two keys of a map could become one")
+                format!("add `{name}` in {reader}, or two keys of a map or a set could become one")
             }
             Change::LostInWaterfall => format!(
-                "add `{name}` in {reader}, or a waterfall would lose what {writer} puts there, since it lies in a list"
+                "add `{name}` in {reader}, or a waterfall would lose what {writer} puts there, since it lies in a collection or in a field that is skipped"
             ),
             _ => return None,
         })

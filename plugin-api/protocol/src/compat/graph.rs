@@ -8,6 +8,8 @@ use crate::shape::Attributes;
 pub struct Type {
     /// The whole type comes first.
     pub(super) nodes: Vec<Node>,
+    /// The lists that keep only one of two equal elements.
+    pub(super) sets: Vec<NodeId>,
     /// Whether its attributes are known. A plugin of the first release describes none.
     pub(super) is_described: bool,
 }
@@ -86,11 +88,11 @@ impl Type {
 
     /// `index` is its position among the types that `attributes` are for.
     pub(super) fn new(shape: &Shape, index: usize, attributes: Option<&[Attributes]>) -> Self {
-        let (nodes, ancestors, place) = (Vec::new(), Vec::new(), Vec::new());
+        let (nodes, sets, ancestors, place) = Default::default();
         let mut builder =
-            Builder { nodes, ancestors, place, attributes: attributes.unwrap_or_default() };
+            Builder { nodes, sets, ancestors, place, attributes: attributes.unwrap_or_default() };
         builder.add(index, shape);
-        Self { nodes: builder.nodes, is_described: attributes.is_some() }
+        Self { nodes: builder.nodes, sets: builder.sets, is_described: attributes.is_some() }
     }
 
     pub(super) fn kind(&self, node: NodeId) -> &Kind {
@@ -100,6 +102,7 @@ impl Type {
 
 struct Builder<'a> {
     nodes: Vec<Node>,
+    sets: Vec<NodeId>,
     ancestors: Vec<NodeId>,
     place: Vec<usize>,
     attributes: &'a [Attributes],
@@ -128,7 +131,10 @@ impl Builder<'_> {
         let own = self.attributes.iter().find(|own| own.place == self.place).unwrap_or(&none);
         match shape {
             Shape::Option(inner) => Kind::Option(self.add(0, inner)),
-            Shape::List(element) => Kind::List(self.add(0, element)),
+            Shape::List(element) => {
+                self.sets.extend(self.ancestors.last().filter(|_| own.is_set));
+                Kind::List(self.add(0, element))
+            }
             Shape::Tuple(elements) => Kind::Tuple(
                 elements.iter().enumerate().map(|(at, own)| self.add(at, own)).collect(),
             ),

@@ -65,7 +65,7 @@ impl Types {
         let at = |index: usize| match (ours.get(index), theirs.get(index)) {
             (Some((name, written)), Some((_, read))) => {
                 let types = [self, reader].map(|side| &side.parameters[index]);
-                compare::compare(name, types, written == read)
+                compare::compare(name, types, written == read || self.sees_further_than(reader))
             }
             (Some((name, written)), None) => vec![Difference::parameter(name, Some(written), None)],
             (None, Some((name, read))) => vec![Difference::parameter(name, None, Some(read))],
@@ -76,7 +76,8 @@ impl Types {
 
     /// How the result that this side writes differs from what `reader` takes.
     pub fn result_for(&self, reader: &Self) -> Vec<Difference> {
-        let is_alike = self.signature.result == reader.signature.result;
+        let is_alike =
+            self.signature.result == reader.signature.result || self.sees_further_than(reader);
         compare::compare("result", [&self.result, &reader.result], is_alike)
     }
 
@@ -86,17 +87,25 @@ impl Types {
         self.arguments_for(callee).into_iter().chain(result).collect()
     }
 
+    /// Whether one of the two has traced a place that the other, of the first release, could not get to.
+    fn sees_further_than(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.signature, &other.signature);
+        [(ours, theirs), (theirs, ours)]
+            .iter()
+            .any(|(one, other)| one.refined.is_some() && other.attributes.is_none())
+    }
+
     /// Whether it gives what it takes, as the handlers of a waterfall do.
     fn passes_value_on(&self) -> bool {
         matches!(&self.signature.parameters[..], [(_, only)] if *only == self.signature.result)
     }
 
     /// How a value that this side writes fares in a waterfall with the handler `next`. The host puts
-    /// back what the handler does not know, but cannot tell where in a list that belongs.
+    /// back what the handler does not know, but cannot tell where in a collection that belongs.
     fn waterfall_to(&self, next: &Self) -> Vec<Difference> {
         let mut differences = self.arguments_for(next);
         for difference in &mut differences {
-            if difference.change.loses_data() && difference.enclosure >= Enclosure::List {
+            if difference.change.loses_data() && difference.enclosure >= Enclosure::Collection {
                 difference.change = Change::LostInWaterfall;
             }
         }

@@ -1,12 +1,13 @@
 //! The rules in their corners. `loader-tests/pairs` tries them on generated types.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::*;
+use crate::messages::Item;
 use crate::{Decoder, Tracer, Value, decode, encode};
 
 trait Data: Serialize + DeserializeOwned {}
@@ -153,6 +154,7 @@ fn no_value_may_change() {
         refusal::<u32, f32>,
         refusal::<f32, i64>,
         refusal::<(), Option<()>>,
+        refusal::<BTreeSet<Keyed>, BTreeSet<Unkeyed>>,
         refusal::<serde_json::Value, Option<serde_json::Value>>,
         refusal::<BTreeMap<(u8, Keyed), u8>, BTreeMap<(u8, Unkeyed), u8>>,
     ];
@@ -232,7 +234,7 @@ fn a_plugin_of_the_first_release_is_judged_by_what_it_describes() {
 #[test]
 fn what_a_handler_does_not_know_is_put_back_and_what_it_has_changed_stays() {
     data! {
-        struct Outer<T, E> { some: Option<T>, cleared: Option<T>, pair: (u8, T), map: BTreeMap<u8, T>, kind: E, changed: E }
+        struct Outer<T, E> { some: Option<T>, cleared: Option<T>, pair: (u8, T), kind: E, changed: E }
     }
     let both = |name: &str| Both { name: name.to_owned(), title: "kept".to_owned() };
     let name = || Name { name: "new".to_owned() };
@@ -240,7 +242,6 @@ fn what_a_handler_does_not_know_is_put_back_and_what_it_has_changed_stays() {
         some: Some(both("old")),
         cleared: Some(both("old")),
         pair: (1, both("old")),
-        map: [(1, both("old")), (2, both("old"))].into(),
         kind: More::Blue(3),
         changed: More::Blue(4),
     };
@@ -248,7 +249,6 @@ fn what_a_handler_does_not_know_is_put_back_and_what_it_has_changed_stays() {
         some: Some(name()),
         cleared: None,
         pair: (2, name()),
-        map: [(2, name())].into(),
         kind: Open::Other,
         changed: Open::Red,
     };
@@ -261,7 +261,6 @@ fn what_a_handler_does_not_know_is_put_back_and_what_it_has_changed_stays() {
             some: Some(both("new")),
             cleared: None,
             pair: (2, both("new")),
-            map: [(2, both("new"))].into(),
             kind: More::Blue(3),
             changed: More::Red
         }
@@ -278,4 +277,45 @@ fn unknown_fields_are_taken_out_at_any_depth() {
         decode::<Vec<Name<Option<Strict>>>>(&pruned).unwrap(),
         [Name { name: Some(Strict {}) }]
     );
+}
+
+#[test]
+fn a_waterfall_is_refused_where_nothing_could_be_put_back() {
+    fn is_refused<Owner: Data, Handler: Data>() -> bool {
+        let [owner, handler] =
+            [Item::unary::<Owner, Owner>(""), Item::unary::<Handler, Handler>("")]
+                .map(|own| Types::from(own.signature));
+        explain(Part::HookOwner.compare(&owner, Part::HookHandler, &handler))
+            .contains("a waterfall would lose")
+    }
+    #[derive(Default, PartialEq, Serialize, Deserialize)]
+    struct Nothing {}
+    #[derive(Serialize, Deserialize)]
+    struct Skipping {
+        #[serde(default, skip_serializing_if = "is_nothing")]
+        name: Nothing,
+    }
+    fn is_nothing(_: &Nothing) -> bool {
+        true
+    }
+    assert!(
+        is_refused::<Vec<Defaulted>, Vec<Empty>>() && is_refused::<[Defaulted; 2], [Empty; 2]>()
+    );
+    assert!(
+        is_refused::<BTreeMap<u8, Defaulted>, BTreeMap<u8, Empty>>()
+            && is_refused::<Name<Defaulted>, Skipping>()
+    );
+    assert!(!is_refused::<(u8, Option<Defaulted>), (u8, Option<Empty>)>());
+}
+
+#[test]
+fn a_neighbour_that_cannot_be_built_or_traced_stops_neither_an_alias_nor_a_new_field() {
+    data! {
+        #[serde(tag = "kind")]
+        enum Tagged { One }
+        struct Beside<T> { tagged: Tagged, inner: T }
+        struct Dated<T> { at: (chrono::NaiveDate, u32), inner: T }
+    }
+    assert_eq!(refusal::<Beside<Prepared>, Beside<Name>>(), "");
+    assert_eq!(explain(types::<Dated<Name>>().result_for(&released::<Dated<Empty>>())), "");
 }

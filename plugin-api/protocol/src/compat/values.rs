@@ -42,7 +42,7 @@ impl Type {
     }
 
     /// `output`, which the type has made of `input`, with all put back that it did not know of that.
-    /// Nothing is put back into a list.
+    /// Nothing is put back into a collection.
     pub fn keep_unknown(&self, input: &[u8], output: &[u8]) -> Vec<u8> {
         let mut edits = Vec::new();
         self.put_back(0, [input, output].map(Value::first), 0, &mut edits);
@@ -63,12 +63,6 @@ impl Type {
             Kind::Tuple(nodes) => {
                 let pairs = nodes.iter().zip(input.elements().zip(output.elements()));
                 pairs.for_each(|(&node, values)| inner(node, values.into()));
-            }
-            &Kind::Map(_, node) if self.has_members(node) => {
-                let before = std::collections::HashMap::<_, _>::from_iter(input.entries());
-                for (key, after) in output.entries() {
-                    before.get(&key).into_iter().for_each(|&before| inner(node, [before, after]));
-                }
             }
             Kind::Enum { variants, other: Some(other) }
                 if input.variant().is_some_and(|name| find(variants, name).is_none()) =>

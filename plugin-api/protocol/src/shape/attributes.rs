@@ -19,6 +19,8 @@ pub struct Attributes {
     /// Which of the traced types it is in, and then the position of each child on the way to it.
     pub(crate) place: Vec<usize>,
     pub(crate) denies_unknown_fields: bool,
+    /// The one attribute of a list: it keeps only one of two equal elements.
+    pub(crate) is_set: bool,
     /// The variant that stands for any unknown one.
     pub(crate) other: Option<String>,
     /// The names of each member that has several.
@@ -84,14 +86,17 @@ impl Examiner<'_> {
         fields: &[Names],
         is_option: impl Fn(&str) -> bool,
     ) -> Attributes {
+        let (required, obstacle) = self.required_fields();
         let written = |at, names: Names| {
             let steps = [self.steps, &[Step::Member(at, names)]].concat();
-            self.names_written(&steps, None)?.into_iter().find(|name| names.contains(&&**name))
+            // Where no whole value can be built, a field is written under the name that it is missed by.
+            let missed = || required.iter().map(|&name| name.to_owned()).collect();
+            let written = self.names_written(&steps, None).unwrap_or_else(missed);
+            written.into_iter().find(|name| names.contains(&&**name))
         };
         let mut attributes = aliases(fields, written);
         attributes.denies_unknown_fields = self.lacks(&[UNKNOWN]).is_none();
 
-        let (required, obstacle) = self.required_fields();
         let is_required = |names: Names| names.iter().any(|name| required.contains(name));
         let mut is_determined = true;
         for &names in fields {

@@ -169,7 +169,8 @@ mod tests {
     /// The first place where the two differ, and what each has there.
     fn difference<'de, A: Deserialize<'de>, B: Deserialize<'de>>() -> (String, [String; 2]) {
         let [a, b] = [Shape::of::<A>(), Shape::of::<B>()].map(|shape| Type::of_shape(&shape));
-        let Difference { path, written, read, .. } = a.differences(&b).remove(0);
+        let Difference { path, written, read, .. } =
+            a.differences(&b).into_iter().find(|own| !own.is_opaque()).unwrap();
         (path, [written, read])
     }
 

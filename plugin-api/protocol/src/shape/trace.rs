@@ -97,7 +97,11 @@ impl Walk<'_> {
         let shape = match kind {
             Kind::Leaf(shape) => shape,
             Kind::Option => Shape::Option(self.child(0, Step::Some).into()),
-            Kind::List => Shape::List(self.child(0, Step::Element(0)).into()),
+            Kind::List => {
+                let name = identity.and_then(|name| name.split('<').next()).unwrap_or_default();
+                self.note(Attributes { is_set: name.ends_with("Set"), ..Attributes::default() });
+                Shape::List(self.child(0, Step::Element(0)).into())
+            }
             Kind::Tuple(len, name) => {
                 Shape::Tuple((0..len).map(|at| self.element(name, at)).collect())
             }
@@ -159,12 +163,18 @@ impl Walk<'_> {
                 (name.to_string(), self.try_child(index, position, step).unwrap_or(Shape::Any))
             },
         ));
-        let found = self.examiner().map(|examiner| examine(&examiner, &members, &shapes));
-        if let Some(found) = found.filter(|found| *found != Attributes::default()) {
-            let place = self.place.clone();
-            self.tracer.attributes.get_or_insert_default().push(Attributes { place, ..found });
+        if let Some(found) = self.examiner().map(|examiner| examine(&examiner, &members, &shapes)) {
+            self.note(found);
         }
         shapes
+    }
+
+    fn note(&mut self, found: Attributes) {
+        if let Some(all) =
+            self.tracer.attributes.as_mut().filter(|_| found != Attributes::default())
+        {
+            all.push(Attributes { place: self.place.clone(), ..found });
+        }
     }
 
     fn examiner(&self) -> Option<Examiner<'_>> {
