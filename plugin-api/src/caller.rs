@@ -13,6 +13,13 @@ pub trait Caller {
     #[doc(hidden)]
     fn link(&self) -> HostLink<'_>;
 
+    /// For the caller inside a client, the slot of the method at `index`.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn slot(&self, _index: usize) -> Option<&plugyard_abi::lane::Slot> {
+        None
+    }
+
     /// The values that the features of this host share.
     fn context(&self) -> Tree<'_> {
         Tree::new(self.link(), TreeName::Context)

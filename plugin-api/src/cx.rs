@@ -9,10 +9,11 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
+use plugyard_abi::lane::{Borrowed, Held, Slot};
 use plugyard_abi::{Callback, Port, SharedPort};
 
 use crate::internal::cell::FeatureCell;
-use crate::internal::host_link::HostLink;
+use crate::internal::host_link::{HostLink, OwnLane};
 use crate::internal::reactor::LazyReactor;
 use crate::internal::{Decoder, Encoder, Member, answer, environment_of};
 use crate::{Call, Caller, Error, ErrorKind, Feature, Handle, Result, This, task};
@@ -24,10 +25,18 @@ use plugyard_protocol::messages::{Request, Start, Target};
 /// Callbacks given to it get the feature back as their first argument. Name its type, as in
 /// `|this: &mut Self, cx| ..`, or pass a method, as in `Self::tick`.
 #[derive(Clone)]
-pub struct Cx(Rc<Inner>);
+pub struct Cx(Rc<View>);
+
+struct View {
+    inner: Rc<Inner>,
+    /// Only the `Cx` inside a client has these, one for each method. They are here and not in the
+    /// client, since a client for other threads must have nothing that is bound to this one.
+    slots: Box<[Option<Held<Slot>>]>,
+}
 
 struct Inner {
     port: Port,
+    lane: OwnLane,
     handle: Handle,
     /// A `FeatureCell` of the feature's type.
     feature: Rc<dyn Any>,
@@ -43,28 +52,30 @@ impl Cx {
         feature: Rc<FeatureCell<F>>,
     ) -> Self {
         let handle = Handle::new(start, threads);
-        Self(Rc::new(Inner {
+        let inner = Inner {
+            lane: OwnLane::of(&port),
             port,
             handle,
             feature,
             type_name: type_name::<F>(),
             reactor: LazyReactor::default(),
-        }))
+        };
+        Self(Rc::new(View { inner: Rc::new(inner), slots: Box::default() }))
     }
 
     /// The id under which the host runs this feature.
     pub fn id(&self) -> &str {
-        self.0.handle.id()
+        self.0.inner.handle.id()
     }
 
     /// The environment that this instance runs in, as in `main`, or `pool/1` for a multi one.
     pub fn environment(&self) -> &str {
-        self.0.handle.environment()
+        self.0.inner.handle.environment()
     }
 
     /// A way to the host for other threads.
     pub fn handle(&self) -> Handle {
-        self.0.handle.clone()
+        self.0.inner.handle.clone()
     }
 
     /// Calls `callback` once, on the main thread, after `delay`.
@@ -179,7 +190,7 @@ impl Cx {
     /// # fn main() {}
     /// ```
     pub fn lend<F: Feature, T>(&self, feature: &mut F, body: impl FnOnce() -> T) -> T {
-        match self.0.feature.downcast_ref::<FeatureCell<F>>() {
+        match self.0.inner.feature.downcast_ref::<FeatureCell<F>>() {
             Some(cell) => cell.lend(feature, body),
             None => body(),
         }
@@ -190,7 +201,7 @@ impl Cx {
     }
 
     pub(crate) fn reactor(&self) -> &LazyReactor {
-        &self.0.reactor
+        &self.0.inner.reactor
     }
 
     pub(crate) fn this<F: Feature>(&self) -> Result<This<F>, Error> {
@@ -210,13 +221,28 @@ impl Cx {
             ))
         };
         let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
-        link.handle.events().add(numbers);
+        link.add_events(numbers);
         Ok(())
     }
 
+    /// The same context, for a client of these methods.
+    pub(crate) fn with_slots(&self, methods: &[u32]) -> Self {
+        let (inner, lane) = (self.0.inner.clone(), self.0.inner.port.lane());
+        Self(Rc::new(View { inner, slots: methods.iter().map(|&item| lane?.slot(item)).collect() }))
+    }
+
+    /// Gives `body` what the caller of the current callback has lent it.
+    #[inline]
+    pub(crate) fn borrow<T>(&self, body: impl FnOnce(&mut Borrowed<'_>) -> T) -> T {
+        match self.link().loans() {
+            Some(loans) => loans.borrow(body),
+            None => body(&mut Borrowed::default()),
+        }
+    }
+
     pub(crate) fn cell<F: Feature>(&self) -> Result<Rc<FeatureCell<F>>, Error> {
-        self.0.feature.clone().downcast().map_err(|_| {
-            let (id, own, given) = (self.id(), self.0.type_name, type_name::<F>());
+        self.0.inner.feature.clone().downcast().map_err(|_| {
+            let (id, own, given) = (self.id(), self.0.inner.type_name, type_name::<F>());
             let message = format!("a callback of {id} takes `&mut {own}`, not `&mut {given}`");
             Error::new(ErrorKind::Mismatch, message)
         })
@@ -264,7 +290,16 @@ impl Cx {
 impl Caller for Cx {
     #[inline]
     fn link(&self) -> HostLink<'_> {
-        HostLink { port: &self.0.port, ..self.0.handle.link() }
+        HostLink {
+            port: &self.0.inner.port,
+            handle: &self.0.inner.handle,
+            lane: Some(&self.0.inner.lane),
+        }
+    }
+
+    #[inline(always)]
+    fn slot(&self, index: usize) -> Option<&Slot> {
+        self.0.slots.get(index)?.as_deref()
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use plugyard_abi::SharedPort;
 
 use crate::Caller;
-use crate::internal::host_link::{EventNumbers, HostLink};
+use crate::internal::host_link::{ByEvent, HostLink};
 use crate::internal::outcomes::Outcomes;
 use plugyard_protocol::messages::Start;
 
@@ -25,7 +25,7 @@ struct Inner {
     id: String,
     environment: String,
     port: SharedPort,
-    events: EventNumbers,
+    events: ByEvent<u32>,
     outcomes: Outcomes,
     signal: Mutex<Signal>,
     signalled: Condvar,
@@ -88,7 +88,7 @@ impl Handle {
     }
 
     #[inline]
-    pub(crate) fn events(&self) -> &EventNumbers {
+    pub(crate) fn events(&self) -> &ByEvent<u32> {
         &self.0.events
     }
 
@@ -143,7 +143,7 @@ impl Drop for Waiter {
 impl Caller for Handle {
     #[inline]
     fn link(&self) -> HostLink<'_> {
-        HostLink { port: &self.0.port, handle: self }
+        HostLink { port: &self.0.port, handle: self, lane: None }
     }
 }
 

@@ -18,8 +18,14 @@ use plugyard_protocol::messages::{Item, Request, Target};
 /// It works only in the environment where it was made. A remote contract that holds one is refused
 /// at setup, and one that gets elsewhere by another way fails when it is called.
 pub struct Handler<A, R = ()> {
-    item: u32,
+    pub(crate) item: u32,
     types: PhantomData<fn(A) -> R>,
+}
+
+impl<A, R> Handler<A, R> {
+    pub(crate) fn of_item(item: u32) -> Self {
+        Self { item, types: PhantomData }
+    }
 }
 
 impl<A, R> Handler<A, R>
@@ -38,7 +44,7 @@ where
         })?;
         let item =
             cx.link().register(&Request::Handler(Item::unary::<A, R>(name)), Some(callback))?.item;
-        Ok(Self { item, types: PhantomData })
+        Ok(Self::of_item(item))
     }
 
     /// As [`new`](Self::new), for an async function. Any number of its calls can be in progress.
@@ -54,7 +60,7 @@ where
     {
         let request = Request::Handler(Item::unary::<A, R>(name).into_async());
         let item = cx.link().register(&request, Some(task::async_callback(cx, function)?))?.item;
-        Ok(Self { item, types: PhantomData })
+        Ok(Self::of_item(item))
     }
 
     /// As [`call`](Self::call), for async code on any thread.

@@ -39,6 +39,7 @@
 //! | Ask a dependency for an answer | [`service`] |
 //! | Let dependents contribute values or [handlers](Handler) | [`ListSlot`], [`MapSlot`], [`OrderedSlot`] |
 //! | Let others take part in a step | [`Hook`], [`phase`] |
+//! | Pass large data with no copy | [`Plain`], [`LendingHook`], [`LendingHandler`] |
 //! | Read settings | [`Setup::config`], [`Tree`] |
 //! | Await a call, a timer or a socket | [`This`], [`Call`], [`Cx::spawn_local`], and the Cargo feature `tokio` |
 //! | Keep a socket open across reloads | [`Descriptors`] |
@@ -54,7 +55,9 @@ mod handler;
 mod hook;
 #[doc(hidden)]
 pub mod internal;
+mod lending;
 pub mod phase;
+mod plain;
 mod slot;
 mod task;
 mod this;
@@ -69,8 +72,11 @@ pub use handle::Handle;
 pub use handler::Handler;
 pub use hook::Hook;
 pub use internal::contract::{Provider, Service};
+pub use internal::lend::Lendable;
+pub use lending::{LendingHandler, LendingHook};
 pub use log;
-pub use plugyard_macros::{events, plugin, service};
+pub use plain::Plain;
+pub use plugyard_macros::{Plain, events, plugin, service};
 pub use plugyard_protocol::{BoxError, Error, ErrorKind};
 pub use slot::{Change, ListSlot, MapSlot, OrderedSlot};
 pub use task::Task;
@@ -85,7 +91,8 @@ pub type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 /// What nearly every plugin imports.
 pub mod prelude {
     pub use crate::{
-        Caller, Change, Cx, Feature, Handle, Handler, Hook, ListSlot, MapSlot, OrderedSlot, Result,
-        Setup, Task, This, events, log, phase, plugin, service,
+        Caller, Change, Cx, Feature, Handle, Handler, Hook, LendingHandler, LendingHook, ListSlot,
+        MapSlot, OrderedSlot, Plain, Result, Setup, Task, This, events, log, phase, plugin,
+        service,
     };
 }

@@ -17,7 +17,8 @@ pub struct Label {
 }
 
 thread_local! {
-    static CURRENT: Cell<Option<&'static Label>> = const { Cell::new(None) };
+    /// The label of each thread. A call through the lane sets it directly.
+    pub static CURRENT: Cell<Option<&'static Label>> = const { Cell::new(None) };
 }
 
 impl Label {

@@ -1,7 +1,8 @@
 //! Stands between the host and a plugin of the first release, and rewrites what that could not read.
 //!
 //! Such a plugin does not say whether it denies unknown fields, so it is given none. And it needs each
-//! of its parameters, so a missing last one is filled in.
+//! of its parameters, so a missing last one is filled in. And it knows no runs of numbers, so those are
+//! spelled out.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -10,7 +11,7 @@ use plugyard_abi::{Callback, Endpoint, Job, Sink, Status, Writer};
 use plugyard_common::sync::lock;
 use plugyard_protocol::compat::{Type, Types};
 use plugyard_protocol::messages::{Item, Request};
-use plugyard_protocol::{Value, decode, encode};
+use plugyard_protocol::{Value, decode, encode, without_runs};
 
 use crate::inbox::ThreadLink;
 use crate::item::ItemId;
@@ -46,6 +47,13 @@ impl Readers {
     }
 
     fn adapt_reply(&self, source: &Source, reply: &mut Sink<'_>) -> Status {
+        if let Some(expanded) = without_runs(reply.written()) {
+            reply.truncate(0);
+            match relay(Status::OK, &expanded, reply) {
+                Status::OK => {}
+                too_large => return too_large,
+            }
+        }
         let types = self.link.has_met_other_types().then(|| lock(&self.types).get(source).cloned());
         let Some(types) = types.flatten() else { return Status::OK };
         let reader = match source {
@@ -62,9 +70,15 @@ impl Readers {
     /// The callback's arguments follow `skipped` other values.
     fn adapt_callback(&self, callback: Callback, item: &Item, skipped: usize) -> Callback {
         let (link, types) = (self.link.clone(), Types::from(item.signature.clone()));
-        Callback::new(move |input, reply| match link.has_met_other_types() {
-            true => callback.call(&adapt_arguments(input, skipped, types.parameters()), reply),
-            false => callback.call(input, reply),
+        // Arguments of a limited size hold no list.
+        let may_hold_runs = item.signature.max_arguments_len().is_none();
+        Callback::new(move |input, reply| {
+            let expanded = may_hold_runs.then(|| without_runs(input)).flatten();
+            let input = expanded.as_deref().unwrap_or(input);
+            match link.has_met_other_types() {
+                true => callback.call(&adapt_arguments(input, skipped, types.parameters()), reply),
+                false => callback.call(input, reply),
+            }
         })
     }
 }

@@ -50,6 +50,11 @@ impl Calls {
         }
     }
 
+    /// What a caller is told of a call through the lane that has failed.
+    pub(crate) fn failed(&self, item: ItemId, status: Status, message: &[u8]) -> Result<(), Error> {
+        self.answerer(item).map_or(Ok(()), |row| self.invoker.failed(&row, status, message))
+    }
+
     pub(crate) fn answerer(&self, item: ItemId) -> Option<Rc<Row>> {
         self.registry.table.borrow().get(item)?.answerer().cloned()
     }

@@ -9,8 +9,8 @@ use plugyard_common::{Error, json};
 use plugyard_loader::activity::{self, Label};
 use plugyard_loader::{LibraryGuard, Loader};
 use plugyard_planner::config::{Ask, Schema};
-use plugyard_protocol::messages::{Description, Start};
-use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode};
+use plugyard_protocol::messages::{Description, REVISION, Start};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, MAX_STATE, Raw, check, decode, without_runs};
 
 use crate::diagnostics;
 use crate::process::Process;
@@ -85,12 +85,14 @@ impl Code {
         state: Option<&[u8]>,
     ) -> Result<Buffer, Error> {
         let (takes_layers, mut input) = (self.schema.takes_layers, Buffer::default());
+        let expanded = state.filter(|_| self.schema.revision == 0).and_then(without_runs);
         let start = Start {
             id,
             environment,
             config: Raw(if takes_layers { &[] } else { config }),
             layers: takes_layers.then_some(Raw(config)),
-            state: state.map(Raw),
+            state: expanded.as_deref().or(state).map(Raw),
+            revision: REVISION,
         };
         input.fill(MAX_STATE + 2 * MAX_PAYLOAD, |sink| Encoder::new(sink).put(&start))?;
         Ok(input)

@@ -6,6 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use plugyard_abi::lane::{OwnedOutlet, Ring};
 use plugyard_abi::{Buffer, Callback, Sink, Status, Writer};
 use plugyard_common::Error;
 use plugyard_protocol::{MAX_PAYLOAD, check};
@@ -17,9 +18,10 @@ use crate::instance::Instance;
 use crate::invoker::Invoker;
 use crate::item::{Digest, ItemId, Key, Kind};
 use crate::observe::{EventTap, Interest};
-use crate::queue::{MAX_BYTES, Position, Queue};
+use crate::queue::{ENDLESS_CHAIN, MAX_BYTES, Position, Queue};
 use crate::registry::Registry;
 use crate::remote::{self, Remote};
+use crate::stack::Frame;
 use crate::table::{Function, Role, Row, Rows};
 
 /// How many events are delivered before timers, reloads and other threads get their turn.
@@ -49,6 +51,8 @@ pub(crate) enum Done {
 
 pub(crate) struct Events {
     queue: RefCell<Queue<Done>>,
+    /// That of the queue.
+    ring: Rc<Ring>,
     pub(crate) tap: EventTap,
     registry: Rc<Registry>,
     invoker: Invoker,
@@ -68,8 +72,10 @@ impl Events {
     ) -> Self {
         let arrivals = Arrivals::new(inbox.sender().clone());
         remote.as_ref().inspect(|remote| remote.open(arrivals.gateway.clone()));
+        let queue = Queue::new();
         Self {
-            queue: Queue::new().into(),
+            ring: queue.ring.clone(),
+            queue: queue.into(),
             tap,
             registry,
             invoker,
@@ -96,6 +102,17 @@ impl Events {
 
     pub(crate) fn check_room(&self, bytes: usize) -> Result<(), Error> {
         self.queue.borrow().check_room(bytes)
+    }
+
+    /// Through which `sender` can queue this event itself.
+    pub(crate) fn outlet(
+        &self,
+        sender: &'static str,
+        item: ItemId,
+        follow_up: Option<Callback>,
+    ) -> Rc<OwnedOutlet> {
+        let route = self.queue.borrow_mut().route(item, sender);
+        Rc::new(OwnedOutlet::new(self.ring.clone(), route, follow_up))
     }
 
     /// A feature dispatches on the main thread.
@@ -235,7 +252,7 @@ impl Events {
     /// Returns whether it has stopped for that.
     pub(crate) fn deliver_past(&self, is_off_limits: impl Fn(&Instance) -> bool) -> bool {
         let is_blocked = || {
-            let (queue, table) = (self.queue.borrow(), self.registry.table.borrow());
+            let (mut queue, table) = (self.queue.borrow_mut(), self.registry.table.borrow());
             queue.peek().is_some_and(|event| {
                 let mut listeners = table
                     .get(event.item)
@@ -253,15 +270,18 @@ impl Events {
 
     /// Empties the queue, and returns how many events it held.
     pub(crate) fn drop_events(&self) -> usize {
-        self.queue.replace(Queue::new()).len()
+        let dropped = self.queue.borrow_mut().clear();
+        dropped.len()
     }
 
     /// Whether an event waits whose types could be forgotten if `features` were swapped. Their
     /// successors are compared with each other, and not with what was sent before.
     pub(crate) fn holds_events_private_to(&self, features: &[Rc<Instance>]) -> bool {
         self.admit_thread_events();
-        let (table, waiting) =
-            (self.registry.table.borrow(), HashSet::<_>::from_iter(self.queue.borrow().items()));
+        let (table, waiting) = (
+            self.registry.table.borrow(),
+            HashSet::<_>::from_iter(self.queue.borrow_mut().items()),
+        );
         let is_theirs =
             |row: &Rc<Row>| features.iter().any(|feature| Rc::ptr_eq(feature, &row.owner));
         waiting.into_iter().any(|(item, sender)| {
@@ -278,31 +298,97 @@ impl Events {
     #[inline]
     fn deliver_while(&self, mut goes_on: impl FnMut(usize) -> bool) {
         Buffer::default().fill(MAX_PAYLOAD, |reply| {
-            for count in 1.. {
-                let Some(mut event) = self.queue.borrow_mut().pop() else { break };
-                self.deliver(&mut event, reply);
-                if event.done.is_some() {
-                    self.complete(&mut event);
+            let mut count = 0;
+            let mut goes_on = || {
+                count += 1;
+                goes_on(count)
+            };
+            loop {
+                let is_at_ring = self.queue.borrow().is_at_ring();
+                if is_at_ring && self.ring.waiting() == 0 {
+                    break;
                 }
-                self.queue.borrow_mut().finish(event);
+                let from_ring =
+                    is_at_ring.then(|| self.deliver_from_ring(&mut goes_on, reply)).flatten();
+                if from_ring.is_none() {
+                    self.deliver_next(reply);
+                }
                 slots::settle(&self.registry, &self.invoker);
-                if !goes_on(count) {
+                if !from_ring.unwrap_or_else(&mut goes_on) {
                     break;
                 }
             }
         });
     }
 
+    /// Delivers the ring's first event, and those of the same route after it for as long as nothing else
+    /// happens. Returns the last answer of `goes_on`, or `None` if the first needs more than this does.
     #[inline(always)]
-    fn deliver(&self, event: &mut Event, reply: &mut Sink<'_>) {
-        let Some(listeners) = self.listeners(event) else { return };
-        let (arguments, frame) = (&*event.arguments, self.invoker.stack.push());
-        for row in listeners.iter() {
+    fn deliver_from_ring(
+        &self,
+        mut goes_on: impl FnMut() -> bool,
+        reply: &mut Sink<'_>,
+    ) -> Option<bool> {
+        let (ring, stack, mut found) = (&*self.ring, &*self.invoker.stack, None);
+        let is_ordinary = |depth| depth != ENDLESS_CHAIN - 1;
+        let mut record = ring.pop_if(|route, depth| {
+            let table = self.registry.table.borrow();
+            let item = &table[self.queue.borrow().item_of(route)];
+            if item.remote.is_none()
+                && self.tap.interest.get() != Interest::All
+                && is_ordinary(depth)
+            {
+                found = Some((item.rows(Role::Answers).clone(), table.changes));
+            }
+            found.is_some()
+        })?;
+        let ((listeners, changes), first_route, frame) = (found?, record.route, stack.push());
+        let goes_on = loop {
+            ring.depth.set(record.depth.saturating_add(1));
+            self.call_listeners(&listeners, (record.arguments(), &frame), &mut None, reply);
+            if !goes_on() {
+                break false;
+            }
+            let is_same =
+                self.queue.borrow().is_at_ring() && self.registry.table.borrow().changes == changes;
+            match ring.pop_if(|route, depth| is_same && route == first_route && is_ordinary(depth))
+            {
+                Some(next) => record = next,
+                None => break true,
+            }
+            stack.heartbeat.beat();
+        };
+        ring.depth.set(0);
+        Some(goes_on)
+    }
+
+    #[inline(never)]
+    fn deliver_next(&self, reply: &mut Sink<'_>) {
+        let Some(mut event) = self.queue.borrow_mut().pop() else { return };
+        if let Some(listeners) = self.listeners(&event) {
+            let Event { arguments, done, .. } = &mut *event;
+            self.call_listeners(&listeners, (arguments, &self.invoker.stack.push()), done, reply);
+        }
+        if event.done.is_some() {
+            self.complete(&mut event);
+        }
+        self.queue.borrow_mut().finish(event);
+    }
+
+    #[inline(always)]
+    fn call_listeners(
+        &self,
+        listeners: &[Rc<Row>],
+        (arguments, frame): (&[u8], &Frame<'_>),
+        done: &mut Option<Done>,
+        reply: &mut Sink<'_>,
+    ) {
+        for row in listeners {
             let Some(Function { callback, label, .. }) = &row.entry.function else { continue };
             frame.enter(label);
             match callback.call(arguments, reply) {
                 Status::OK => {}
-                status => self.listener_failed(row, status, reply, &mut event.done),
+                status => self.listener_failed(row, status, reply, done),
             }
         }
     }

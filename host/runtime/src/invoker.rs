@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
+use plugyard_abi::lane::MAX_NESTING;
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_common::{Error, ErrorKind, error};
 use plugyard_loader::activity::Label;
@@ -10,7 +11,7 @@ use plugyard_protocol::{MAX_PAYLOAD, check};
 
 use crate::diagnostics;
 use crate::instance::Instance;
-use crate::stack::{MAX_NESTING, Stack};
+use crate::stack::Stack;
 use crate::status::SharedStatus;
 use crate::table::{Function, Row};
 

@@ -41,6 +41,7 @@ mod instance;
 mod interface;
 mod invoker;
 mod item;
+mod lane;
 mod libraries;
 mod load;
 mod mailbox;

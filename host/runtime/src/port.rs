@@ -6,6 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
+use plugyard_abi::lane::{LaneEndpoint, Loans, OwnedOutlet, OwnedSlot, Record};
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
 use plugyard_common::Error;
 use plugyard_protocol::messages::Request;
@@ -18,8 +19,11 @@ use crate::descriptors::Descriptors;
 use crate::events::write_arguments;
 use crate::inbox::ThreadLink;
 use crate::instance::Instance;
+use crate::item::Kind;
+use crate::lane::Way;
 use crate::remote::{Routes, relay};
 use crate::server::Server;
+use crate::table::{Item, Role, Row};
 
 thread_local! {
     /// The live instances whose main thread this is, by the address of their link. A handle for
@@ -34,7 +38,8 @@ pub(crate) fn open(server: &Rc<Server>, instance: &Rc<Instance>) -> (Port, Share
     let descriptors = server.descriptors.of(link.instance);
     let threads = ThreadPort { link, routes, descriptors };
     if instance.schema.revision > 0 {
-        return (Port::new(main), SharedPort::new(threads));
+        let main = if server.has_lane { Port::with_lane(main) } else { Port::new(main) };
+        return (main, SharedPort::new(threads));
     }
     let readers = Readers::new(instance.link.clone());
     let main = Adapter { inner: main, readers: readers.clone() };
@@ -86,8 +91,26 @@ impl MainPort {
                 server.calls.blocking.wait_for(CallId { caller: link.instance.serial, number });
                 Ok(Encoder::new(reply).put(&true)?)
             }
+            Request::Failed(item, status, message) => {
+                server.calls.failed(item, Status(status), message.0)
+            }
             request => server.scheduler.requests.answer(&self.instance, request, callback, reply),
         }
+    }
+
+    /// What `with_server` does after each use of the port, for the lane.
+    fn follow_up(&self) -> Option<Callback> {
+        let server = self.instance.is_embedder.then(|| self.server.clone())?;
+        Some(Callback::new(move |_, _| {
+            server.upgrade().inspect(|server| server.finish_for_embedder());
+            Status::OK
+        }))
+    }
+
+    /// The latest row by which this instance uses the item, unless that has its part of the lane.
+    fn row_without_way<'a>(&self, item: &'a Item) -> Option<&'a Rc<Row>> {
+        let own = item.rows(Role::Uses).iter().rfind(|row| Rc::ptr_eq(&row.owner, &self.instance));
+        own.filter(|row| row.entry.way.get().is_none())
     }
 
     #[cold]
@@ -139,6 +162,36 @@ impl Endpoint for MainPort {
                 Ok(Encoder::new(reply).put(&server.scheduler.tasks.spawn(&self.instance, job)?)?)
             })
         })
+    }
+}
+
+impl LaneEndpoint for MainPort {
+    fn slot(&self, item: u32) -> Option<Rc<OwnedSlot>> {
+        let (server, slot) = (self.server.upgrade()?, Rc::new(OwnedSlot::new(self.follow_up())));
+        let way = Way::Slot(slot.clone(), server.invoker.stack.frames.clone());
+        let table = server.registry.table.borrow();
+        let method = table.get(item).filter(|item| item.key.kind == Kind::Method)?;
+        let client = self.row_without_way(method)?;
+        client.entry.way.set(way.into()).ok()?;
+        method.connect(client);
+        Some(slot)
+    }
+
+    fn outlet(&self, item: u32) -> Option<Rc<OwnedOutlet>> {
+        let server = self.server.upgrade()?;
+        let table = server.registry.table.borrow();
+        let sender =
+            self.row_without_way(table.get(item).filter(|item| item.key.kind == Kind::Event)?)?;
+        let len = sender.entry.version.as_ref()?.signature().max_arguments_len()?;
+        let outlet = (len <= Record::CAPACITY).then(|| {
+            server.events.outlet(self.instance.link.instance.feature, item, self.follow_up())
+        })?;
+        sender.entry.way.set(Way::Outlet(outlet.clone()).into()).ok()?;
+        Some(outlet)
+    }
+
+    fn loans(&self) -> Option<Rc<Loans>> {
+        Some(self.server.upgrade()?.loans.clone())
     }
 }
 

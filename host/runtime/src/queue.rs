@@ -1,9 +1,14 @@
 //! Where events wait: first in, first out, so what an event causes comes after all that was waiting.
+//!
+//! The queue ends in the lane's ring. Whatever is added in another way first moves the ring's events
+//! out of it, so there is one order.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use plugyard_abi::Buffer;
+use plugyard_abi::lane::Ring;
 use plugyard_common::{Error, error};
 
 use crate::item::{Digest, ItemId};
@@ -17,7 +22,7 @@ const MAX_SPARES: usize = 2_048;
 const MAX_SPARE_BYTES: usize = 4 << 10;
 
 /// An event that is this far down a chain of events, each caused by the one before, is suspect.
-const ENDLESS_CHAIN: u32 = 10_000;
+pub(crate) const ENDLESS_CHAIN: u16 = 10_000;
 
 /// Boxed and used again, so a steady stream allocates nothing and its arguments are never moved.
 pub(crate) struct Event<Done> {
@@ -29,7 +34,7 @@ pub(crate) struct Event<Done> {
     /// For an event from another environment, what stands for its sender's types.
     pub(crate) digest: Digest,
     /// How many events led to this one.
-    depth: u32,
+    depth: u16,
     is_from_thread: bool,
 }
 
@@ -42,45 +47,122 @@ pub(crate) struct Queue<Done> {
     spares: Vec<Box<Event<Done>>>,
     pub(crate) bytes: usize,
     pub(crate) from_threads: usize,
-    /// How many events have left it.
-    popped: u64,
-    /// The sender of the event that is being delivered, and the depth of those that it causes.
+    pub(crate) ring: Rc<Ring>,
+    /// The item and the sender that each route of the ring stands for.
+    routes: Vec<(ItemId, &'static str)>,
+    /// How many events have been added, apart from those through the ring.
+    pushed: u64,
+    /// The sender of the event that is being delivered.
     cause: &'static str,
-    next_depth: u32,
     last_warning: Option<Instant>,
 }
 
 impl<Done> Queue<Done> {
     pub(crate) fn new() -> Self {
-        let (events, spares, bytes, from_threads, popped, cause, next_depth, last_warning) =
+        let (events, spares, bytes, from_threads, routes, pushed, cause, last_warning) =
             Default::default();
-        Self { events, spares, bytes, from_threads, popped, cause, next_depth, last_warning }
+        Self {
+            events,
+            spares,
+            bytes,
+            from_threads,
+            ring: Ring::new(),
+            routes,
+            pushed,
+            cause,
+            last_warning,
+        }
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.events.is_empty()
+        self.events.is_empty() && self.ring.waiting() == 0
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.events.len()
+        self.events.len() + self.ring.waiting()
+    }
+
+    /// Whether the next event, if there is one, is in the ring.
+    #[inline]
+    pub(crate) fn is_at_ring(&self) -> bool {
+        self.events.is_empty()
+    }
+
+    /// The ring's number for this event from this sender.
+    pub(crate) fn route(&mut self, item: ItemId, sender: &'static str) -> u32 {
+        let known = self.routes.iter().position(|&own| own == (item, sender));
+        known.unwrap_or_else(|| {
+            self.routes.push((item, sender));
+            self.routes.len() - 1
+        }) as u32
+    }
+
+    #[inline]
+    pub(crate) fn item_of(&self, route: u32) -> ItemId {
+        self.routes[route as usize].0
+    }
+
+    /// Empties it, and returns what it held.
+    pub(crate) fn clear(&mut self) -> VecDeque<Box<Event<Done>>> {
+        self.empty_ring();
+        (self.bytes, self.from_threads) = (0, 0);
+        self.ring.set_room(MAX_EVENTS);
+        std::mem::take(&mut self.events)
+    }
+
+    #[inline]
+    fn empty_ring(&mut self) {
+        while self.ring.waiting() > 0 {
+            self.take_from_ring();
+        }
+    }
+
+    #[inline(never)]
+    fn take_from_ring(&mut self) {
+        let Some(record) = self.ring.pop_if(|_, _| true) else { return };
+        let (item, sender) = self.routes[record.route as usize];
+        let mut event = self.draft(sender, item);
+        event.arguments.fill(MAX_BYTES, |sink| sink.push([record.arguments()]));
+        (event.depth, event.is_from_thread) = (record.depth, false);
+        self.append(event);
+    }
+
+    #[inline(always)]
+    fn append(&mut self, event: Box<Event<Done>>) {
+        self.bytes += event.arguments.len();
+        self.events.push_back(event);
+        self.limit_ring();
+    }
+
+    /// The ring takes nothing that would pass the limit, or that is to be warned of.
+    #[inline(always)]
+    fn limit_ring(&self) {
+        let is_suspect = self.ring.depth.get() == ENDLESS_CHAIN;
+        self.ring.set_room(if is_suspect {
+            0
+        } else {
+            MAX_EVENTS.saturating_sub(self.events.len())
+        });
     }
 
     /// The position after the last event.
     pub(crate) fn end(&self) -> Position {
-        Position(self.popped + self.events.len() as u64)
+        Position(self.pushed + self.ring.written())
     }
 
     pub(crate) fn has_any_before(&self, position: Position) -> bool {
-        !self.is_empty() && Position(self.popped) < position
+        self.end().0 - (self.len() as u64) < position.0
     }
 
-    pub(crate) fn peek(&self) -> Option<&Event<Done>> {
+    pub(crate) fn peek(&mut self) -> Option<&Event<Done>> {
+        self.empty_ring();
         self.events.front().map(|event| &**event)
     }
 
     /// The item and the sender of each event.
-    pub(crate) fn items(&self) -> impl Iterator<Item = (ItemId, &'static str)> {
+    pub(crate) fn items(&mut self) -> impl Iterator<Item = (ItemId, &'static str)> {
+        self.empty_ring();
         self.events.iter().map(|event| (event.item, event.sender))
     }
 
@@ -108,19 +190,20 @@ impl<Done> Queue<Done> {
                 "the event queue is at its limit of {MAX_EVENTS} events or {mebibytes} MiB"
             )
         }
-        let has_room = self.events.len() < MAX_EVENTS && self.bytes + bytes <= MAX_BYTES;
+        let has_room = self.len() < MAX_EVENTS && self.bytes + bytes <= MAX_BYTES;
         if has_room { Ok(()) } else { Err(full()) }
     }
 
     /// Adds an event of the main thread.
     #[inline(always)]
     pub(crate) fn push(&mut self, mut event: Box<Event<Done>>) {
-        if self.next_depth == ENDLESS_CHAIN {
+        if self.ring.depth.get() == ENDLESS_CHAIN {
             self.warn_of_chain(event.sender);
         }
-        (event.depth, event.is_from_thread) = (self.next_depth, false);
-        self.bytes += event.arguments.len();
-        self.events.push_back(event);
+        (event.depth, event.is_from_thread) = (self.ring.depth.get(), false);
+        self.empty_ring();
+        self.pushed += 1;
+        self.append(event);
     }
 
     pub(crate) fn push_from_thread(
@@ -130,27 +213,33 @@ impl<Done> Queue<Done> {
     ) {
         let mut event = self.draft(sender, item);
         event.digest = digest;
-        self.bytes += arguments.len();
+        self.empty_ring();
         self.from_threads += 1;
+        self.pushed += 1;
         (event.arguments, event.depth, event.is_from_thread) = (arguments, 0, true);
-        self.events.push_back(event);
+        self.append(event);
     }
 
     /// The next event, which counts as the cause of new ones until it is given to `finish`.
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Box<Event<Done>>> {
+        if self.events.is_empty() {
+            self.take_from_ring();
+        }
         let event = self.events.pop_front()?;
-        self.popped += 1;
         self.bytes -= event.arguments.len();
         self.from_threads -= usize::from(event.is_from_thread);
-        (self.cause, self.next_depth) = (event.sender, event.depth.saturating_add(1));
+        self.cause = event.sender;
+        self.ring.depth.set(event.depth.saturating_add(1));
+        self.limit_ring();
         Some(event)
     }
 
     /// Takes back an event that has nobody left to tell.
     #[inline]
     pub(crate) fn finish(&mut self, event: Box<Event<Done>>) {
-        self.next_depth = 0;
+        self.ring.depth.set(0);
+        self.limit_ring();
         if self.spares.len() < MAX_SPARES && event.arguments.len() <= MAX_SPARE_BYTES {
             self.spares.push(event);
         }

@@ -9,7 +9,7 @@ use plugyard_common::text::suggest;
 use plugyard_common::{Error, error};
 use plugyard_planner::resolve::Location;
 use plugyard_protocol::manifest::MAIN;
-use plugyard_protocol::messages::{Item, Receipt, Request};
+use plugyard_protocol::messages::{Item, Receipt, Request, Target};
 use plugyard_protocol::{Encoder, encode};
 
 use crate::deferred::{Deferred, DeferredList};
@@ -144,8 +144,19 @@ impl Requests {
                 asker.outcomes.set(Some(row.id));
                 reply.put(&row.receipt())
             }
-            Request::Post(_) | Request::Wait(_) | Request::Descriptor(_) => {
+            Request::Post(_) | Request::Wait(_) | Request::Descriptor(_) | Request::Failed(..) => {
                 return Err(error!(Failed, "this request is answered by the port"));
+            }
+            Request::TakesLoans(target) => {
+                let item = match target {
+                    Target::Item(item) => item,
+                    Target::Hook(name, _) => self.registry.own_hook(asker, name)?,
+                    Target::Sleep | Target::Deadline => ItemId::MAX,
+                };
+                let table = self.registry.table.borrow();
+                reply.put(&table.get(item).is_some_and(|item| {
+                    item.rows(Role::Answers).iter().all(|row| row.takes_loans())
+                }))
             }
             Request::Remove(row) if self.futures.belongs_to(asker.link.instance, row) => {
                 self.futures.remove(row);

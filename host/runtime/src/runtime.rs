@@ -199,6 +199,9 @@ impl Runtime {
                 deferred,
                 notifier,
                 off_limits,
+                // So that the tests can be run both ways.
+                has_lane: !cfg!(debug_assertions) || std::env::var_os("PLUGYARD_NO_LANE").is_none(),
+                loans: Rc::default(),
             }
         });
 

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Select};
+use plugyard_abi::lane::Loans;
 
 use crate::call::{Call, Target};
 use crate::calls::Calls;
@@ -39,6 +40,9 @@ pub(crate) struct Server {
     pub(crate) invoker: Invoker,
     pub(crate) deferred: DeferredList,
     pub(crate) notifier: LoopNotifier,
+    /// Whether plugins are offered the lane.
+    pub(crate) has_lane: bool,
+    pub(crate) loans: Rc<Loans>,
     /// While the tasks of stopping features are waited for: the features that could reach those.
     /// All others get their events and their timers meanwhile.
     pub(crate) off_limits: Rc<RefCell<Option<HashSet<String>>>>,

@@ -2,21 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{self, Relaxed};
-use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 use crossbeam_channel::Sender;
 use crossbeam_utils::atomic::AtomicCell;
+use plugyard_abi::lane::{Frames, MAX_NESTING};
 use plugyard_loader::activity::{self, Label};
-
-/// Calls nest this deep at most, so that features that call each other for ever get an error.
-pub(crate) const MAX_NESTING: usize = 128;
-
-type Slot = AtomicCell<Option<&'static Label>>;
 
 /// Written by the main thread alone, with plain stores.
 pub(crate) struct Stack {
-    depth: AtomicUsize,
-    labels: [Slot; MAX_NESTING + 1],
+    /// Shared with plugins, whose calls through the lane write it too.
+    pub(crate) frames: Arc<Frames<Label>>,
     /// The task that the main thread waits for, and the depth at which it does.
     awaited: AtomicCell<Option<(&'static Label, usize)>>,
     pub(crate) heartbeat: Heartbeat,
@@ -24,8 +19,7 @@ pub(crate) struct Stack {
 
 /// One level of the stack, until it is dropped. The listeners of an event take turns in one.
 pub(crate) struct Frame<'a> {
-    stack: &'a Stack,
-    slot: &'a Slot,
+    frames: &'a Frames<Label>,
     depth: usize,
     outer: Option<&'static Label>,
 }
@@ -33,45 +27,45 @@ pub(crate) struct Frame<'a> {
 impl Stack {
     /// `alarm` gets a message when a call begins while the watchdog sleeps.
     pub(crate) fn new(alarm: Sender<()>) -> Arc<Self> {
-        let ((depth, awaited), heartbeat) =
-            (Default::default(), Heartbeat { state: ASLEEP.into(), alarm });
-        Arc::new(Self { depth, labels: [const { Slot::new(None) }; _], awaited, heartbeat })
+        let frames = Arc::new(Frames::new(ASLEEP));
+        let heartbeat = Heartbeat { frames: frames.clone(), alarm };
+        Arc::new(Self { frames, awaited: AtomicCell::default(), heartbeat })
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.depth.load(Relaxed) == 0
+        self.frames.depth.load(Relaxed) == 0
     }
 
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
-        self.depth.load(Relaxed) >= MAX_NESTING
+        self.frames.depth.load(Relaxed) >= MAX_NESTING
     }
 
     /// Outermost first.
     pub(crate) fn labels(&self) -> impl DoubleEndedIterator<Item = &'static Label> {
-        self.labels.iter().take(self.depth.load(Relaxed)).filter_map(Slot::load)
+        self.frames.labels()
     }
 
     /// Whose code keeps the main thread.
     pub(crate) fn occupant(&self) -> Option<&'static Label> {
         match self.awaited.load() {
-            Some((task, depth)) if depth == self.depth.load(Relaxed) => Some(task),
+            Some((task, depth)) if depth == self.frames.depth.load(Relaxed) => Some(task),
             _ => self.labels().next_back(),
         }
     }
 
     #[inline(always)]
     pub(crate) fn push(&self) -> Frame<'_> {
-        let (depth, outer) = (self.depth.load(Relaxed), activity::current());
-        self.depth.store(depth + 1, Relaxed);
+        let (depth, outer) = (self.frames.depth.load(Relaxed), activity::current());
+        self.frames.depth.store(depth + 1, Relaxed);
         self.heartbeat.beat();
-        Frame { stack: self, slot: &self.labels[depth.min(MAX_NESTING)], depth, outer }
+        Frame { frames: &self.frames, depth, outer }
     }
 
     /// Lays the time that `wait` takes to `task`, apart from the calls that are served meanwhile.
     pub(crate) fn awaiting<T>(&self, task: Option<&'static Label>, wait: impl FnOnce() -> T) -> T {
-        let outer = self.awaited.swap(task.map(|task| (task, self.depth.load(Relaxed))));
+        let outer = self.awaited.swap(task.map(|task| (task, self.frames.depth.load(Relaxed))));
         self.heartbeat.beat();
         let outcome = wait();
         self.awaited.store(outer);
@@ -83,7 +77,7 @@ impl Frame<'_> {
     /// Notes whose code is about to run.
     #[inline(always)]
     pub(crate) fn enter(&self, label: &'static Label) {
-        self.slot.store(Some(label));
+        self.frames.set(self.depth, label);
         activity::set(Some(label));
     }
 }
@@ -91,46 +85,49 @@ impl Frame<'_> {
 impl Drop for Frame<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.stack.depth.store(self.depth, Relaxed);
+        self.frames.depth.store(self.depth, Relaxed);
         activity::set(self.outer);
     }
 }
 
 /// The watchdog sleeps until the next call.
-const ASLEEP: u8 = 0;
+const ASLEEP: u8 = 1;
 /// A call has begun since it last looked. Further ones need not say so, and only read the state.
-const FRESH: u8 = 1;
+const FRESH: u8 = 0;
 const SEEN: u8 = 2;
 
 /// Tells the watchdog that the main thread moves. Dropping it ends the watch.
 pub(crate) struct Heartbeat {
-    state: AtomicU8,
+    frames: Arc<Frames<Label>>,
     alarm: Sender<()>,
 }
 
 impl Heartbeat {
     #[inline(always)]
-    fn beat(&self) {
-        if self.state.load(Ordering::Relaxed) != FRESH {
+    pub(crate) fn beat(&self) {
+        if self.frames.heartbeat.load(Ordering::Relaxed) != FRESH {
             self.refresh();
         }
     }
 
     #[cold]
     fn refresh(&self) {
-        if self.state.swap(FRESH, Ordering::AcqRel) == ASLEEP {
+        if self.frames.heartbeat.swap(FRESH, Ordering::AcqRel) == ASLEEP {
             let _ = self.alarm.try_send(());
         }
     }
 
     /// Whether a call has begun since the last look.
     pub(crate) fn look(&self) -> bool {
-        self.state.swap(SEEN, Ordering::AcqRel) == FRESH
+        self.frames.heartbeat.swap(SEEN, Ordering::AcqRel) == FRESH
     }
 
     /// Fails if a call has begun since the last look.
     pub(crate) fn try_to_sleep(&self) -> bool {
-        self.state.compare_exchange(SEEN, ASLEEP, Ordering::AcqRel, Ordering::Relaxed).is_ok()
+        self.frames
+            .heartbeat
+            .compare_exchange(SEEN, ASLEEP, Ordering::AcqRel, Ordering::Relaxed)
+            .is_ok()
     }
 }
 

@@ -3,7 +3,7 @@
 //! An *item* is a name: an event, a method, a slot. A *row* ties one instance to an item, or
 //! to nothing for a timer or the like.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::rc::{Rc, Weak};
 
@@ -15,6 +15,7 @@ use plugyard_protocol::messages::{Receipt, Signature, Stage};
 
 use crate::instance::Instance;
 use crate::item::{Digest, ItemId, Key, Kind};
+use crate::lane::{Callee, Way};
 use crate::version::Version;
 
 pub(crate) type RowId = u64;
@@ -80,6 +81,23 @@ impl Item {
         self.rows.iter().flat_map(|rows| rows.iter())
     }
 
+    /// Leads the slot of `client` to the row that answers at once, if there is one.
+    pub(crate) fn connect(&self, client: &Row) {
+        let Some(way) = client.entry.way.get() else { return };
+        let callee = self.callee.as_ref().filter(|_| client.is_live.get()).and_then(|row| {
+            let versions = client.entry.version.as_ref().zip(row.entry.version.as_ref());
+            let can_lend = versions
+                .is_some_and(|(ours, theirs)| ours.signature().can_lend_to(theirs.signature()));
+            Some(Callee {
+                owner: row.clone(),
+                callback: |row: &Row| Some(&row.entry.function.as_ref()?.callback),
+                label: row.label()?,
+                takes_loans: can_lend && row.takes_loans(),
+            })
+        });
+        way.lead_to(callee);
+    }
+
     /// Each row that has types, with its part.
     pub(crate) fn parts(&self) -> impl Iterator<Item = (&Rc<Row>, Part, &Rc<Version>)> {
         self.all_rows().filter_map(|row| {
@@ -128,6 +146,8 @@ pub(crate) struct Entry {
     pub(crate) function: Option<Function>,
     pub(crate) stage: Option<Stage>,
     pub(crate) value: Box<[u8]>,
+    /// Once its owner has asked for it.
+    pub(crate) way: OnceCell<Box<Way>>,
     pub(crate) priority: i32,
     /// Whether it is fine for nobody to declare the item.
     pub(crate) is_optional: bool,
@@ -156,6 +176,11 @@ impl Function {
 impl Row {
     pub(crate) fn is_in_library(&self) -> bool {
         self.entry.function.as_ref().is_some_and(|function| function.guard.is_some())
+    }
+
+    /// Whether its function runs in this process, and returns before the call does.
+    pub(crate) fn takes_loans(&self) -> bool {
+        self.owner.process().is_none() && !self.is_async()
     }
 
     pub(crate) fn is_async(&self) -> bool {
@@ -198,6 +223,8 @@ pub(crate) struct Table {
     changed_slots: Vec<ItemId>,
     /// Whether the other environments have yet to hear of some types that are marked remote.
     pub(crate) has_unannounced: Cell<bool>,
+    /// How often the rows of any item have changed.
+    pub(crate) changes: u64,
     last_row: RowId,
 }
 
@@ -302,6 +329,7 @@ impl Table {
     /// Takes the row out. The caller's reference keeps it alive until the table is free again.
     pub(crate) fn remove(&mut self, row: &Rc<Row>) {
         row.is_live.set(false);
+        row.item.inspect(|&(item, _)| self[item].connect(row));
         let owner = Rc::as_ptr(&row.owner);
         if self
             .by_owner
@@ -330,12 +358,17 @@ impl Table {
 
     fn change_rows(&mut self, id: ItemId, role: Role, change: impl FnOnce(&mut Vec<Rc<Row>>)) {
         let item = &mut self.items[id as usize];
+        self.changes += 1;
         if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
             self.changed_slots.push(id);
         }
         change(Rc::make_mut(&mut item.rows[role as usize]));
         if matches!(item.key.kind, Kind::Method | Kind::Handler) {
             item.callee = item.rows(Role::Answers).first().filter(|row| !row.is_async()).cloned();
+            item.rows(Role::Uses)
+                .iter()
+                .filter(|_| role == Role::Answers)
+                .for_each(|client| item.connect(client));
         }
     }
 }

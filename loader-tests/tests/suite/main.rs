@@ -19,6 +19,7 @@ mod growth;
 mod habits;
 mod hooks;
 mod isolation;
+mod lending;
 mod lifecycle;
 mod limits;
 mod misbehaviour;

@@ -126,6 +126,7 @@ fn values_and_the_messages_of_the_boundary_are_encoded_as_ever() {
             config: raw,
             layers: None,
             state: Some(raw),
+            revision: 0,
         }]),
     ];
     let promised = fs::read_to_string(sample("payloads.txt")).unwrap();

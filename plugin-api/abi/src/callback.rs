@@ -20,6 +20,8 @@ pub struct Callback {
     drop: unsafe extern "C" fn(data: *mut c_void),
 }
 
+pub(crate) type CallFn = unsafe extern "C" fn(*mut c_void, Bytes<'_>, &mut Sink<'_>) -> Status;
+
 frozen!(Callback, 24, data @ 0, call @ 8, drop @ 16);
 
 impl Callback {
@@ -48,6 +50,11 @@ impl Callback {
             Some(closure) => closure(reply),
             None => Status::UNAVAILABLE,
         })
+    }
+
+    /// What `call` calls, for as long as this lives.
+    pub(crate) fn parts(&self) -> (CallFn, *mut c_void) {
+        (self.call, self.data)
     }
 
     /// Calls the closure.

@@ -99,6 +99,15 @@ impl Table {
         Self { layout: ptr::from_ref(T::LAYOUT).cast(), functions: ptr::from_ref(functions).cast() }
     }
 
+    /// A table whose name alone stands for its layout.
+    pub(crate) fn undescribed<T>(functions: &'static T) -> Self {
+        Self { layout: ptr::null(), functions: ptr::from_ref(functions).cast() }
+    }
+
+    pub(crate) fn functions(&self) -> Option<ptr::NonNull<c_void>> {
+        ptr::NonNull::new(self.functions.cast_mut())
+    }
+
     /// # Safety
     /// The library that made this table is mapped.
     unsafe fn checked<T: StableAbi + Copy>(self) -> Result<T, TableError> {

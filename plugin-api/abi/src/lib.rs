@@ -3,7 +3,7 @@
 //! A library exports one symbol, an [`Entry`], which hands out tables by revisioned name. The host
 //! gives each feature a [`Port`] to talk back through. Everything else that crosses is bytes:
 //! borrowed on the way in, and written into the receiver's own [`Sink`] on the way out, so no
-//! allocator ever frees another's memory.
+//! allocator ever frees another's memory. A port may also have a [lane], which is quicker.
 //!
 //! Every `repr(C)` type here is frozen, down to its field names. A new ability is a new table.
 //!
@@ -28,6 +28,7 @@ mod callback;
 mod entry;
 mod feature;
 mod guard;
+pub mod lane;
 mod port;
 mod query;
 mod status;

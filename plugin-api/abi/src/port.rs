@@ -8,6 +8,7 @@ use std::ptr;
 use abi_stable::StableAbi;
 
 use crate::callback::drop_box;
+use crate::lane::{self, Lane, LaneEndpoint};
 use crate::{Bytes, Callback, Job, Sink, Status, Table, Writer, guard};
 
 /// What stands behind a [`Port`]. Each method answers the port's method of the same name.
@@ -67,7 +68,7 @@ struct PortTable {
         reply: &mut Sink<'_>,
     ) -> Status,
     spawn: unsafe extern "C" fn(data: *mut c_void, job: Job, reply: &mut Sink<'_>) -> Status,
-    /// Further abilities of the host, by revisioned name. There are none so far.
+    /// Further abilities of the host, by revisioned name.
     table: extern "C" fn(name: Bytes<'_>) -> Table,
     drop: unsafe extern "C" fn(data: *mut c_void),
 }
@@ -78,6 +79,18 @@ impl Port {
     /// A port that `endpoint` answers, behind the panic guard.
     pub fn new<E: Endpoint>(endpoint: E) -> Self {
         Self { data: Box::into_raw(Box::new(endpoint)).cast(), table: Answers::<E>::TABLE }
+    }
+
+    /// The same, with a lane.
+    pub fn with_lane<E: LaneEndpoint>(endpoint: E) -> Self {
+        let table = const { &PortTable { table: lane::table_of::<E>, ..*Answers::<E>::TABLE } };
+        Self { data: Box::into_raw(Box::new(endpoint)).cast(), table }
+    }
+
+    /// Its lane, if it has one.
+    pub fn lane(&self) -> Option<Lane<'_>> {
+        // SAFETY: the table comes from this port, which the lane borrows.
+        unsafe { Lane::new(self.data, &(self.table.table)(lane::NAME.as_bytes().into())) }
     }
 
     /// Queues the event `item`. `done` is called after its last listener.

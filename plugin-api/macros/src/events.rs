@@ -20,6 +20,12 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
                        help: start the work from the listener, with `cx.spawn_local(..)`";
         return Err(Error::new_spanned(&event.name, message));
     }
+    if let Some(mutable) = contract.members.iter().find_map(Member::mutable_parameter) {
+        let message = "an event is delivered later, from a copy, so it cannot take `&mut`\n\
+                       help: use a `#[service]` or a `LendingHook`";
+        return Err(Error::new_spanned(mutable, message));
+    }
+
     let (visibility, ident) = (&contract.item.vis, &contract.item.ident);
     let parents = contract.item.supertraits.iter();
     let parents: Vec<_> =

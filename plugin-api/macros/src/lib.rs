@@ -7,6 +7,8 @@ mod environment;
 mod events;
 mod member;
 mod options;
+mod parameter;
+mod plain;
 mod plugin;
 mod service;
 mod sources;
@@ -60,7 +62,8 @@ pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
 /// Makes a trait the contract of a service.
 ///
 /// Each method takes `&self` or `&mut self`, then `cx: &Cx` if it wants it, then any number of serde
-/// values, and returns an owned serde value.
+/// values, and returns an owned serde value. A slice of numbers, or a reference to data that is `Plain`,
+/// is lent and not copied. It may be `&mut`, unless the method is async.
 ///
 /// For a trait `Store` this adds a `StoreClient`, which `Setup::service` hands out. Its methods
 /// return `Result<T, Error>`, whether the trait's return `T` or `Result<T>`. An error type that is
@@ -76,6 +79,12 @@ pub fn events(options: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn service(options: TokenStream, item: TokenStream) -> TokenStream {
     expand(options, item, service::expand)
+}
+
+/// Lets a contract lend a `#[repr(C)]` struct, which must also derive `bytemuck::Pod`. See the trait.
+#[proc_macro_derive(Plain)]
+pub fn plain(item: TokenStream) -> TokenStream {
+    plain::expand(item.into()).unwrap_or_else(syn::Error::into_compile_error).into()
 }
 
 type Tokens = proc_macro2::TokenStream;

@@ -1,13 +1,15 @@
 //! One event or method: what it may look like, and the code that both kinds of contract need.
 
 use proc_macro2::{Ident, Span, TokenStream};
-use quote::{ToTokens, format_ident, quote, quote_spanned};
+use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{
-    Attribute, Error, FnArg, GenericArgument, Pat, PatType, PathArguments, ReceiverKind, Result,
-    ReturnType, Safety, TraitItemFn, Type, parse_quote, parse_quote_spanned,
+    Attribute, Error, FnArg, GenericArgument, PathArguments, ReceiverKind, Result, ReturnType,
+    Safety, TraitItemFn, Type, parse_quote, parse_quote_spanned,
 };
+
+use crate::parameter::{Parameter, is_cx, is_named};
 
 pub(crate) struct Member {
     pub(crate) name: Ident,
@@ -20,15 +22,6 @@ pub(crate) struct Member {
     exclusive: bool,
     takes_cx: bool,
     parameters: Vec<Parameter>,
-}
-
-struct Parameter {
-    name: Ident,
-    declared: Type,
-    /// The type that is decoded, of which the method gets a reference if `by_reference`.
-    decoded: Type,
-    by_reference: bool,
-    is_bytes: bool,
 }
 
 impl Member {
@@ -80,6 +73,11 @@ impl Member {
         self.result.as_ref().filter(|result| !is_named(result, "()"))
     }
 
+    /// The first parameter that is `&mut`.
+    pub(crate) fn mutable_parameter(&self) -> Option<&Type> {
+        self.parameters.iter().find(|own| own.is_mutable()).map(|own| &own.declared)
+    }
+
     /// The `internal::Member` that describes this one.
     pub(crate) fn description(
         &self,
@@ -91,7 +89,13 @@ impl Member {
         let shape = |of: &Type| quote_spanned!(of.span()=> #tracer.shape::<#of>());
         let name = format!("{contract}.{}", self.name.unraw());
         let names = self.parameters.iter().map(|parameter| parameter.name.unraw().to_string());
-        let shapes = self.parameters.iter().map(|parameter| shape(&parameter.decoded));
+        let shapes = self.parameters.iter().map(|parameter| parameter.shape(&tracer));
+        let lent = self.parameters.iter().enumerate().filter(|_| !is_event && !self.is_async).map(
+            |(at, own)| {
+                let is_lent = own.is_lent();
+                quote!(#is_lent.then_some(#at))
+            },
+        );
         let result =
             self.result.as_ref().map_or(quote!(::plugyard_api::internal::Shape::Unit), shape);
         quote! {
@@ -102,7 +106,8 @@ impl Member {
                     &[#(#names),*],
                     #is_remote,
                     |#tracer| ::std::vec![#(#shapes,)* #result],
-                ),
+                )
+                .lending([#(#lent),*]),
             }
         }
     }
@@ -117,12 +122,10 @@ impl Member {
         let name = &self.name;
         let borrow = if self.exclusive { quote!(exclusive) } else { quote!(shared) };
         let cx = self.takes_cx.then(|| quote!(_cx,));
-        let arguments =
-            self.parameters.iter().map(|Parameter { decoded, by_reference, .. }| {
-                let borrow = by_reference.then(|| quote!(&));
-                let take = quote_spanned!(decoded.span()=> take::<#decoded>);
-                quote!(#borrow _input.#take()?)
-            });
+        let variables =
+            Vec::from_iter((0..self.parameters.len()).map(|at| format_ident!("_argument_{at}")));
+        let (takes, arguments): (Vec<_>, Vec<_>) =
+            self.parameters.iter().zip(&variables).map(|(own, name)| own.take(name)).unzip();
         let mut call = quote!(<__T as #contract>::#name(target, #cx #(#arguments),*));
         if self.is_async {
             call = quote!(#call.await);
@@ -138,17 +141,31 @@ impl Member {
                 registrar.asynchronous(#member, |target, arguments| async move {
                     #cx
                     let _input = &mut ::plugyard_api::internal::Decoder::new(&arguments);
+                    let _loans = &mut ::plugyard_api::internal::abi::lane::Borrowed::default();
+                    #(#takes)*
                     ::plugyard_api::internal::succeeded(&#call)
                 })?;
             };
         }
         let call = if is_event { call } else { quote!(_output.put(&#call)?) };
+        let is_lent = self.parameters.iter().filter(|_| !is_event).map(Parameter::is_lent);
+        let changed = self
+            .parameters
+            .iter()
+            .zip(&variables)
+            .filter(|(own, _)| own.is_mutable())
+            .map(|(_, name)| name);
         quote! {
             registrar.#borrow(
                 #member,
+                #[inline(always)]
                 |target, _cx, _input, _output| {
-                    #call;
-                    ::core::result::Result::Ok(())
+                    ::plugyard_api::internal::borrow(_cx, false #(|| #is_lent)*, #[inline(always)] |_loans| {
+                        #(#takes)*
+                        #call;
+                        #(#changed.give_back(_output)?;)*
+                        ::core::result::Result::Ok(())
+                    })
                 },
             )?;
         }
@@ -163,17 +180,38 @@ impl Member {
         each.collect()
     }
 
-    /// The closure that encodes those parameters.
+    /// The closure that encodes those parameters, and lends none.
     pub(crate) fn writer(&self) -> TokenStream {
-        let output = Ident::new("_output", Span::mixed_site());
-        let puts = self.parameters.iter().map(|Parameter { name, is_bytes, declared, .. }| {
-            if *is_bytes {
-                quote!(#output.put(&::plugyard_api::internal::Raw(&#name))?;)
-            } else {
-                quote_spanned!(declared.span()=> #output.put::<#declared>(&#name)?;)
-            }
-        });
-        quote!(|#output| { #(#puts)* ::core::result::Result::Ok(()) })
+        let (output, none) =
+            (Ident::new("_output", Span::mixed_site()), quote!(::core::option::Option::None));
+        let puts = self.parameters.iter().map(|own| own.put(&output, &TokenStream::new(), &none));
+        quote!(#[inline(always)] |#output| { #(#puts)* ::core::result::Result::Ok(()) })
+    }
+
+    /// The body of a client's method that is not async.
+    pub(crate) fn call(&self, index: usize) -> TokenStream {
+        if !self.parameters.iter().any(Parameter::is_reference) {
+            let writer = self.writer();
+            return quote!(self.0.call(#index, #writer));
+        }
+        let [output, input, loans, is_lending] = ["_output", "_input", "_loans", "_is_lending"]
+            .map(|name| Ident::new(name, Span::mixed_site()));
+        let (mut puts, mut takes, mut at) = (Vec::new(), Vec::new(), 0usize);
+        for parameter in &self.parameters {
+            let (loan, position) = (quote!(#loans[#at]), at as u8);
+            puts.push(parameter.put(&output, &loan, &quote!(#is_lending.then_some(#position))));
+            takes.extend(parameter.take_back(&input, &loan));
+            at += usize::from(parameter.is_reference());
+        }
+        let lent = self.parameters.iter().filter_map(Parameter::loan);
+        quote! {
+            self.0.call_lending(
+                #index,
+                [#(#lent),*],
+                |#output, #loans, #is_lending| { #(#puts)* ::core::result::Result::Ok(()) },
+                |#input, #loans| { #(#takes)* ::core::result::Result::Ok(()) },
+            )
+        }
     }
 }
 
@@ -194,49 +232,6 @@ pub(crate) fn detach_from_self(method: &mut TraitItemFn) {
     method.attrs.push(parse_quote! {
         #[allow(async_fn_in_trait, reason = "its future stays on the main thread")]
     });
-}
-
-impl Parameter {
-    fn parse((index, input): (usize, &PatType)) -> Result<Self> {
-        let declared = (*input.ty).clone();
-        let name = match &*input.pat {
-            Pat::Ident(pattern) => pattern.ident.clone(),
-            _ => format_ident!("argument_{index}"),
-        };
-        let refuse = |message| Err(Error::new_spanned(&input.ty, message));
-        let (decoded, by_reference) = match &declared {
-            _ if is_cx(&declared) => return refuse("`cx: &Cx` comes first, after `self`"),
-            Type::ImplTrait(_) => return refuse("a contract cannot be generic"),
-            Type::Reference(reference) if reference.mutability.is_some() => {
-                return refuse("arguments cross as copies, so they cannot be `&mut`");
-            }
-            Type::Reference(reference) => match &*reference.elem {
-                target if ["str", "[u8]", "Path"].iter().any(|name| is_named(target, name)) => {
-                    (declared.clone(), false)
-                }
-                Type::Slice(syn::TypeSlice { elem, .. }) => {
-                    (parse_quote_spanned!(elem.span()=> ::std::vec::Vec<#elem>), true)
-                }
-                target => (target.clone(), true),
-            },
-            _ => (declared.clone(), false),
-        };
-        let is_bytes = is_named(&declared, "&[u8]") || is_named(&declared, "Vec<u8>");
-        Ok(Self { name, declared, decoded, by_reference, is_bytes })
-    }
-}
-
-/// Whether the type is spelled `name`, with or without a path before it.
-fn is_named(candidate: &Type, name: &str) -> bool {
-    let spelling = match candidate {
-        Type::Path(path) => path.path.segments.last().to_token_stream(),
-        other => other.to_token_stream(),
-    };
-    spelling.to_string().replace(' ', "") == name
-}
-
-fn is_cx(candidate: &Type) -> bool {
-    matches!(candidate, Type::Reference(reference) if is_named(&reference.elem, "Cx"))
 }
 
 /// The `T` of a `Result<T>` whose error type is left unsaid.

@@ -19,6 +19,13 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             "a result crosses as a copy, so it must be owned",
         ));
     }
+    if let Some(mutable) =
+        contract.members.iter().filter(|own| own.is_async).find_map(Member::mutable_parameter)
+    {
+        let message = "an async method cannot take `&mut`, since a loan ends when the call returns\n\
+                       help: take the data by value, and return it";
+        return Err(Error::new_spanned(mutable, message));
+    }
     let common = contract.expand(false, TokenStream::new());
     let (visibility, ident) = (&contract.item.vis, &contract.item.ident);
     let client = format_ident!("{ident}Client");
@@ -28,6 +35,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
     let with_variant = |suffix: &'static str| {
         let is_free = move |name| contract.members.iter().all(|other| other.name != name);
         let members = contract.members.iter().enumerate();
+        let members = members.filter(|(_, method)| method.mutable_parameter().is_none());
         members.filter(move |(_, method)| is_free(format_ident!("{}_{suffix}", method.name)))
     };
     let awaitable = with_variant("async").filter(|(_, method)| !method.is_async).map(awaitable);
@@ -76,12 +84,12 @@ fn method((index, method): (usize, &Member)) -> TokenStream {
         return future(index, method, name, quote!(#(#docs)*));
     }
     let result = result.as_ref().map_or(quote!(()), |result| quote!(#result));
-    let (parameters, writer) = (method.parameters(), method.writer());
+    let (parameters, call) = (method.parameters(), method.call(index));
     quote! {
         #(#docs)*
         #[inline]
         pub fn #name(&self, #parameters) -> ::core::result::Result<#result, ::plugyard_api::Error> {
-            self.0.call(#index, #writer)
+            #call
         }
     }
 }

@@ -15,10 +15,11 @@ mod signature;
 
 pub use error::{BoxError, Error, ErrorKind, answer, check};
 pub use payload::{
-    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, PayloadError, RAW_JSON, Raw, Value, decode, encode,
+    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, Number, PayloadError, RAW_JSON, Raw, Value, decode,
+    disable_runs, encode, without_runs,
 };
 pub use settings::{Layers, Misfit, Problem, Setting, Table};
-pub use shape::{Attributes, Shape, Tracer, is_probing};
+pub use shape::{Attributes, PLAIN_DATA, Shape, Tracer, is_probing};
 
 /// `pool`, for the address `pool/1` or `pool`.
 pub fn environment_of(address: &str) -> &str {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use crate::signature::Signature;
 use crate::{Raw, Shape, Tracer};
 
-/// Counts the releases that have taught a plugin to read payloads that it could not read before.
+/// Counts the releases that have taught plugins and hosts to read payloads that they could not read before.
 pub const REVISION: u32 = 1;
 
 /// What a feature asks of the host. One that registers something gets a [`Receipt`].
@@ -106,6 +106,12 @@ pub enum Request<'a> {
     Wait(u64),
     /// Concerns the descriptors that the host holds for the feature. It never waits.
     Descriptor(DescriptorRequest<'a>),
+    /// Replies with whether all who answer this handler or hook can be lent data. Only a port with a
+    /// lane is asked.
+    TakesLoans(Target<'a>),
+    /// A call of this method through the lane has failed with this status and this message. Fails as
+    /// the call would have through the port.
+    Failed(u32, u32, Raw<'a>),
 }
 
 /// What a future is for.
@@ -342,6 +348,9 @@ pub struct Start<'a> {
     pub layers: Option<Raw<'a>>,
     /// What its previous instance saved.
     pub state: Option<Raw<'a>>,
+    /// The [`REVISION`] of the host, which for the first release is 0.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub revision: u32,
 }
 
 fn is_zero(number: &u32) -> bool {

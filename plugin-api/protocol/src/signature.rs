@@ -22,6 +22,9 @@ pub struct Signature {
     /// plain that it makes no difference.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attributes: Option<Vec<Attributes>>,
+    /// The positions of the parameters that it lends, or borrows, where it can.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lent: Vec<usize>,
     /// Whether its callback replies with an [`Outcome`](crate::messages::Outcome). Two features need not agree on this.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_async: bool,
@@ -39,7 +42,7 @@ impl Signature {
         let attributes = thorough.attributes.filter(|_| !is_plain);
         let result = shapes.pop().unwrap_or(Shape::Unit);
         let parameters = names.iter().map(|&name| name.to_owned()).zip(shapes).collect();
-        Self { parameters, result, remote, refined, attributes, is_async: false }
+        Self { parameters, result, remote, refined, attributes, lent: Vec::new(), is_async: false }
     }
 
     /// Describes one type, as the result.
@@ -49,13 +52,34 @@ impl Signature {
 
     /// The same, for a type of which only the shape is known.
     pub fn of_shape(result: Shape) -> Self {
-        let (parameters, remote, refined, attributes, is_async) = Default::default();
-        Self { parameters, result, remote, refined, attributes, is_async }
+        let (parameters, remote, refined, attributes, lent, is_async) = Default::default();
+        Self { parameters, result, remote, refined, attributes, lent, is_async }
     }
 
     /// The same, for a type that is only ever read.
     pub fn for_reading<'de, T: Deserialize<'de>>() -> Self {
         Self::new(&[], false, |tracer| vec![tracer.shape_for_reading::<T>()])
+    }
+
+    /// The same, with the parameters at these positions lent.
+    #[must_use]
+    pub fn lending(self, lent: impl IntoIterator<Item = Option<usize>>) -> Self {
+        Self { lent: lent.into_iter().flatten().collect(), ..self }
+    }
+
+    /// Whether `callee` borrows just what this side lends, and as the same types.
+    pub fn can_lend_to(&self, callee: &Self) -> bool {
+        let is_alike = |&at: &usize| {
+            let [ours, theirs] =
+                [self, callee].map(|own| own.parameters.get(at).map(|(_, shape)| shape));
+            ours == theirs
+        };
+        self.lent == callee.lent && self.lent.iter().all(is_alike)
+    }
+
+    /// The most bytes that its arguments can take, if its types set a limit.
+    pub fn max_arguments_len(&self) -> Option<usize> {
+        self.shapes().take(self.parameters.len()).map(|(_, shape)| max_len(shape)).sum()
     }
 
     /// Each parameter and then `result`, with its frozen shape.
@@ -90,4 +114,29 @@ fn is_plain(shape: &Shape) -> bool {
         Shape::Map(key, value) => is_plain(key) && is_plain(value),
         _ => true,
     }
+}
+
+fn max_len(shape: &Shape) -> Option<usize> {
+    // A tag, a length and the text.
+    let named = |(name, shape): &(String, Shape)| Some(5 + name.len() + max_len(shape)?);
+    Some(match shape {
+        Shape::Unit | Shape::Bool => 1,
+        Shape::Unsigned(bits) | Shape::Signed(bits) | Shape::Float(bits) => {
+            1 + usize::from(bits / 8)
+        }
+        Shape::Char => 9,
+        Shape::Option(inner) => 1 + max_len(inner)?,
+        // A `u8` in a list begins a run.
+        Shape::Tuple(elements) => {
+            let len = |own: &Shape| if *own == Shape::Unsigned(8) { Some(6) } else { max_len(own) };
+            2 + elements.iter().map(len).sum::<Option<usize>>()?
+        }
+        Shape::Struct(fields) if shape.layout().is_none() => {
+            2 + fields.iter().map(named).sum::<Option<usize>>()?
+        }
+        Shape::Enum(variants) => {
+            2 + variants.iter().try_fold(0, |most, own| Some(named(own)?.max(most)))?
+        }
+        _ => return None,
+    })
 }

@@ -1,15 +1,14 @@
 //! What `#[events]` and `#[service]` expand to.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
+use plugyard_abi::lane::Borrowed;
 use plugyard_abi::{Buffer, Callback};
-use serde::de::DeserializeOwned;
 
 use super::cell::FeatureCell;
-use super::{Decoder, Encoder, PayloadError, answer, future, succeeded};
-use crate::{Call, Caller, Cx, Error, Feature, Handle, Result, This};
-use plugyard_protocol::messages::{FutureKind, Item, Request, Signature, Target};
+use super::{Client, Decoder, Encoder, PayloadError, answer, future};
+use crate::{Caller, Cx, Error, Feature, Result, This};
+use plugyard_protocol::messages::{Item, Request, Signature};
 
 /// One event or method of a contract.
 #[derive(Debug)]
@@ -145,9 +144,16 @@ impl<T: 'static> Registrar<T> {
         body: impl Fn(&mut T, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
         + 'static,
     ) -> Result<(), Error> {
-        self.register(member, move |target, cx, input, output| {
-            target.exclusive(|target| body(target, cx, input, output))
-        })
+        self.register(
+            member,
+            #[inline(always)]
+            move |target, cx, input, output| {
+                target.exclusive(
+                    #[inline(always)]
+                    |target| body(target, cx, input, output),
+                )
+            },
+        )
     }
 
     /// Registers a member that takes `&self`.
@@ -156,9 +162,16 @@ impl<T: 'static> Registrar<T> {
         member: &'static Member,
         body: impl Fn(&T, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error> + 'static,
     ) -> Result<(), Error> {
-        self.register(member, move |target, cx, input, output| {
-            target.shared(|target| body(target, cx, input, output))
-        })
+        self.register(
+            member,
+            #[inline(always)]
+            move |target, cx, input, output| {
+                target.shared(
+                    #[inline(always)]
+                    |target| body(target, cx, input, output),
+                )
+            },
+        )
     }
 
     /// Registers an async method. `body` gets the encoded arguments, and gives the encoded result.
@@ -190,11 +203,16 @@ impl<T: 'static> Registrar<T> {
         }
         self.registered.push(member);
         let (cx, target) = (self.cx.clone(), self.target.clone());
-        let callback = Callback::new(move |input, reply| {
-            answer(reply, |reply| {
-                body(&target, &cx, &mut Decoder::new(input), &mut Encoder::new(reply))
-            })
-        });
+        let callback = Callback::new(
+            #[inline(always)]
+            move |input, reply| {
+                answer(
+                    reply,
+                    #[inline(always)]
+                    |reply| body(&target, &cx, &mut Decoder::new(input), &mut Encoder::new(reply)),
+                )
+            },
+        );
         let request = if member.is_event { Request::Listen } else { Request::Method };
         self.cx.link().register(&request(member.item()), Some(callback)).map(drop)
     }
@@ -220,67 +238,8 @@ pub fn dispatch_then<F: Feature>(
     cx.link().dispatch(event, write, Some(cx.callback_once(done)?))
 }
 
-/// The inside of a generated client.
-#[derive(Clone, Debug)]
-pub struct Client<C> {
-    caller: C,
-    methods: Arc<[u32]>,
-}
-
-impl Client<Cx> {
-    /// A client for the service `S`, of `provider` or of whoever within reach has it.
-    pub fn connect<S: Service + ?Sized>(
-        cx: &Cx,
-        provider: Option<&str>,
-        environment: Option<&str>,
-    ) -> Result<S::Client, Error> {
-        let methods = S::members().iter().map(Member::item).collect();
-        let request = Request::Connect { service: S::NAME, provider, environment, methods };
-        let methods = cx.link().ask::<Vec<u32>>(&request)?.into();
-        Ok(Self { caller: cx.clone(), methods }.into())
-    }
-
-    /// Calls the method at `index`, and then `done` on the main thread.
-    pub fn call_then<F: Feature, R: DeserializeOwned + 'static>(
-        &self,
-        index: usize,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
-        done: impl FnOnce(&mut F, &Cx, Result<R, Error>) -> Result + 'static,
-    ) -> Result<(), Error> {
-        let (cx, mut call) = (self.caller.this::<F>()?, self.call_async(index, write));
-        call.start()?;
-        let future = async move {
-            let result = call.await;
-            let callback = cx.callback_once(move |feature, cx| done(feature, cx, result))?;
-            cx.register(&Request::Enqueue, callback)?;
-            succeeded(&())
-        };
-        future::spawn(&self.caller, FutureKind::Callback, Box::pin(future)).map(drop)
-    }
-
-    /// The same client, for any thread.
-    pub fn for_threads(&self) -> Client<Handle> {
-        Client { caller: self.caller.handle(), methods: self.methods.clone() }
-    }
-}
-
-impl<C: Caller> Client<C> {
-    /// Calls the contract's method at `index`.
-    #[inline]
-    pub fn call<R: DeserializeOwned>(
-        &self,
-        index: usize,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
-    ) -> Result<R, Error> {
-        self.caller.link().call(self.methods[index], write)
-    }
-
-    /// The same as a future.
-    pub fn call_async<R: DeserializeOwned>(
-        &self,
-        index: usize,
-        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
-    ) -> Call<R> {
-        Call::new(&self.caller, Target::Item(self.methods[index]), write)
-    }
+/// Gives a method what its caller has lent it, if it `takes_loans`.
+#[inline(always)]
+pub fn borrow<T>(cx: &Cx, takes_loans: bool, body: impl FnOnce(&mut Borrowed<'_>) -> T) -> T {
+    if takes_loans { cx.borrow(body) } else { body(&mut Borrowed::default()) }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use plugyard_abi::lane::{Held, Lane, Loans, Outlet};
 use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,9 +16,43 @@ use plugyard_protocol::messages::{Post, Receipt, Request};
 pub struct HostLink<'a> {
     pub(crate) port: &'a Port,
     pub(crate) handle: &'a Handle,
+    /// On the main thread.
+    pub(crate) lane: Option<&'a OwnLane>,
 }
 
-impl HostLink<'_> {
+/// The parts of the host's lane that a feature holds, apart from its clients' slots.
+#[derive(Debug)]
+pub(crate) struct OwnLane {
+    loans: Option<Held<Loans>>,
+    outlets: ByEvent<Held<Outlet>>,
+}
+
+impl OwnLane {
+    pub(crate) fn of(port: &Port) -> Self {
+        Self { loans: port.lane().and_then(Lane::loans), outlets: ByEvent::default() }
+    }
+}
+
+impl<'a> HostLink<'a> {
+    /// Where it can lend, if it can.
+    #[inline]
+    pub(crate) fn loans(self) -> Option<&'a Loans> {
+        self.lane?.loans.as_deref()
+    }
+
+    /// Notes the host's numbers for these events, and fetches the outlets of those that have one.
+    pub(crate) fn add_events(self, numbers: Box<[(&'static Member, u32)]>) {
+        if let Some((own, lane)) = self.lane.zip(self.port.lane()) {
+            own.outlets.add(
+                numbers
+                    .iter()
+                    .filter_map(|&(event, item)| Some((event, lane.outlet(item)?)))
+                    .collect(),
+            );
+        }
+        self.handle.events().add(numbers);
+    }
+
     pub(crate) fn register(
         self,
         request: &Request<'_>,
@@ -73,8 +108,28 @@ impl HostLink<'_> {
         write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
         done: Option<Callback>,
     ) -> Result<(), Error> {
+        let outlet = self.lane.filter(|_| done.is_none()).and_then(|lane| lane.outlets.get(event));
+        let is_queued = outlet.is_some_and(
+            #[inline(always)]
+            |outlet| {
+                outlet.dispatch(
+                    #[inline(always)]
+                    |sink| write(&mut Encoder::new(sink)).map_or(Status::FAILED, |()| Status::OK),
+                )
+            },
+        );
+        if is_queued { Ok(()) } else { self.dispatch_through_port(event, write, done) }
+    }
+
+    #[inline(never)]
+    fn dispatch_through_port(
+        self,
+        event: &'static Member,
+        write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
+        done: Option<Callback>,
+    ) -> Result<(), Error> {
         let item = match self.handle.events().get(event) {
-            Some(item) => item,
+            Some(&item) => item,
             None => self.bind_late(event)?,
         };
         let write = |sink: &mut Sink<'_>| answer(sink, |sink| Ok(write(&mut Encoder::new(sink))?));
@@ -88,34 +143,41 @@ impl HostLink<'_> {
     fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
         let item =
             self.register(&Request::Emit { item: event.item(), declared: false }, None)?.item;
-        self.handle.events().add([(event, item)].into());
+        self.add_events([(event, item)].into());
         Ok(item)
     }
 }
 
-type Numbers = Box<[(&'static Member, u32)]>;
+type Entries<T> = Box<[(&'static Member, T)]>;
 
-/// The host's number for each event that a feature dispatches. It only grows, so it needs no lock.
-#[derive(Debug, Default)]
-pub(crate) struct EventNumbers(OnceLock<(Numbers, Box<Self>)>);
+/// Something for each event that a feature dispatches. It only grows, so it needs no lock.
+#[derive(Debug)]
+pub(crate) struct ByEvent<T>(OnceLock<(Entries<T>, Box<Self>)>);
 
-impl EventNumbers {
-    #[inline]
-    fn get(mut self: &Self, event: &'static Member) -> Option<u32> {
+impl<T> Default for ByEvent<T> {
+    fn default() -> Self {
+        Self(OnceLock::new())
+    }
+}
+
+impl<T> ByEvent<T> {
+    #[inline(always)]
+    fn get(mut self: &Self, event: &'static Member) -> Option<&T> {
         loop {
-            let (numbers, later) = self.0.get()?;
-            match numbers.iter().find(|(known, _)| std::ptr::eq(*known, event)) {
-                Some(&(_, item)) => return Some(item),
+            let (entries, later) = self.0.get()?;
+            match entries.iter().find(|(known, _)| std::ptr::eq(*known, event)) {
+                Some((_, entry)) => return Some(entry),
                 None => self = later,
             }
         }
     }
 
-    pub(crate) fn add(&self, numbers: Numbers) {
-        if let Err((numbers, _)) = self.0.set((numbers, Box::default()))
+    fn add(&self, entries: Entries<T>) {
+        if !entries.is_empty()
+            && let Err((entries, _)) = self.0.set((entries, Box::default()))
             && let Some((_, later)) = self.0.get()
         {
-            later.add(numbers);
+            later.add(entries);
         }
     }
 }

@@ -142,6 +142,9 @@ pub fn setup_with<F: Feature>(
     input: &[u8],
 ) -> Result<(), Error> {
     let start: Start<'_> = decode(input)?;
+    if start.revision == 0 {
+        plugyard_protocol::disable_runs();
+    }
     let cell = Rc::new(FeatureCell::<F>::new(None));
     let cx = Cx::new(&start, main, threads, cell.clone());
     let config = match start.layers {

@@ -1,11 +1,13 @@
 //! What the macros expand to, and what a host needs to link a feature in. No part of the public API.
 
 pub(crate) mod cell;
+mod client;
 pub(crate) mod contract;
 mod diagnostics;
 mod entry;
 pub(crate) mod future;
 pub(crate) mod host_link;
+pub mod lend;
 pub(crate) mod lifecycle;
 pub(crate) mod outcomes;
 pub(crate) mod owned_descriptor;
@@ -13,8 +15,9 @@ pub(crate) mod owned_descriptor;
 pub(crate) mod reactor;
 mod state;
 
+pub use client::Client;
 pub use contract::{
-    Client, Contract, Events, ImplementedBy, Member, Registrar, Service, dispatch, dispatch_then,
+    Contract, Events, ImplementedBy, Member, Registrar, Service, borrow, dispatch, dispatch_then,
 };
 pub use entry::{Exported, join, joined_len};
 pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};

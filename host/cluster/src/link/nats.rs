@@ -18,7 +18,7 @@ use futures_util::future::join;
 use percent_encoding::percent_decode_str;
 use plugyard_common::error;
 use plugyard_common::sync::lock;
-use plugyard_protocol::{BoxError, Error, Raw, decode, encode, environment_of};
+use plugyard_protocol::{BoxError, Error, Raw, decode, encode, environment_of, without_runs};
 use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, fail};
 use tokio::sync::mpsc;
 
@@ -186,6 +186,16 @@ fn sender_of(message: &Message) -> &str {
     sender.map_or("", |sender| sender.as_str())
 }
 
+/// Encodes it with no runs of numbers, since a host of the first release may be listening.
+fn for_any_release(envelope: &Envelope<'_>) -> Result<Vec<u8>, Error> {
+    let mut body = envelope.body.clone();
+    let expanded = body.payload_mut().and_then(|payload| without_runs(payload.0));
+    if let Some((payload, expanded)) = body.payload_mut().zip(expanded.as_deref()) {
+        *payload = Raw(expanded);
+    }
+    Ok(encode(&Envelope { body, ..*envelope })?.to_vec())
+}
+
 /// Credentials come from the URL, or from the variables that the `nats` command reads.
 async fn options(server: &ServerAddr, node: &Arc<Node>) -> Result<ConnectOptions, BoxError> {
     let variable = |name: &str| env::var(format!("NATS_{name}")).ok();
@@ -286,7 +296,7 @@ impl Transport for Nats {
         {
             return Err(error!(Unavailable, "a host on NATS takes orders from nobody"));
         }
-        let (payload, application) = (encode(envelope)?.to_vec(), &self.application);
+        let (payload, application) = (for_any_release(envelope)?, &self.application);
         // Headers count against the limit too.
         let limit = self.client.server_info().max_payload.saturating_sub(256);
         if payload.len() > limit {

@@ -31,7 +31,7 @@ pub(crate) struct Envelope<'a> {
     pub(crate) body: Body<'a>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(bound(deserialize = "'de: 'a"))]
 pub(crate) enum Body<'a> {
     /// Each sender numbers its events, so that a gap can be counted.
@@ -80,6 +80,17 @@ pub(crate) enum Body<'a> {
     /// Not answered.
     Note(Raw<'a>),
     Topology(BTreeMap<String, String>),
+}
+
+impl<'a> Body<'a> {
+    /// What a plugin has written, if it carries that.
+    pub(crate) fn payload_mut(&mut self) -> Option<&mut Raw<'a>> {
+        match self {
+            Self::Event { arguments, .. } | Self::Call { arguments, .. } => Some(arguments),
+            Self::Reply { status: 0, reply, .. } => Some(reply),
+            _ => None,
+        }
+    }
 }
 
 /// Never blocks: what it cannot take now is an error.

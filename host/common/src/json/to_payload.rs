@@ -66,6 +66,12 @@ impl Place<'_> {
                 let same = levels.checked_sub(1).and_then(|steps| outward.nth(steps));
                 return same.map_or(Ok(Typed::Json(value.clone())), |same| same.conform(value));
             }
+            _ if self.shape.layout().is_some() => {
+                return Err(misfit(format!(
+                    "{} is lent by a plugin, and cannot be given as JSON",
+                    self.shape
+                )));
+            }
             (Shape::Any, _)
             | (Shape::Unit | Shape::Option(_), Value::Null)
             | (Shape::Bool, Value::Bool(_))

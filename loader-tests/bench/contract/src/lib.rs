@@ -21,6 +21,13 @@ pub trait Tally {
     fn allocations(&self) -> usize;
 }
 
+/// Each method adds `by` to every value.
+#[service]
+pub trait Simulation {
+    fn step(&mut self, values: &mut [f32], by: f32);
+    fn step_by_value(&mut self, values: Vec<f32>, by: f32) -> Vec<f32>;
+}
+
 /// Each method does `count` times `(n, 1)`, for `n` from 0, which adds up to [`sum`].
 #[service]
 pub trait Work {
@@ -29,6 +36,12 @@ pub trait Work {
     /// Returns the nanoseconds that a call took.
     fn call(&self, count: u64) -> Result<f64>;
     fn allocations(&self) -> usize;
+}
+
+/// The plugin and the floor each have a copy of this.
+#[inline(never)]
+pub fn step(values: &mut [f32], by: f32) {
+    values.iter_mut().for_each(|value| *value += by);
 }
 
 pub fn sum(count: u64) -> u64 {

@@ -30,7 +30,8 @@ pub(crate) fn direct(stage: &Stage) -> Result<Race<'_>> {
             })
         })
         .with("abi_stable", printed(stage.rust_peer("trait-object", &[])))
-        .within(4.0))
+        .with("wasmtime", printed(stage.rust_peer("wasm-call", &[])))
+        .within(3.0))
 }
 
 pub(crate) fn forked(stage: &Stage) -> Result<Race<'_>> {

@@ -9,6 +9,7 @@ mod race;
 mod reload;
 mod report;
 mod stage;
+mod steps;
 mod waiting;
 
 use std::path::PathBuf;
@@ -22,7 +23,9 @@ use stage::Stage;
 /// Makes a race when its turn comes, so that nothing of one is there during another.
 type Entry = fn(&Stage) -> Result<Race<'_>>;
 
-const RACES: [(&str, Entry); 24] = [
+const RACES: [(&str, Entry); 26] = [
+    ("step-lent", steps::lent),
+    ("step-by-value", steps::by_value),
     ("event-10", events::ten_listeners),
     ("event-1", events::from_a_plugin),
     ("event-blob", events::large),

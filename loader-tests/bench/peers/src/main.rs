@@ -1,5 +1,7 @@
 //! The benchmark's work, done with other libraries. Each run checks its work and prints one sample.
 
+mod wasm;
+
 use std::error::Error;
 use std::io::Read;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -18,6 +20,8 @@ fn main() -> Result<()> {
     let sample = match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         ["observers", listeners] => observers(listeners.parse()?),
         ["trait-object"] => trait_object()?,
+        ["wasm-call"] => wasm::call()?,
+        ["wasm-step"] => wasm::step()?,
         ["reload", folder, debounce, next] => reload(folder, debounce, next)?,
         ["idle", folder, debounce] => {
             let _watching = reloader(folder, debounce)?;

@@ -44,6 +44,15 @@ fn an_older_owner_works_with_a_newer_plugin() {
     assert_eq!([step(&host, "owner", "serie"), step(&host, "owner", "waterfall")], ["11 one"; 2]);
 }
 
+/// Under `scripts/compat` the first edition can neither be lent numbers, nor read a run of them.
+#[test]
+fn lists_of_numbers_go_both_ways() {
+    for [owner, client] in [[1, 2], [2, 1]] {
+        let yard = Yard::new([shop("owner", owner), shop("a", client).requires("owner")]);
+        assert_eq!(step(&yard.run(), "a", "weigh"), "1.0 8.0");
+    }
+}
+
 #[test]
 fn a_waterfall_carries_a_newer_field_past_an_older_handler_to_a_newer_one() {
     let handlers =

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch, Slow};
 pub(crate) use nats::NatsServer;
-pub(crate) use plugin::{Plugin, built, built_today, heavy, probe, shifted, shop, waiter};
+pub(crate) use plugin::{Plugin, built, built_today, heavy, lender, probe, shifted, shop, waiter};
 pub(crate) use plugyard::{ErrorKind, Host, State};
 pub(crate) use process::{Output, Process, has_ended};
 pub(crate) use serde_json::{Value, json};

@@ -32,6 +32,10 @@ pub(crate) fn shop(id: &str, edition: usize) -> Plugin {
     Plugin { library: ["shop1", "shop2"][edition - 1], ..probe(id) }
 }
 
+pub(crate) fn lender(id: &str) -> Plugin {
+    Plugin { library: "lender", ..probe(id) }
+}
+
 pub(crate) fn heavy(id: &str) -> Plugin {
     Plugin { library: "heavy", ..probe(id) }
 }

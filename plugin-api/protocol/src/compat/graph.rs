@@ -146,11 +146,13 @@ impl Builder<'_> {
                 });
                 Kind::Handler { argument, result }
             }
-            Shape::Struct(fields) if *shape != Shape::raw_json() => Kind::Struct {
-                fields: self.members(fields, own),
-                denies_unknown: own.denies_unknown_fields,
-                write_only: own.write_only.clone(),
-            },
+            Shape::Struct(fields) if *shape != Shape::raw_json() && shape.layout().is_none() => {
+                Kind::Struct {
+                    fields: self.members(fields, own),
+                    denies_unknown: own.denies_unknown_fields,
+                    write_only: own.write_only.clone(),
+                }
+            }
             Shape::Enum(variants) => {
                 Kind::Enum { variants: self.members(variants, own), other: own.other.clone() }
             }

@@ -1,5 +1,6 @@
 //! Bytes to values.
 
+use castaway::cast;
 use serde::de::value::SeqDeserializer;
 use serde::de::{
     self, Deserialize, DeserializeSeed, Deserializer as _, IgnoredAny, IntoDeserializer,
@@ -7,6 +8,7 @@ use serde::de::{
 };
 use serde::forward_to_deserialize_any;
 
+use super::run::{Number, Run, each_number};
 use super::{MAX_DEPTH, PayloadError, RAW_JSON, tag};
 
 type Result<T> = std::result::Result<T, PayloadError>;
@@ -36,6 +38,50 @@ impl<'de> Decoder<'de> {
     /// Whether every value has been read.
     pub fn is_empty(&self) -> bool {
         self.input.is_empty()
+    }
+
+    /// Reads the next value if it is a list that is one run of `N`, and gives the bytes of that.
+    #[inline]
+    pub fn take_run<N: Number>(&mut self) -> Option<&'de [u8]> {
+        let mut ahead = Decoder::new(self.input);
+        let bytes = if N::TAG == tag::U8 && ahead.eat(tag::BYTES) {
+            ahead.sized().ok()?
+        } else {
+            ahead.eat(tag::LIST).then_some(())?;
+            let run =
+                Run::take(&mut ahead.input).unwrap_or(Run { tag: N::TAG, ..Run::of_bytes(&[]) });
+            (run.tag == N::TAG && ahead.eat(tag::END) && cfg!(target_endian = "little"))
+                .then_some(run.bytes)?
+        };
+        self.input = ahead.input;
+        Some(bytes)
+    }
+
+    /// Reads the next value if it is a `u8`.
+    #[inline]
+    pub fn take_byte(&mut self) -> Option<u8> {
+        let (&[tag::U8, byte], rest) = self.input.split_first_chunk()? else { return None };
+        self.input = rest;
+        Some(byte)
+    }
+
+    /// All that has not been read.
+    pub fn rest(&self) -> &'de [u8] {
+        self.input
+    }
+
+    /// The next value, if it is a run and `V` is the visitor with which `std` reads a `Vec` of its numbers.
+    #[inline]
+    fn take_vec<V: Visitor<'de>>(&mut self) -> Option<V::Value> {
+        let mut vec = None::<V::Value>;
+        if const { size_of::<V>() == 0 && size_of::<V::Value>() == size_of::<Vec<u8>>() } {
+            each_number!(N => {
+                if let Ok(vec) = cast!(&mut vec, &mut Option<Vec<N>>) && is_stds::<V>() {
+                    *vec = self.take_run::<N>().map(bytemuck::pod_collect_to_vec);
+                }
+            });
+        }
+        vec
     }
 
     /// Steps over the next tag if it is `tag`.
@@ -90,15 +136,21 @@ impl<'de> Decoder<'de> {
     /// Reads the inside of a list or map, all of which `read` must want.
     fn compound<T>(&mut self, read: impl FnOnce(&mut Items<'_, 'de>) -> Result<T>) -> Result<T> {
         self.nested(|decoder| {
-            let mut items = Items { decoder, run: &[] };
+            let mut items = Items { decoder, run: Run::of_bytes(&[]) };
             let value = read(&mut items)?;
-            if items.run.is_empty() && items.decoder.eat(tag::END) {
+            if items.run.bytes.is_empty() && items.decoder.eat(tag::END) {
                 Ok(value)
             } else {
                 Err(PayloadError::other("more elements than the type has room for"))
             }
         })
     }
+}
+
+/// Another visitor that gives a `Vec` may do something to its elements.
+fn is_stds<V>() -> bool {
+    let name = std::any::type_name::<V>();
+    name.starts_with("serde") && name.contains("::VecVisitor<")
 }
 
 #[cold]
@@ -174,15 +226,10 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     /// A list that holds nothing but `u8` is bytes too.
     #[inline]
     fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        let mut ahead = Decoder::new(self.input);
-        if ahead.eat(tag::LIST) {
-            let bytes = if ahead.eat(tag::RUN) { ahead.sized()? } else { &[] };
-            if ahead.eat(tag::END) {
-                self.input = ahead.input;
-                return visitor.visit_borrowed_bytes(bytes);
-            }
+        match self.take_run::<u8>() {
+            Some(bytes) => visitor.visit_borrowed_bytes(bytes),
+            None => self.deserialize_any(visitor),
         }
-        self.deserialize_any(visitor)
     }
 
     fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
@@ -191,8 +238,11 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
 
     /// And bytes are a list of `u8`.
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        if self.eat(tag::BYTES) {
-            SeqDeserializer::new(self.sized()?.iter().copied().map(Byte)).deserialize_any(visitor)
+        if let Some(vec) = self.take_vec::<V>() {
+            Ok(vec)
+        } else if self.eat(tag::BYTES) {
+            SeqDeserializer::new(self.sized()?.iter().map(|&byte| Element::new(tag::U8, &[byte])))
+                .deserialize_any(visitor)
         } else {
             self.deserialize_any(visitor)
         }
@@ -240,8 +290,8 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
 /// The inside of a list or map.
 struct Items<'a, 'de> {
     decoder: &'a mut Decoder<'de>,
-    /// What is left of the current run of `u8` elements.
-    run: &'de [u8],
+    /// What is left of the current run.
+    run: Run<'de>,
 }
 
 impl Items<'_, '_> {
@@ -254,11 +304,13 @@ impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
     type Error = PayloadError;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
-        if self.run.is_empty() && self.decoder.eat(tag::RUN) {
-            self.run = self.decoder.sized()?;
+        if self.run.bytes.is_empty()
+            && let Some(run) = Run::take(&mut self.decoder.input)
+        {
+            self.run = run;
         }
-        match self.run.split_off_first() {
-            Some(&byte) => seed.deserialize(Byte(byte)).map(Some),
+        match self.run.bytes.split_off(..self.run.width) {
+            Some(number) => seed.deserialize(Element::new(self.run.tag, number)).map(Some),
             None if self.at_end() => Ok(None),
             None => seed.deserialize(&mut *self.decoder).map(Some),
         }
@@ -360,10 +412,22 @@ impl<'de> de::VariantAccess<'de> for UnitVariant<'de> {
     }
 }
 
-/// One element of a run. Serde's own `U8Deserializer` cannot stand for a newtype around a `u8`.
-struct Byte(u8);
+/// One element of a run. Serde's own deserializers of numbers cannot stand for a newtype or an `Option`.
+struct Element {
+    tag: u8,
+    bytes: [u8; 16],
+}
 
-impl IntoDeserializer<'_, PayloadError> for Byte {
+impl Element {
+    #[inline]
+    fn new(tag: u8, number: &[u8]) -> Self {
+        let mut bytes = [0; 16];
+        bytes[..number.len()].copy_from_slice(number);
+        Self { tag, bytes }
+    }
+}
+
+impl IntoDeserializer<'_, PayloadError> for Element {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -371,11 +435,16 @@ impl IntoDeserializer<'_, PayloadError> for Byte {
     }
 }
 
-impl<'de> de::Deserializer<'de> for Byte {
+impl<'de> de::Deserializer<'de> for Element {
     type Error = PayloadError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        visitor.visit_u8(self.0)
+        each_number!(N => {
+            if let Some(bytes) = self.bytes.first_chunk().filter(|_| self.tag == N::TAG) {
+                return IntoDeserializer::into_deserializer(N::from_le_bytes(*bytes)).deserialize_any(visitor);
+            }
+        });
+        Err(PayloadError::other("a run is of no number"))
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {

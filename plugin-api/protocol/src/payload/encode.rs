@@ -1,8 +1,10 @@
 //! Values to bytes.
 
+use castaway::cast;
 use plugyard_abi::Sink;
 use serde::ser::{self, Serialize};
 
+use super::run::{self, Number, each_number};
 use super::{MAX_DEPTH, PayloadError, Value, tag};
 
 type Result<T = ()> = std::result::Result<T, PayloadError>;
@@ -24,7 +26,50 @@ impl<'a, 'sink> Encoder<'a, 'sink> {
     /// Appends one value.
     #[inline]
     pub fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result {
+        // Serde would offer the elements one at a time.
+        if const { std::mem::needs_drop::<T>() } {
+            each_number!(N => {
+                if let Ok(numbers) = cast!(value, &Vec<N>) {
+                    return self.put_numbers(numbers);
+                }
+            });
+        }
         value.serialize(self)
+    }
+
+    /// Appends a list of numbers, as one run if it can.
+    #[inline(never)]
+    pub fn put_numbers<N: Number>(&mut self, numbers: &[N]) -> Result {
+        let bytes = bytemuck::cast_slice(numbers);
+        match N::TAG {
+            _ if numbers.is_empty() => self.put_encoded(&[tag::LIST, tag::END]),
+            tag::U8 => self.push([
+                &[tag::LIST, tag::RUN],
+                &(bytes.len() as u32).to_le_bytes(),
+                bytes,
+                &[tag::END],
+            ]),
+            _ if run::is_enabled() => self.put_run(N::TAG, bytes),
+            _ => numbers.serialize(self),
+        }
+    }
+
+    /// Appends bytes, aligned so that they can be read in place as any plain type.
+    pub fn put_aligned(&mut self, bytes: &[u8]) -> Result {
+        if run::is_enabled() { self.put_run(tag::U8, bytes) } else { self.put_numbers(bytes) }
+    }
+
+    fn put_run(&mut self, number: u8, bytes: &[u8]) -> Result {
+        let start = self.sink.written().len() + 4 + size_of::<u32>();
+        let padding = start.next_multiple_of(run::ALIGNMENT) - start;
+        let head = [tag::LIST, tag::NUMBERS, number, padding as u8];
+        self.push([
+            &head,
+            &(bytes.len() as u32).to_le_bytes(),
+            &[0; run::ALIGNMENT][..padding],
+            bytes,
+            &[tag::END],
+        ])
     }
 
     /// Appends bytes that are already encoded.
@@ -229,7 +274,7 @@ pub struct Compound<'e, 'a, 'sink> {
 }
 
 impl Compound<'_, '_, '_> {
-    /// Serde offers a `Vec<u8>` one element at a time. Packing them lets it be borrowed as `&[u8]`.
+    /// Packs the `u8` elements of any list, which lets it be borrowed as `&[u8]`.
     fn element<T: Serialize + ?Sized>(&mut self, value: &T) -> Result {
         let start = self.encoder.sink.written().len();
         self.encoder.put(value)?;

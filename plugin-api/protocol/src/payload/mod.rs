@@ -9,6 +9,7 @@
 
 mod decode;
 mod encode;
+mod run;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use decode::Decoder;
 pub use encode::Encoder;
+pub use run::{Number, disable_runs, without_runs};
 pub use value::Value;
 
 /// The most bytes that the arguments or the result of one call may take.
@@ -67,6 +69,9 @@ mod tag {
     pub(super) const STRUCT: u8 = 0x42;
     /// Only inside a `LIST`: a length and that many `u8` elements, without their tags.
     pub(super) const RUN: u8 = 0x43;
+    /// Only inside a `LIST`: the tag of a number, a count of padding bytes, a length, the padding, and
+    /// that many bytes of such numbers without their tags. The first release cannot read it.
+    pub(super) const NUMBERS: u8 = 0x44;
     pub(super) const END: u8 = 0x4f;
 }
 

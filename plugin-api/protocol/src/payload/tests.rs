@@ -108,3 +108,25 @@ fn raw_json_arrives_as_it_was_written() {
     let received: Vec<Option<Raw>> = decode(&encode(&sent).unwrap()).unwrap();
     assert_eq!(serde_json::to_string(&received).unwrap(), r#"[{"a":  1.50},null]"#);
 }
+
+#[test]
+fn a_vec_of_numbers_is_one_run_that_any_list_can_read() {
+    use std::collections::VecDeque;
+
+    let numbers = vec![1.5f32, -2.0, 3.25];
+    let (run, each) =
+        (encode(&("a", numbers.clone())).unwrap(), encode(&("a", &numbers[..])).unwrap());
+    assert!(run.contains(&tag::NUMBERS) && !each.contains(&tag::NUMBERS));
+    assert_eq!((without_runs(&run).as_deref(), without_runs(&each)), (Some(&*each), None));
+    for payload in [&run, &each] {
+        assert_eq!(decode::<(&str, Vec<f32>)>(payload).unwrap().1, numbers);
+        assert_eq!(decode::<(&str, VecDeque<f64>)>(payload).unwrap().1, [1.5, -2.0, 3.25]);
+        assert_eq!(decode::<(&str, [Option<f32>; 3])>(payload).unwrap().1[2], Some(3.25));
+        assert!(
+            decode::<(&str, Vec<u32>)>(payload).is_err()
+                && decode::<(&str, [f32; 2])>(payload).is_err()
+        );
+        assert_eq!(Value::first(payload).elements().nth(1).unwrap().elements().count(), 3);
+        assert!((0..payload.len()).all(|len| decode::<(&str, Vec<f32>)>(&payload[..len]).is_err()));
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::iter;
 
+use super::run::{self, Run};
 use super::tag;
 use crate::Shape;
 
@@ -29,24 +30,29 @@ impl<'a> Value<'a> {
     fn take(bytes: &mut &'a [u8]) -> Option<Self> {
         let (mut len, mut depth) = (0, 0usize);
         loop {
-            let tag = *bytes.get(len)?;
-            len += 1;
-            match tag {
+            let rest = bytes.get(len..)?;
+            len += Self::token_len(rest)?;
+            match rest[0] {
                 tag::SOME => continue,
                 tag::LIST | tag::MAP | tag::STRUCT => depth += 1,
                 tag::END => depth = depth.checked_sub(1)?,
-                tag::TEXT | tag::BYTES | tag::RUN => {
-                    len += 4 + u32::from_le_bytes(*bytes.get(len..)?.first_chunk()?) as usize;
-                }
-                tag::U8..=tag::U128 => len += 1 << (tag - tag::U8),
-                tag::I8..=tag::I128 => len += 1 << (tag - tag::I8),
-                tag::F32 => len += 4,
-                tag::F64 => len += 8,
                 _ => {}
             }
             if depth == 0 {
                 return bytes.split_off(..len).map(Self);
             }
+        }
+    }
+
+    /// How long the first tag is, with the number, the text or the run that follows it.
+    pub(super) fn token_len(bytes: &[u8]) -> Option<usize> {
+        let length_at = |at: usize| {
+            Some(at + 4 + u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as usize)
+        };
+        match *bytes.first()? {
+            tag::TEXT | tag::BYTES | tag::RUN => length_at(1),
+            tag::NUMBERS => Some(length_at(3)? + usize::from(bytes[2])),
+            other => Some(1 + run::width(other).unwrap_or(0)),
         }
     }
 
@@ -103,11 +109,11 @@ impl<'a> Value<'a> {
         Self(&self.0[last..last])
     }
 
-    /// Those of a list. Each in a run of `u8` looks empty.
+    /// Those of a list. Each in a run looks empty.
     pub fn elements(self) -> impl Iterator<Item = Self> {
-        self.inside(&[tag::LIST]).flat_map(|value| match value.0 {
-            [tag::RUN, _, _, _, _, run @ ..] => iter::repeat_n(Self(&[]), run.len()),
-            _ => iter::repeat_n(value, 1),
+        self.inside(&[tag::LIST]).flat_map(|value| match Run::take(&mut { value.0 }) {
+            Some(run) => iter::repeat_n(Self(&[]), run.len()),
+            None => iter::repeat_n(value, 1),
         })
     }
 

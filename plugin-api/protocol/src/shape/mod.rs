@@ -19,6 +19,10 @@ pub use trace::Tracer;
 
 use crate::payload::RAW_JSON;
 
+/// A type that asks to be read as a newtype of this name stands for plain data that is lent. What its
+/// visitor expects is the layout, as in `&mut [f32]`.
+pub const PLAIN_DATA: &str = "$plugyard::PlainData";
+
 /// The structure of a type. Frozen, like the boundary.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Shape {
@@ -63,6 +67,14 @@ impl Shape {
     /// The shape of serde_json's `RawValue`.
     pub fn raw_json() -> Self {
         Self::Struct(vec![(RAW_JSON.to_owned(), Self::Text)])
+    }
+
+    /// The layout, if it stands for plain data. Its shape is a struct with a field of that name, so
+    /// that any host tells two layouts apart.
+    pub fn layout(&self) -> Option<&str> {
+        let Self::Struct(fields) = self else { return None };
+        let [(layout, Self::Unit)] = &fields[..] else { return None };
+        layout.starts_with('&').then_some(layout)
     }
 
     /// Whether it is that of a `Handler`.
@@ -129,6 +141,7 @@ impl Display for Shape {
                 )
             }
             Self::Map(key, value) => write!(f, "Map<{key}, {value}>"),
+            _ if let Some(layout) = self.layout() => f.write_str(layout),
             _ if *self == Self::raw_json() => f.write_str("RawValue"),
             Self::Struct(fields) => write!(f, "struct {{ {} }}", names(fields)),
             Self::Enum(variants) => write!(f, "enum {{ {} }}", names(variants)),

@@ -11,9 +11,9 @@ use serde::Deserialize;
 use serde::de::value::{BorrowedStrDeserializer, MapDeserializer};
 use serde::de::{self, DeserializeSeed, Visitor};
 
-use super::Shape;
 use super::question::{Answer, Kind, Node, Question, Stop, member_of};
 use super::samples::{Sample, Search};
+use super::{PLAIN_DATA, Shape};
 use crate::payload::RAW_JSON;
 
 /// A sample that needs more levels than this belongs to a type that holds itself.
@@ -197,6 +197,11 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         name: &str,
         visitor: V,
     ) -> Result<V::Value, Stop> {
+        if name == PLAIN_DATA {
+            let layout = (&visitor as &dyn de::Expected).to_string();
+            self.enter(Kind::Leaf(Shape::Struct(vec![(layout, Shape::Unit)])), None)?;
+            return visitor.visit_unit();
+        }
         if name == RAW_JSON && self.search.is_some() {
             self.enter(Kind::Leaf(Shape::raw_json()), None)?;
             return visitor.visit_map(MapDeserializer::new([(RAW_JSON, "1")].into_iter()));
