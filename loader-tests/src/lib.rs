@@ -17,6 +17,7 @@ pages! {
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
     environments: "../../docs/environments.md",
+    lending: "../../docs/lending.md",
     mechanisms: "../../docs/mechanisms.md",
     reloading: "../../docs/reloading.md",
     tutorial: "../../docs/tutorial.md",

@@ -47,13 +47,6 @@ impl Readers {
     }
 
     fn adapt_reply(&self, source: &Source, reply: &mut Sink<'_>) -> Status {
-        if let Some(expanded) = without_runs(reply.written()) {
-            reply.truncate(0);
-            match relay(Status::OK, &expanded, reply) {
-                Status::OK => {}
-                too_large => return too_large,
-            }
-        }
         let types = self.link.has_met_other_types().then(|| lock(&self.types).get(source).cloned());
         let Some(types) = types.flatten() else { return Status::OK };
         let reader = match source {
@@ -83,6 +76,16 @@ impl Readers {
     }
 }
 
+/// Spells out the runs in the reply of a call that has succeeded.
+fn expand(status: Status, reply: &mut Sink<'_>) -> Status {
+    let Some(expanded) = (status == Status::OK).then(|| without_runs(reply.written())).flatten()
+    else {
+        return status;
+    };
+    reply.truncate(0);
+    relay(status, &expanded, reply)
+}
+
 fn adapt_arguments(input: &[u8], skipped: usize, parameters: &[Type]) -> Vec<u8> {
     let (mut values, none) = (Value::all(input), encode(&None::<()>).unwrap_or_default());
     let mut adapted =
@@ -105,7 +108,7 @@ impl<E: Endpoint> Endpoint for Adapter<E> {
     }
 
     fn call(&self, item: u32, arguments: &[u8], reply: &mut Sink<'_>) -> Status {
-        match self.inner.call(item, arguments, reply) {
+        match expand(self.inner.call(item, arguments, reply), reply) {
             Status::OK => self.readers.adapt_reply(&Source::Method(item), reply),
             failure => failure,
         }
@@ -123,7 +126,7 @@ impl<E: Endpoint> Endpoint for Adapter<E> {
             Some(Request::WatchSlot(item)) => readers.adapt_callback(callback, item, 1),
             _ => callback,
         });
-        let status = self.inner.request(message, callback, reply);
+        let status = expand(self.inner.request(message, callback, reply), reply);
         match request.filter(|_| status == Status::OK) {
             Some(Request::ReadSlot(name)) => {
                 return readers.adapt_reply(&Source::Slot(name.to_owned()), reply);

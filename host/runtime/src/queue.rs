@@ -135,11 +135,12 @@ impl<Done> Queue<Done> {
         self.limit_ring();
     }
 
-    /// The ring takes nothing that would pass the limit, or that is to be warned of.
+    /// The ring takes nothing that could pass a limit, or that is to be warned of.
     #[inline(always)]
     fn limit_ring(&self) {
-        let is_suspect = self.ring.depth.get() == ENDLESS_CHAIN;
-        self.ring.set_room(if is_suspect {
+        let is_closed =
+            self.ring.depth.get() == ENDLESS_CHAIN || self.bytes > MAX_BYTES - size_of::<Ring>();
+        self.ring.set_room(if is_closed {
             0
         } else {
             MAX_EVENTS.saturating_sub(self.events.len())

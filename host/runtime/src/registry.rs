@@ -80,6 +80,15 @@ impl Registry {
         row.filter(|_| !instance.is_dead()).cloned()
     }
 
+    /// Leaves all that an instance does to its port, which refuses it once it is retired.
+    pub(crate) fn close_ways_of(&self, instance: &Instance) {
+        let table = self.table.borrow();
+        table
+            .rows_of(instance)
+            .filter_map(|row| row.entry.way.get())
+            .for_each(|way| way.lead_to::<Row>(None));
+    }
+
     /// Removes an instance and its rows. That drops its callbacks, which are code of the plugin.
     pub(crate) fn retire(&self, instance: &Instance) {
         self.instances.borrow_mut().remove(instance.id());

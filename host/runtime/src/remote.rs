@@ -28,6 +28,11 @@ pub trait Remote: Send + Sync {
     -> u64;
     /// Nobody waits for this call any more. If it has no answer yet, it is cancelled.
     fn forget(&self, call: u64);
+    /// Lets the main thread, which is about to sleep unless it `has_work`, take in the next message
+    /// itself. Returns whether it is to look for work again, and `false` if it is to sleep after all.
+    fn wait(&self, has_work: &mut dyn FnMut() -> bool, deadline: Option<Instant>) -> bool;
+    /// Ends such a wait, since the main thread has been given work.
+    fn interrupt(&self);
     /// How long a call is waited for.
     fn timeout(&self) -> Duration;
     /// Sends an event to all of them.

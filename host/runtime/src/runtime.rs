@@ -101,6 +101,10 @@ impl Runtime {
         let (registry, deferred) = <(Rc<Registry>, DeferredList)>::default();
         let invoker =
             Invoker { stack: watched_stack(watchdog, status.clone()), status: status.clone() };
+        if let Some(remote) = remote.as_ref().map(Arc::downgrade) {
+            notifier
+                .set_interrupt(move || drop(remote.upgrade().inspect(|remote| remote.interrupt())));
+        }
         let inbox = Rc::new(Inbox::new(notifier.clone()));
         let clock = Rc::new(if manual_clock { Clock::manual() } else { Clock::real() });
         let timers = Rc::new(RefCell::new(Timers::new(clock.clone())));

@@ -85,7 +85,7 @@ impl Server {
         if !self.skip_sleep(|| self.next_due()) {
             let mut select = self.select_all();
             select.recv(also);
-            inbox::wait(select, deadline);
+            self.wait(select, deadline);
         }
     }
 
@@ -95,6 +95,13 @@ impl Server {
         if self.invoker.stack.is_empty() && !self.registry.is_changing.get() {
             self.events.deliver_batch(None);
             self.notifier.wake_if(|| self.has_work() || self.next_timer().is_some());
+        }
+    }
+
+    fn wait(&self, mut select: Select<'_>, deadline: Option<Instant>) {
+        let remote = self.calls.routes.remote.as_ref();
+        if !remote.is_some_and(|remote| remote.wait(&mut || select.try_ready().is_ok(), deadline)) {
+            inbox::wait(select, deadline);
         }
     }
 
@@ -177,7 +184,7 @@ impl Serve for Server {
             {
                 let due = timer.into_iter().chain(in_flight.next_deadline());
                 let due = due.filter_map(|time| self.clock.instant(time));
-                inbox::wait(select, due.chain(deadline).chain(expiry).min());
+                self.wait(select, due.chain(deadline).chain(expiry).min());
             }
         }
         holds.has_changed.set(true);

@@ -174,6 +174,7 @@ impl Stopper {
             .for_each(|row| self.invoker.notify(row, &[]));
         self.end_work(feature);
         feature.phase.set(Phase::Retired);
+        self.registry.close_ways_of(feature);
         // Dropping a future runs the plugin's code, which may have spawned another.
         self.scheduler.endings.end_futures_of(feature, self.timeout);
         self.scheduler.endings.cancel_calls_of(feature);

@@ -84,17 +84,21 @@ impl Item {
     /// Leads the slot of `client` to the row that answers at once, if there is one.
     pub(crate) fn connect(&self, client: &Row) {
         let Some(way) = client.entry.way.get() else { return };
-        let callee = self.callee.as_ref().filter(|_| client.is_live.get()).and_then(|row| {
-            let versions = client.entry.version.as_ref().zip(row.entry.version.as_ref());
-            let can_lend = versions
-                .is_some_and(|(ours, theirs)| ours.signature().can_lend_to(theirs.signature()));
-            Some(Callee {
-                owner: row.clone(),
-                callback: |row: &Row| Some(&row.entry.function.as_ref()?.callback),
-                label: row.label()?,
-                takes_loans: can_lend && row.takes_loans(),
-            })
-        });
+        let callee = self
+            .callee
+            .as_ref()
+            .filter(|_| client.is_live.get() && !client.owner.is_retired())
+            .and_then(|row| {
+                let versions = client.entry.version.as_ref().zip(row.entry.version.as_ref());
+                let can_lend = versions
+                    .is_some_and(|(ours, theirs)| ours.signature().can_lend_to(theirs.signature()));
+                Some(Callee {
+                    owner: row.clone(),
+                    callback: |row: &Row| Some(&row.entry.function.as_ref()?.callback),
+                    label: row.label()?,
+                    takes_loans: can_lend && row.takes_loans(),
+                })
+            });
         way.lead_to(callee);
     }
 

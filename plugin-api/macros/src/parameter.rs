@@ -28,10 +28,10 @@ impl Parameter {
             _ => format_ident!("argument_{index}"),
         };
         let refuse = |message| Err(Error::new_spanned(&input.ty, message));
-        let passing = match &declared {
+        let passing = match bare(&declared) {
             _ if is_cx(&declared) => return refuse("`cx: &Cx` comes first, after `self`"),
             Type::ImplTrait(_) => return refuse("a contract cannot be generic"),
-            Type::Reference(reference) => match &*reference.elem {
+            Type::Reference(reference) => match bare(&reference.elem) {
                 data if reference.mutability.is_some() => {
                     Passing::Mutable(quote_spanned!(data.span()=> &'static mut #data))
                 }
@@ -145,6 +145,16 @@ impl Parameter {
                 )
             }
         }
+    }
+}
+
+/// A type from a `macro_rules!` fragment comes in an invisible group.
+fn bare(of: &Type) -> &Type {
+    match of {
+        Type::Group(syn::TypeGroup { elem, .. }) | Type::Paren(syn::TypeParen { elem, .. }) => {
+            bare(elem)
+        }
+        other => other,
     }
 }
 

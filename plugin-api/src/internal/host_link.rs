@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, PayloadError, answer, check, decode, encode};
-use crate::{Error, Handle};
+use crate::{Error, ErrorKind, Handle};
 use plugyard_protocol::messages::{Post, Receipt, Request};
 
 /// A feature's way to the host, from whichever thread holds it.
@@ -109,7 +109,7 @@ impl<'a> HostLink<'a> {
         done: Option<Callback>,
     ) -> Result<(), Error> {
         let outlet = self.lane.filter(|_| done.is_none()).and_then(|lane| lane.outlets.get(event));
-        let is_queued = outlet.is_some_and(
+        let is_queued = outlet.and_then(
             #[inline(always)]
             |outlet| {
                 outlet.dispatch(
@@ -118,7 +118,13 @@ impl<'a> HostLink<'a> {
                 )
             },
         );
-        if is_queued { Ok(()) } else { self.dispatch_through_port(event, write, done) }
+        match is_queued {
+            Some(true) => Ok(()),
+            Some(false) => {
+                Err(Error::new(ErrorKind::Panicked, "an argument panicked as it was written"))
+            }
+            None => self.dispatch_through_port(event, write, done),
+        }
     }
 
     #[inline(never)]

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{Caller, Cx, Error, ErrorKind, Feature, Result, Setup};
 use plugyard_protocol::messages::{Description, OwnTypes, Query, REVISION, Request, Stage, Start};
+use plugyard_protocol::without_runs;
 
 /// The part of a feature that `#[plugin]` writes.
 #[diagnostic::on_unimplemented(
@@ -119,6 +120,8 @@ impl<F: Feature> Export for Exporter<F> {
     fn describe(reply: &mut Sink<'_>) -> Status {
         answer(reply, |reply| {
             let defaults = encode(&F::Config::default())?;
+            // It is not known yet which release the host is of.
+            let defaults = without_runs(&defaults).unwrap_or_else(|| defaults.to_vec());
             let config = Shape::of::<F::Config>();
             Ok(Encoder::new(reply).put(&Description {
                 config,

@@ -1,7 +1,7 @@
 //! Envelopes over one socket, with a queue in front so that no sender ever waits for the peer.
 
 use std::collections::VecDeque;
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::Shutdown;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
@@ -11,11 +11,11 @@ use plugyard_abi::Buffer;
 use plugyard_common::sync::lock;
 use plugyard_common::{Error, error};
 use plugyard_loader::platform::ipc::{self, Stream};
-use plugyard_protocol::decode;
 use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES};
 
-use super::framing::{frame, receive};
+use super::framing::frame;
 use super::node::{Body, Envelope, Node, Transport};
+use super::reader::Reader;
 
 /// A peer that reads nothing for this long is dropped.
 const TIMEOUT: Duration = Duration::from_millis(if cfg!(test) { 50 } else { 10_000 });
@@ -25,6 +25,8 @@ const TIMEOUT: Duration = Duration::from_millis(if cfg!(test) { 50 } else { 10_0
 pub(crate) struct Connection {
     outbox: Mutex<Outbox>,
     has_changed: Condvar,
+    /// While it is connected.
+    reader: Mutex<Option<Arc<Reader>>>,
 }
 
 #[derive(Default)]
@@ -78,11 +80,14 @@ impl Connection {
     ) -> io::Result<()> {
         stream.set_write_timeout(Some(TIMEOUT))?;
         let own = Arc::new(stream.try_clone()?);
+        let reader = Arc::new(Reader::new(stream.try_clone()?));
         thread::scope(|scope| {
             let writer = thread::Builder::new()
                 .name("link".to_owned())
                 .spawn_scoped(scope, || self.write(&own, node))?;
-            let read = read(stream, deliver);
+            *lock(&self.reader) = Some(reader.clone());
+            let read = reader.run(deliver);
+            *lock(&self.reader) = None;
             on_hangup();
             writer.join().unwrap_or(Ok(())).and(read)
         })
@@ -116,24 +121,11 @@ impl Connection {
     }
 }
 
-fn read(stream: &Stream, deliver: impl Fn(&Envelope<'_>)) -> io::Result<()> {
-    let mut reader = BufReader::new(stream);
-    let failure = loop {
-        match receive(&mut reader) {
-            Ok(payload) => match decode(&payload) {
-                Ok(envelope) => deliver(&envelope),
-                Err(error) => break io::Error::other(error),
-            },
-            Err(error) => break error,
-        }
-    };
-    match failure.kind() {
-        ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Ok(()),
-        _ => Err(io::Error::other(format!("it sent a malformed message: {failure}"))),
-    }
-}
-
 impl Transport for Connection {
+    fn readers(&self) -> Vec<Arc<Reader>> {
+        Vec::from_iter(lock(&self.reader).clone())
+    }
+
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
         let is_event = matches!(envelope.body, Body::Event { .. });
         let mut queued = QueuedFrame { frame: frame(envelope)?, sent: 0, is_event };

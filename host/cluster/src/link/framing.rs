@@ -30,16 +30,31 @@ pub(crate) fn frame(message: &impl Serialize) -> Result<Buffer, PayloadError> {
 pub(crate) fn receive(mut stream: impl Read) -> io::Result<Vec<u8>> {
     let mut header = [0; 4];
     stream.read_exact(&mut header)?;
-    let len = u32::from_le_bytes(header) as usize;
-    if len > MAX_MESSAGE {
-        let message = format!("a message of {len} bytes is past the limit");
-        return Err(io::Error::new(io::ErrorKind::InvalidData, message));
-    }
+    let len = payload_len(header)?;
     let mut payload = Vec::with_capacity(len.min(64 << 10));
     if stream.take(len as u64).read_to_end(&mut payload)? < len {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
     Ok(payload)
+}
+
+/// Takes the first payload off `bytes`, if it is whole.
+pub(super) fn split_frame<'a>(bytes: &mut &'a [u8]) -> io::Result<Option<&'a [u8]>> {
+    let Some((header, rest)) = bytes.split_first_chunk() else { return Ok(None) };
+    Ok(rest.split_at_checked(payload_len(*header)?).map(|(payload, rest)| {
+        *bytes = rest;
+        payload
+    }))
+}
+
+fn payload_len(header: [u8; 4]) -> io::Result<usize> {
+    match u32::from_le_bytes(header) as usize {
+        len @ ..=MAX_MESSAGE => Ok(len),
+        len => Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            format!("a message of {len} bytes is past the limit"),
+        )),
+    }
 }
 
 #[cfg(test)]

@@ -14,6 +14,7 @@ use plugyard_runtime::fail;
 
 use super::connection::Connection;
 use super::node::{Body, EVERYONE, Envelope, Node, Transport};
+use super::reader::Reader;
 
 pub(crate) struct Hub {
     node: Arc<Node>,
@@ -58,13 +59,7 @@ impl Hub {
         connection: &Arc<Connection>,
         stream: &Stream,
     ) -> io::Result<()> {
-        let relay = |envelope: &Envelope<'_>| {
-            if let Err(error) = self.send(envelope)
-                && let Body::Call { id, .. } | Body::Command { id, .. } = envelope.body
-            {
-                self.refuse(envelope.from, id, error);
-            }
-        };
+        let relay = |envelope: &Envelope<'_>| self.deliver(&self.node, envelope);
         connection.exchange(stream, &self.node, relay, || self.mark_down(address, connection))
     }
 
@@ -114,6 +109,23 @@ impl Hub {
 }
 
 impl Transport for Hub {
+    fn readers(&self) -> Vec<Arc<Reader>> {
+        lock(&self.state)
+            .peers
+            .values()
+            .flatten()
+            .flat_map(|connection| connection.readers())
+            .collect()
+    }
+
+    fn deliver(&self, _: &Node, envelope: &Envelope<'_>) {
+        if let Err(error) = self.send(envelope)
+            && let Body::Call { id, .. } | Body::Command { id, .. } = envelope.body
+        {
+            self.refuse(envelope.from, id, error);
+        }
+    }
+
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error> {
         let &Envelope { from, to, ref body } = envelope;
         self.traffic.fetch_add(

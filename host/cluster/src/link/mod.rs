@@ -5,6 +5,7 @@ mod framing;
 mod hub;
 mod nats;
 mod node;
+mod reader;
 mod terms;
 #[cfg(test)]
 mod tests;

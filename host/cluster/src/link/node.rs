@@ -17,6 +17,7 @@ use plugyard_protocol::{Raw, check};
 use plugyard_runtime::{Digest, Gateway, Remote, RemoteCall, RemoteItem, Reply, fail};
 use serde::{Deserialize, Serialize};
 
+use super::reader::{MainReader, Reader};
 use super::terms::Terms;
 
 /// The address of an event.
@@ -96,6 +97,16 @@ impl<'a> Body<'a> {
 /// Never blocks: what it cannot take now is an error.
 pub(crate) trait Transport: Send + Sync {
     fn send(&self, envelope: &Envelope<'_>) -> Result<(), Error>;
+
+    /// Those of its sockets, if the main thread can read them.
+    fn readers(&self) -> Vec<Arc<Reader>> {
+        Vec::new()
+    }
+
+    /// Deals with what has been read from one of those.
+    fn deliver(&self, node: &Node, envelope: &Envelope<'_>) {
+        node.receive(envelope);
+    }
 }
 
 /// Deals with what a host and the environments that it has started say to each other.
@@ -126,6 +137,7 @@ pub(crate) struct Node {
     handler: Box<dyn CommandHandler>,
     transport: OnceLock<Arc<dyn Transport>>,
     gateway: OnceLock<Gateway>,
+    main_reader: MainReader,
     last_call: AtomicU64,
     last_event: AtomicU64,
     pending: Mutex<HashMap<u64, Reply>>,
@@ -163,6 +175,7 @@ impl Node {
             handler,
             transport,
             gateway,
+            main_reader: MainReader::default(),
             last_call,
             last_event,
             pending,
@@ -318,6 +331,9 @@ impl Node {
 
     fn send(&self, to: &str, body: Body<'_>) -> Result<(), Error> {
         let transport = self.transport.get().ok_or_else(|| self.not_connected())?;
+        if matches!(body, Body::Call { .. } | Body::Reply { .. }) {
+            self.main_reader.is_due.store(true, Ordering::Relaxed);
+        }
         transport.send(&Envelope { from: &self.address, to, body })
     }
 
@@ -384,6 +400,18 @@ impl Remote for Node {
         let reply = lock(&self.pending).remove(&id);
         // If this does not arrive, the callee gives up soon after the call's deadline.
         reply.map(|_| self.send(EVERYONE, Body::Cancel { id }));
+    }
+
+    fn wait(&self, has_work: &mut dyn FnMut() -> bool, deadline: Option<Instant>) -> bool {
+        let is_due = self.main_reader.is_due.load(Ordering::Relaxed);
+        let Some(transport) = self.transport.get().filter(|_| is_due) else { return false };
+        let (readers, deliver) =
+            (transport.readers(), |envelope: &Envelope<'_>| transport.deliver(self, envelope));
+        !readers.is_empty() && self.main_reader.wait(&readers, &deliver, (has_work, deadline))
+    }
+
+    fn interrupt(&self) {
+        self.main_reader.interrupt();
     }
 
     fn timeout(&self) -> Duration {

@@ -21,7 +21,8 @@ pub struct Frames<L: 'static = ()> {
     pub heartbeat: AtomicU8,
     /// Each is null, or a `&'static L`.
     pub(super) labels: [AtomicPtr<c_void>; MAX_NESTING + 1],
-    label: PhantomData<&'static L>,
+    /// Invariant, since labels are both stored and read through a shared reference.
+    label: PhantomData<fn(&'static L) -> &'static L>,
 }
 
 frozen!(Frames, 1048, depth @ 0, heartbeat @ 8, labels @ 16);

@@ -118,16 +118,16 @@ pub struct Outlet {
 frozen!(Outlet, 24, ring @ 0, follow_up @ 8, route @ 16, is_open @ 20);
 
 impl Outlet {
-    /// Queues the event whose arguments `write` gives. Returns `false` if the host has to, as when the
-    /// ring is full, or `write` fails or needs more room.
+    /// Queues the event whose arguments `write` gives. Returns whether it has, or `None` if the host
+    /// is to try: the ring is full, or `write` has failed and may need more room. So `false` means a panic.
     #[inline(always)]
-    pub fn dispatch(&self, write: impl FnOnce(&mut Sink<'_>) -> Status) -> bool {
+    pub fn dispatch(&self, write: impl FnOnce(&mut Sink<'_>) -> Status) -> Option<bool> {
         // SAFETY: the outlet's owner keeps the ring.
         let ring = unsafe { &*self.ring };
         let tail = ring.tail.get();
         if tail - ring.head.get() >= ring.room.get() || ring.is_writing.get() {
             std::hint::cold_path();
-            return false;
+            return None;
         }
         ring.is_writing.set(true);
         // SAFETY: there is room, so this record does not wait. Nobody else writes until the flag is cleared.
@@ -137,11 +137,11 @@ impl Outlet {
         ring.is_writing.set(false);
         if status != Status::OK || !self.is_open.get() {
             std::hint::cold_path();
-            return false;
+            return (status == Status::PANICKED).then_some(false);
         }
         ring.tail.set(tail + 1);
         self.follow_up.run();
-        true
+        Some(true)
     }
 }
 
@@ -186,11 +186,16 @@ mod tests {
         let ring = Ring::new();
         let outlet = OwnedOutlet::new(ring.clone(), 7, None);
         let send = |bytes: &[u8]| {
-            outlet.dispatch(|sink| if sink.push([bytes]) { Status::OK } else { Status::TOO_LARGE })
+            outlet
+                .dispatch(|sink| if sink.push([bytes]) { Status::OK } else { Status::TOO_LARGE })
+                .is_some()
         };
         assert!(send(&[1; Record::CAPACITY]) && !send(&[1; Record::CAPACITY + 1]));
-        assert!(outlet.dispatch(|_| if send(&[2]) { Status::FAILED } else { Status::OK }));
-        assert!(!outlet.dispatch(|_| panic!("in `Serialize`")));
+        assert_eq!(
+            outlet.dispatch(|_| if send(&[2]) { Status::FAILED } else { Status::OK }),
+            Some(true)
+        );
+        assert_eq!(outlet.dispatch(|_| panic!("in `Serialize`")), Some(false));
         assert_eq!((0..Ring::CAPACITY).filter(|_| send(&[3])).count(), Ring::CAPACITY - 2);
         assert_eq!(ring.pop_if(|route, _| route == 7).unwrap().arguments(), [1; Record::CAPACITY]);
         assert!(send(&[4]) && ring.pop_if(|_, _| true).unwrap().arguments().is_empty());

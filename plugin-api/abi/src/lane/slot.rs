@@ -14,6 +14,10 @@ use super::frames::{Frames, MAX_NESTING};
 use crate::callback::CallFn;
 use crate::{Callback, Sink, Status};
 
+/// Elsewhere `std` puts a thread-local on the heap, and frees it before the thread's last code has run.
+const HAS_NATIVE_THREAD_LOCALS: bool =
+    cfg!(any(target_os = "linux", target_vendor = "apple", target_env = "msvc"));
+
 /// What a client calls through. The host rewrites it between calls, as providers come and go.
 #[repr(C)]
 #[derive(Debug)]
@@ -39,8 +43,8 @@ impl Slot {
     #[inline(always)]
     pub fn call(&self, input: &[u8], reply: &mut Sink<'_>) -> Option<Status> {
         let call = self.call.get()?;
-        // SAFETY: a slot that has been opened keeps its frames for good. The label is a thread-local
-        // with no destructor, and a slot cannot leave its thread.
+        // SAFETY: a slot that has been opened keeps its frames for good. The label is a native
+        // thread-local with no destructor, so it lasts as long as the thread, which a slot cannot leave.
         let (frames, current) = unsafe { (&*self.frames.get(), &*self.current.get()) };
         let (depth, label) = (frames.depth.load(Relaxed), self.label.get());
         if depth >= MAX_NESTING || frames.heartbeat.load(Relaxed) != 0 {
@@ -108,6 +112,9 @@ impl OwnedSlot {
         takes_loans: bool,
     ) {
         let _earlier = self.close();
+        if !HAS_NATIVE_THREAD_LOCALS {
+            return;
+        }
         // It is borrowed from an `Rc` that is kept, so nothing can replace or drop it.
         let Some((call, data)) = callback(&owner).map(Callback::parts) else { return };
         let slot = &self.slot;

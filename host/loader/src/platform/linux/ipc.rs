@@ -1,5 +1,6 @@
 //! Connections between the processes of one machine.
 
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::SocketAddr;
@@ -9,9 +10,10 @@ use std::time::Duration;
 use std::{fs, io, process};
 
 use plugyard_common::random;
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::fs::Mode;
-use rustix::net::{SendFlags, Shutdown};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use rustix::process::umask;
 
 /// Listens under a new name that leaves no file behind. Anyone can connect, so check each peer.
@@ -79,4 +81,48 @@ pub fn is_readable(stream: &Stream, timeout: Duration) -> io::Result<bool> {
 pub fn has_hung_up(stream: &Stream) -> bool {
     let mut ready = [PollFd::new(stream, PollFlags::empty())];
     poll(&mut ready, Some(&<_>::default())).is_ok() && ready[0].revents().contains(PollFlags::HUP)
+}
+
+/// Appends what has arrived, without waiting. Returns how much that was, which at the end is 0, or
+/// `None` if there is nothing yet.
+pub fn receive_without_waiting(stream: &Stream, buffer: &mut Vec<u8>) -> io::Result<Option<usize>> {
+    match rustix::net::recv(stream, rustix::buffer::spare_capacity(buffer), RecvFlags::DONTWAIT) {
+        Ok((len, _)) => Ok(Some(len)),
+        Err(Errno::AGAIN | Errno::INTR) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Lets one thread wait for several connections, and any other interrupt that.
+#[derive(Debug)]
+pub struct Poller(OwnedFd);
+
+impl Poller {
+    /// Takes a descriptor.
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+    }
+
+    /// Ends the current wait, or else the next.
+    pub fn interrupt(&self) {
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+
+    /// Waits for at most `timeout`, and tells `on_readable` the position of each stream that has
+    /// something to read. Returns `false` if the time has run out.
+    pub fn wait<'a>(
+        &'a self,
+        streams: impl Iterator<Item = &'a Stream>,
+        timeout: Duration,
+        mut on_readable: impl FnMut(usize),
+    ) -> bool {
+        let all = streams.map(AsFd::as_fd).chain([self.0.as_fd()]);
+        let mut all = Vec::from_iter(all.map(|own| PollFd::from_borrowed_fd(own, PollFlags::IN)));
+        let count = poll(&mut all, timeout.try_into().ok().as_ref()).unwrap_or(0);
+        if all.pop().is_some_and(|own| !own.revents().is_empty()) {
+            let _ = rustix::io::read(&self.0, &mut [0; 8]);
+        }
+        (0..all.len()).filter(|&at| !all[at].revents().is_empty()).for_each(&mut on_readable);
+        count > 0
+    }
 }
