@@ -63,8 +63,7 @@ impl Readers {
     /// The callback's arguments follow `skipped` other values.
     fn adapt_callback(&self, callback: Callback, item: &Item, skipped: usize) -> Callback {
         let (link, types) = (self.link.clone(), Types::from(item.signature.clone()));
-        // Arguments of a limited size hold no list.
-        let may_hold_runs = item.signature.max_arguments_len().is_none();
+        let may_hold_runs = item.signature.word_types().is_none();
         Callback::new(move |input, reply| {
             let expanded = may_hold_runs.then(|| without_runs(input)).flatten();
             let input = expanded.as_deref().unwrap_or(input);

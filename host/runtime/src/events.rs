@@ -18,10 +18,9 @@ use crate::instance::Instance;
 use crate::invoker::Invoker;
 use crate::item::{Digest, ItemId, Key, Kind};
 use crate::observe::{EventTap, Interest};
-use crate::queue::{ENDLESS_CHAIN, MAX_BYTES, Position, Queue};
+use crate::queue::{ENDLESS_CHAIN, MAX_BYTES, Position, Queue, Route};
 use crate::registry::Registry;
 use crate::remote::{self, Remote};
-use crate::stack::Frame;
 use crate::table::{Function, Role, Row, Rows};
 
 /// How many events are delivered before timers, reloads and other threads get their turn.
@@ -104,14 +103,9 @@ impl Events {
         self.queue.borrow().check_room(bytes)
     }
 
-    /// Through which `sender` can queue this event itself.
-    pub(crate) fn outlet(
-        &self,
-        sender: &'static str,
-        item: ItemId,
-        follow_up: Option<Callback>,
-    ) -> Rc<OwnedOutlet> {
-        let route = self.queue.borrow_mut().route(item, sender);
+    /// Through which a sender can queue an event itself.
+    pub(crate) fn outlet(&self, route: Route, follow_up: Option<Callback>) -> Rc<OwnedOutlet> {
+        let route = self.queue.borrow_mut().number_of(route);
         Rc::new(OwnedOutlet::new(self.ring.clone(), route, follow_up))
     }
 
@@ -297,64 +291,63 @@ impl Events {
     /// Delivers an event, and another for as long as `goes_on` says so, given the count so far.
     #[inline]
     fn deliver_while(&self, mut goes_on: impl FnMut(usize) -> bool) {
-        Buffer::default().fill(MAX_PAYLOAD, |reply| {
-            let mut count = 0;
-            let mut goes_on = || {
-                count += 1;
-                goes_on(count)
-            };
-            loop {
-                let is_at_ring = self.queue.borrow().is_at_ring();
-                if is_at_ring && self.ring.waiting() == 0 {
-                    break;
-                }
-                let from_ring =
-                    is_at_ring.then(|| self.deliver_from_ring(&mut goes_on, reply)).flatten();
-                if from_ring.is_none() {
-                    self.deliver_next(reply);
-                }
-                slots::settle(&self.registry, &self.invoker);
-                if !from_ring.unwrap_or_else(&mut goes_on) {
-                    break;
-                }
+        let mut count = 0;
+        let mut goes_on = || {
+            count += 1;
+            goes_on(count)
+        };
+        while !self.queue.borrow().is_empty() {
+            let from_ring = self.deliver_from_ring(&mut goes_on);
+            if from_ring.is_none() {
+                self.deliver_next();
             }
-        });
+            slots::settle(&self.registry, &self.invoker);
+            if !from_ring.unwrap_or_else(&mut goes_on) {
+                break;
+            }
+        }
     }
 
-    /// Delivers the ring's first event, and those of the same route after it for as long as nothing else
-    /// happens. Returns the last answer of `goes_on`, or `None` if the first needs more than this does.
+    /// Delivers the next event as words, and those of the same route after it for as long as nothing
+    /// else happens. Returns the last answer of `goes_on`, or `None` if the next event needs a payload.
     #[inline(always)]
-    fn deliver_from_ring(
-        &self,
-        mut goes_on: impl FnMut() -> bool,
-        reply: &mut Sink<'_>,
-    ) -> Option<bool> {
-        let (ring, stack, mut found) = (&*self.ring, &*self.invoker.stack, None);
-        let is_ordinary = |depth| depth != ENDLESS_CHAIN - 1;
-        let mut record = ring.pop_if(|route, depth| {
-            let table = self.registry.table.borrow();
-            let item = &table[self.queue.borrow().item_of(route)];
-            if item.remote.is_none()
-                && self.tap.interest.get() != Interest::All
-                && is_ordinary(depth)
-            {
-                found = Some((item.rows(Role::Answers).clone(), table.changes));
-            }
-            found.is_some()
-        })?;
-        let ((listeners, changes), first_route, frame) = (found?, record.route, stack.push());
+    fn deliver_from_ring(&self, mut goes_on: impl FnMut() -> bool) -> Option<bool> {
+        let (ring, stack) = (&*self.ring, &*self.invoker.stack);
+        let next = || {
+            ring.first()
+                .filter(|own| own.depth != ENDLESS_CHAIN - 1 && self.queue.borrow().is_at_ring())
+        };
+        let mut record = next()?;
+        let (listeners, changes) = {
+            let (table, route) =
+                (self.registry.table.borrow(), self.queue.borrow().route(record.route));
+            let item = &table[route.item];
+            let is_watched = item.remote.is_some() || self.tap.interest.get() == Interest::All;
+            (!is_watched && item.listens_to_words(route.types))
+                .then(|| (item.rows(Role::Answers).clone(), table.changes))?
+        };
+        let frame = stack.push();
         let goes_on = loop {
+            ring.remove_first();
             ring.depth.set(record.depth.saturating_add(1));
-            self.call_listeners(&listeners, (record.arguments(), &frame), &mut None, reply);
+            for row in listeners.iter() {
+                let Some((callback, label)) = row.entry.flat.get() else { continue };
+                frame.enter(label);
+                if let Err(failure) = callback.call(record.words) {
+                    self.listener_failed(row, failure.0, &failure.1, &mut None);
+                }
+            }
             if !goes_on() {
                 break false;
             }
-            let is_same =
-                self.queue.borrow().is_at_ring() && self.registry.table.borrow().changes == changes;
-            match ring.pop_if(|route, depth| is_same && route == first_route && is_ordinary(depth))
-            {
-                Some(next) => record = next,
-                None => break true,
+            match next() {
+                Some(own)
+                    if own.route == record.route
+                        && self.registry.table.borrow().changes == changes =>
+                {
+                    record = own
+                }
+                _ => break true,
             }
             stack.heartbeat.beat();
         };
@@ -363,12 +356,9 @@ impl Events {
     }
 
     #[inline(never)]
-    fn deliver_next(&self, reply: &mut Sink<'_>) {
+    fn deliver_next(&self) {
         let Some(mut event) = self.queue.borrow_mut().pop() else { return };
-        if let Some(listeners) = self.listeners(&event) {
-            let Event { arguments, done, .. } = &mut *event;
-            self.call_listeners(&listeners, (arguments, &self.invoker.stack.push()), done, reply);
-        }
+        Buffer::default().fill(MAX_PAYLOAD, |reply| self.deliver(&mut event, reply));
         if event.done.is_some() {
             self.complete(&mut event);
         }
@@ -376,19 +366,18 @@ impl Events {
     }
 
     #[inline(always)]
-    fn call_listeners(
-        &self,
-        listeners: &[Rc<Row>],
-        (arguments, frame): (&[u8], &Frame<'_>),
-        done: &mut Option<Done>,
-        reply: &mut Sink<'_>,
-    ) {
-        for row in listeners {
+    fn deliver(&self, event: &mut Event, reply: &mut Sink<'_>) {
+        let Some(listeners) = self.listeners(event) else { return };
+        let (arguments, frame) = (&*event.arguments, self.invoker.stack.push());
+        for row in listeners.iter() {
             let Some(Function { callback, label, .. }) = &row.entry.function else { continue };
             frame.enter(label);
             match callback.call(arguments, reply) {
                 Status::OK => {}
-                status => self.listener_failed(row, status, reply, done),
+                status => {
+                    self.listener_failed(row, status, reply.written(), &mut event.done);
+                    reply.truncate(0);
+                }
             }
         }
     }
@@ -418,15 +407,8 @@ impl Events {
     }
 
     #[cold]
-    fn listener_failed(
-        &self,
-        row: &Row,
-        status: Status,
-        reply: &mut Sink<'_>,
-        done: &mut Option<Done>,
-    ) {
-        let Err(error) = self.invoker.failed(row, status, reply.written()) else { return };
-        reply.truncate(0);
+    fn listener_failed(&self, row: &Row, status: Status, message: &[u8], done: &mut Option<Done>) {
+        let Err(error) = self.invoker.failed(row, status, message) else { return };
         self.invoker.report(&row.owner, &error, row.is_in_library());
         if let Some(Done::Host(_, first)) = done {
             first.get_or_insert(error);

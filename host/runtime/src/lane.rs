@@ -1,13 +1,12 @@
-//! Keeps the lane in step with the table: a slot leads to a method exactly while the table does.
+//! The parts of the lane that belong to rows. A slot leads to a method exactly while the table does.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-use plugyard_abi::Callback;
-use plugyard_abi::lane::{Frames, OwnedOutlet, OwnedSlot};
+use plugyard_abi::lane::{Abilities, Callee, Frames, OwnedOutlet, OwnedSlot};
 use plugyard_loader::activity::{CURRENT, Label};
 
-/// The part of the lane that belongs to a row.
+/// The way by which a row's owner calls or dispatches without entering the host.
 pub(crate) enum Way {
     /// A client's.
     Slot(Rc<OwnedSlot>, Arc<Frames<Label>>),
@@ -15,23 +14,23 @@ pub(crate) enum Way {
     Outlet(Rc<OwnedOutlet>),
 }
 
-/// What a slot is to lead to.
-pub(crate) struct Callee<T> {
-    pub(crate) owner: Rc<T>,
-    pub(crate) callback: fn(&T) -> Option<&Callback>,
-    pub(crate) label: &'static Label,
-    pub(crate) takes_loans: bool,
-}
-
 impl Way {
-    /// With no callee, a slot leaves its calls to the host. An outlet is closed for good.
-    pub(crate) fn lead_to<T: 'static>(&self, callee: Option<Callee<T>>) {
-        match (self, callee) {
-            (Self::Slot(slot, frames), Some(Callee { owner, callback, label, takes_loans })) => {
-                slot.open(owner, callback, label, (frames, &CURRENT), takes_loans);
-            }
-            (Self::Slot(slot, _), None) => drop(slot.close()),
-            (Self::Outlet(outlet), _) => outlet.close(),
+    pub(crate) fn lead_to(
+        &self,
+        callee: Rc<impl Callee>,
+        label: &'static Label,
+        abilities: Abilities,
+    ) {
+        if let Self::Slot(slot, frames) = self {
+            slot.open(callee, label, (frames, &CURRENT), abilities);
+        }
+    }
+
+    /// Leaves its work to the port. For an outlet, that is for good.
+    pub(crate) fn close(&self) {
+        match self {
+            Self::Slot(slot, _) => drop(slot.close()),
+            Self::Outlet(outlet) => outlet.close(),
         }
     }
 }

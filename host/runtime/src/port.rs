@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
-use plugyard_abi::lane::{LaneEndpoint, Loans, OwnedOutlet, OwnedSlot, Record};
+use plugyard_abi::lane::{FlatCallback, LaneEndpoint, Loans, OwnedOutlet, OwnedSlot};
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
 use plugyard_common::Error;
 use plugyard_protocol::messages::Request;
@@ -21,6 +21,7 @@ use crate::inbox::ThreadLink;
 use crate::instance::Instance;
 use crate::item::Kind;
 use crate::lane::Way;
+use crate::queue::Route;
 use crate::remote::{Routes, relay};
 use crate::server::Server;
 use crate::table::{Item, Role, Row};
@@ -182,12 +183,29 @@ impl LaneEndpoint for MainPort {
         let table = server.registry.table.borrow();
         let sender =
             self.row_without_way(table.get(item).filter(|item| item.key.kind == Kind::Event)?)?;
-        let len = sender.entry.version.as_ref()?.signature().max_arguments_len()?;
-        let outlet = (len <= Record::CAPACITY).then(|| {
-            server.events.outlet(self.instance.link.instance.feature, item, self.follow_up())
-        })?;
+        let route = Route {
+            item,
+            sender: self.instance.link.instance.feature,
+            types: sender.entry.version.as_ref()?.words?,
+        };
+        let outlet = server.events.outlet(route, self.follow_up());
         sender.entry.way.set(Way::Outlet(outlet.clone()).into()).ok()?;
         Some(outlet)
+    }
+
+    fn offer(&self, row: u64, callback: FlatCallback) {
+        let Some(server) = self.server.upgrade() else { return };
+        let row = server.registry.table.borrow().row_of(&self.instance, row).cloned();
+        let Some((row, label)) = row.as_ref().and_then(|row| Some((row, row.label()?))) else {
+            return;
+        };
+        row.entry.flat.get_or_init(|| (callback, label));
+        let table = server.registry.table.borrow();
+        if let Some(method) =
+            row.item.map(|(item, _)| &table[item]).filter(|item| item.key.kind == Kind::Method)
+        {
+            method.rows(Role::Uses).iter().for_each(|client| method.connect(client));
+        }
     }
 
     fn loans(&self) -> Option<Rc<Loans>> {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use plugyard_abi::Buffer;
 use plugyard_abi::lane::Ring;
 use plugyard_common::{Error, error};
+use plugyard_protocol::{Encoder, WordTypes};
 
 use crate::item::{Digest, ItemId};
 
@@ -22,7 +23,7 @@ const MAX_SPARES: usize = 2_048;
 const MAX_SPARE_BYTES: usize = 4 << 10;
 
 /// An event that is this far down a chain of events, each caused by the one before, is suspect.
-pub(crate) const ENDLESS_CHAIN: u16 = 10_000;
+pub(crate) const ENDLESS_CHAIN: u32 = 10_000;
 
 /// Boxed and used again, so a steady stream allocates nothing and its arguments are never moved.
 pub(crate) struct Event<Done> {
@@ -34,7 +35,7 @@ pub(crate) struct Event<Done> {
     /// For an event from another environment, what stands for its sender's types.
     pub(crate) digest: Digest,
     /// How many events led to this one.
-    depth: u16,
+    depth: u32,
     is_from_thread: bool,
 }
 
@@ -42,14 +43,22 @@ pub(crate) struct Event<Done> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position(u64);
 
+/// What all the events from one outlet have in common.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Route {
+    pub(crate) item: ItemId,
+    pub(crate) sender: &'static str,
+    pub(crate) types: WordTypes,
+}
+
 pub(crate) struct Queue<Done> {
     events: VecDeque<Box<Event<Done>>>,
     spares: Vec<Box<Event<Done>>>,
     pub(crate) bytes: usize,
     pub(crate) from_threads: usize,
     pub(crate) ring: Rc<Ring>,
-    /// The item and the sender that each route of the ring stands for.
-    routes: Vec<(ItemId, &'static str)>,
+    /// By the number that the ring has for each.
+    routes: Vec<Route>,
     /// How many events have been added, apart from those through the ring.
     pushed: u64,
     /// The sender of the event that is being delivered.
@@ -89,18 +98,17 @@ impl<Done> Queue<Done> {
         self.events.is_empty()
     }
 
-    /// The ring's number for this event from this sender.
-    pub(crate) fn route(&mut self, item: ItemId, sender: &'static str) -> u32 {
-        let known = self.routes.iter().position(|&own| own == (item, sender));
+    pub(crate) fn number_of(&mut self, route: Route) -> u32 {
+        let known = self.routes.iter().position(|&own| own == route);
         known.unwrap_or_else(|| {
-            self.routes.push((item, sender));
+            self.routes.push(route);
             self.routes.len() - 1
         }) as u32
     }
 
     #[inline]
-    pub(crate) fn item_of(&self, route: u32) -> ItemId {
-        self.routes[route as usize].0
+    pub(crate) fn route(&self, number: u32) -> Route {
+        self.routes[number as usize]
     }
 
     /// Empties it, and returns what it held.
@@ -120,10 +128,16 @@ impl<Done> Queue<Done> {
 
     #[inline(never)]
     fn take_from_ring(&mut self) {
-        let Some(record) = self.ring.pop_if(|_, _| true) else { return };
-        let (item, sender) = self.routes[record.route as usize];
+        let Some(record) = self.ring.first() else { return };
+        self.ring.remove_first();
+        let Route { item, sender, types } = self.route(record.route);
         let mut event = self.draft(sender, item);
-        event.arguments.fill(MAX_BYTES, |sink| sink.push([record.arguments()]));
+        // A few numbers always fit.
+        drop(
+            event
+                .arguments
+                .fill(MAX_BYTES, |sink| types.encode(record.words, &mut Encoder::new(sink))),
+        );
         (event.depth, event.is_from_thread) = (record.depth, false);
         self.append(event);
     }

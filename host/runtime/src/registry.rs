@@ -83,10 +83,7 @@ impl Registry {
     /// Leaves all that an instance does to its port, which refuses it once it is retired.
     pub(crate) fn close_ways_of(&self, instance: &Instance) {
         let table = self.table.borrow();
-        table
-            .rows_of(instance)
-            .filter_map(|row| row.entry.way.get())
-            .for_each(|way| way.lead_to::<Row>(None));
+        table.rows_of(instance).filter_map(|row| row.entry.way.get()).for_each(|way| way.close());
     }
 
     /// Removes an instance and its rows. That drops its callbacks, which are code of the plugin.

@@ -8,14 +8,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::{Rc, Weak};
 
 use plugyard_abi::Callback;
+use plugyard_abi::lane::{Abilities, Callee, FlatCallback};
 use plugyard_loader::LibraryGuard;
 use plugyard_loader::activity::Label;
+use plugyard_protocol::WordTypes;
 use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::{Receipt, Signature, Stage};
 
 use crate::instance::Instance;
 use crate::item::{Digest, ItemId, Key, Kind};
-use crate::lane::{Callee, Way};
+use crate::lane::Way;
 use crate::version::Version;
 
 pub(crate) type RowId = u64;
@@ -58,6 +60,8 @@ pub(crate) struct Item {
     /// The digest of its latest types, if they are marked remote.
     pub(crate) remote: Option<Digest>,
     versions: Vec<Weak<Version>>,
+    /// What `listens_to_words` has last found true, until its rows change.
+    heard_words: Cell<Option<WordTypes>>,
     /// By role, each in the order of `Row::place`.
     rows: [Rows; 4],
     /// For a method or a handler, the row that answers it at once. A call has no time to search.
@@ -84,22 +88,33 @@ impl Item {
     /// Leads the slot of `client` to the row that answers at once, if there is one.
     pub(crate) fn connect(&self, client: &Row) {
         let Some(way) = client.entry.way.get() else { return };
-        let callee = self
-            .callee
-            .as_ref()
-            .filter(|_| client.is_live.get() && !client.owner.is_retired())
-            .and_then(|row| {
-                let versions = client.entry.version.as_ref().zip(row.entry.version.as_ref());
-                let can_lend = versions
-                    .is_some_and(|(ours, theirs)| ours.signature().can_lend_to(theirs.signature()));
-                Some(Callee {
-                    owner: row.clone(),
-                    callback: |row: &Row| Some(&row.entry.function.as_ref()?.callback),
-                    label: row.label()?,
-                    takes_loans: can_lend && row.takes_loans(),
-                })
+        let callee =
+            self.callee.as_ref().filter(|_| client.is_live.get() && !client.owner.is_retired());
+        let Some((row, label)) = callee.and_then(|row| Some((row, row.label()?))) else {
+            return way.close();
+        };
+        let abilities =
+            client.entry.version.as_ref().zip(row.entry.version.as_ref()).map(|(ours, theirs)| {
+                Abilities {
+                    takes_words: ours.words.is_some() && ours.words == theirs.words,
+                    takes_loans: ours.signature().can_lend_to(theirs.signature())
+                        && row.takes_loans(),
+                }
             });
-        way.lead_to(callee);
+        way.lead_to(row.clone(), label, abilities.unwrap_or_default());
+    }
+
+    /// Whether every listener can be called with words of these types.
+    #[inline]
+    pub(crate) fn listens_to_words(&self, types: WordTypes) -> bool {
+        let takes = |row: &Rc<Row>| {
+            row.entry.flat.get().is_some()
+                && row.entry.version.as_ref().is_some_and(|own| own.words == Some(types))
+        };
+        if self.heard_words.get() != Some(types) && self.rows(Role::Answers).iter().all(takes) {
+            self.heard_words.set(Some(types));
+        }
+        self.heard_words.get() == Some(types)
     }
 
     /// Each row that has types, with its part.
@@ -147,6 +162,8 @@ pub(crate) struct Row {
 #[derive(Default)]
 pub(crate) struct Entry {
     pub(crate) version: Option<Rc<Version>>,
+    /// The same function for words. It drops first, since the function keeps its library.
+    pub(crate) flat: OnceCell<(FlatCallback, &'static Label)>,
     pub(crate) function: Option<Function>,
     pub(crate) stage: Option<Stage>,
     pub(crate) value: Box<[u8]>,
@@ -174,6 +191,16 @@ impl Function {
     pub(crate) fn with_label(owner: &Instance, label: &'static Label, callback: Callback) -> Self {
         assert!(!owner.is_retired(), "a retired instance has no guard");
         Self { callback, label, guard: owner.guard.borrow().clone() }
+    }
+}
+
+impl Callee for Row {
+    fn callback(&self) -> Option<&Callback> {
+        Some(&self.entry.function.as_ref()?.callback)
+    }
+
+    fn flat_callback(&self) -> Option<&FlatCallback> {
+        Some(&self.entry.flat.get()?.0)
     }
 }
 
@@ -240,6 +267,7 @@ impl Table {
                 key: key.clone(),
                 remote: None,
                 versions: Vec::new(),
+                heard_words: Cell::default(),
                 rows: <_>::default(),
                 callee: None,
             });
@@ -363,6 +391,7 @@ impl Table {
     fn change_rows(&mut self, id: ItemId, role: Role, change: impl FnOnce(&mut Vec<Rc<Row>>)) {
         let item = &mut self.items[id as usize];
         self.changes += 1;
+        item.heard_words.take();
         if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
             self.changed_slots.push(id);
         }

@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 
-use plugyard_protocol::Shape;
 use plugyard_protocol::compat::{Part, Types, first_misfit};
 use plugyard_protocol::messages::Signature;
+use plugyard_protocol::{Shape, WordTypes};
 
 use crate::item::{Digest, UNDESCRIBED, digest};
 
@@ -18,6 +18,7 @@ pub(crate) struct Version {
     pub(crate) digest: Option<Digest>,
     /// Whether they are, and hold a `Handler` all the same. Then nothing is taken from elsewhere.
     pub(crate) holds_handler: bool,
+    pub(crate) words: Option<WordTypes>,
     accepted: RefCell<Vec<Digest>>,
 }
 
@@ -26,6 +27,7 @@ impl Version {
         Self {
             digest: digest(&signature),
             holds_handler: signature.remote && !signature.places(Shape::is_handler).is_empty(),
+            words: signature.word_types(),
             types: signature.into(),
             accepted: RefCell::default(),
         }

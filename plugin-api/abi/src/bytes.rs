@@ -53,21 +53,6 @@ pub struct Sink<'a> {
 frozen!(Sink<'_>, 48, data @ 0, len @ 8, capacity @ 16, limit @ 24, owner @ 32, grow @ 40);
 
 impl Sink<'_> {
-    /// Has `write` fill `array` from its start. Also returns how much it has written.
-    #[inline(always)]
-    pub(crate) fn fill_array<T, const N: usize>(
-        array: &mut [u8; N],
-        write: impl FnOnce(&mut Sink<'_>) -> T,
-    ) -> (T, usize) {
-        extern "C" fn refuse(_: *mut c_void, _: usize) -> bool {
-            false
-        }
-        let (data, owner) = (array.as_mut_ptr(), ptr::null_mut());
-        let mut sink =
-            Sink { data, len: 0, capacity: N, limit: N, owner, grow: refuse, borrow: PhantomData };
-        (write(&mut sink), sink.len)
-    }
-
     /// Appends all of `parts`, or nothing if they would pass the limit. Returns whether it did.
     #[inline(always)]
     #[must_use]

@@ -65,11 +65,15 @@ fn methods(contract: &Ident, index: usize, event: &Member) -> TokenStream {
     let (parameters, writer) = (event.parameters(), event.writer());
     let member = quote!(&<dyn #contract as ::plugyard_api::internal::Contract>::members()[#index]);
     let done = Ident::new("done", Span::mixed_site());
+    let dispatch = match event.words() {
+        Some(words) => quote!(dispatch_flat(self, #member, #words, move #writer)),
+        None => quote!(dispatch(self, #member, #writer)),
+    };
     quote! {
         #[doc = #plain_doc]
         #[inline]
         fn #plain(&self, #parameters) -> ::core::result::Result<(), ::plugyard_api::Error> {
-            ::plugyard_api::internal::dispatch(self, #member, #writer)
+            ::plugyard_api::internal::#dispatch
         }
 
         #[doc = #then_doc]

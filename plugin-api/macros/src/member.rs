@@ -9,7 +9,10 @@ use syn::{
     Safety, TraitItemFn, Type, parse_quote, parse_quote_spanned,
 };
 
-use crate::parameter::{Parameter, is_cx, is_named};
+use crate::parameter::{Parameter, is_cx, is_named, is_word};
+
+/// How many arguments the lane carries as words.
+const MAX_WORDS: usize = 5;
 
 pub(crate) struct Member {
     pub(crate) name: Ident,
@@ -78,6 +81,16 @@ impl Member {
         self.parameters.iter().find(|own| own.is_mutable()).map(|own| &own.declared)
     }
 
+    /// The array of the caller's arguments as words, if they and the result are a few numbers.
+    pub(crate) fn words(&self) -> Option<TokenStream> {
+        let mut types = self.parameters.iter().map(|own| &own.declared).chain(&self.result);
+        let unused = MAX_WORDS
+            .checked_sub(self.parameters.len())
+            .filter(|_| !self.is_async && types.all(is_word))?;
+        let (names, zeros) = (self.parameters.iter().map(|own| &own.name), vec![0u64; unused]);
+        Some(quote!([#(::plugyard_api::internal::Word::into_word(#names),)* #(#zeros,)*]))
+    }
+
     /// The `internal::Member` that describes this one.
     pub(crate) fn description(
         &self,
@@ -120,7 +133,7 @@ impl Member {
         is_event: bool,
     ) -> TokenStream {
         let name = &self.name;
-        let borrow = if self.exclusive { quote!(exclusive) } else { quote!(shared) };
+        let borrow = format_ident!("{}", if self.exclusive { "exclusive" } else { "shared" });
         let cx = self.takes_cx.then(|| quote!(_cx,));
         let variables =
             Vec::from_iter((0..self.parameters.len()).map(|at| format_ident!("_argument_{at}")));
@@ -147,6 +160,17 @@ impl Member {
                 })?;
             };
         }
+        let flat = self.words().map(|_| {
+            let (register, positions) = (format_ident!("{borrow}_flat"), 0..variables.len());
+            quote! {
+                registrar.#register(#[inline(always)] |target, _cx, _words| {
+                    #(let #variables = ::plugyard_api::internal::Word::from_word(_words[#positions]);)*
+                    #[allow(clippy::unit_arg, reason = "one expansion serves any result")]
+                    let word = ::plugyard_api::internal::Word::into_word(#call);
+                    ::core::result::Result::Ok(word)
+                });
+            }
+        });
         let call = if is_event { call } else { quote!(_output.put(&#call)?) };
         let is_lent = self.parameters.iter().filter(|_| !is_event).map(Parameter::is_lent);
         let changed = self
@@ -168,6 +192,7 @@ impl Member {
                     })
                 },
             )?;
+            #flat
         }
     }
 
@@ -185,11 +210,15 @@ impl Member {
         let (output, none) =
             (Ident::new("_output", Span::mixed_site()), quote!(::core::option::Option::None));
         let puts = self.parameters.iter().map(|own| own.put(&output, &TokenStream::new(), &none));
-        quote!(#[inline(always)] |#output| { #(#puts)* ::core::result::Result::Ok(()) })
+        quote!(|#output| { #(#puts)* ::core::result::Result::Ok(()) })
     }
 
     /// The body of a client's method that is not async.
     pub(crate) fn call(&self, index: usize) -> TokenStream {
+        if let Some(words) = self.words() {
+            let writer = self.writer();
+            return quote!(self.0.call_flat(#index, #words, move #writer));
+        }
         if !self.parameters.iter().any(Parameter::is_reference) {
             let writer = self.writer();
             return quote!(self.0.call(#index, #writer));

@@ -158,6 +158,15 @@ fn bare(of: &Type) -> &Type {
     }
 }
 
+/// Whether it is spelled as a type that fits in one word. Any other goes in a payload.
+pub(crate) fn is_word(candidate: &Type) -> bool {
+    let words = [
+        "u8", "u16", "u32", "u64", "usize", "i8", "i16", "i32", "i64", "isize", "f32", "f64",
+        "bool", "()",
+    ];
+    words.contains(&&*candidate.to_token_stream().to_string().replace(' ', ""))
+}
+
 fn lending(of: &TokenStream) -> TokenStream {
     quote_spanned!(of.span()=> ::plugyard_api::internal::lend::Lending::<#of>::NEW)
 }

@@ -15,8 +15,8 @@ mod signature;
 
 pub use error::{BoxError, Error, ErrorKind, answer, check};
 pub use payload::{
-    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, Number, PayloadError, RAW_JSON, Raw, Value, decode,
-    disable_runs, encode, without_runs,
+    Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, Number, PayloadError, RAW_JSON, Raw, Value, Word,
+    WordTypes, decode, disable_runs, encode, without_runs,
 };
 pub use settings::{Layers, Misfit, Problem, Setting, Table};
 pub use shape::{Attributes, PLAIN_DATA, Shape, Tracer, is_probing};

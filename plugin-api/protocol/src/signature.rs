@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::shape::Attributes;
-use crate::{Shape, Tracer};
+use crate::{Shape, Tracer, WordTypes};
 
 /// The types of an [`Item`](crate::messages::Item).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,9 +77,9 @@ impl Signature {
         self.lent == callee.lent && self.lent.iter().all(is_alike)
     }
 
-    /// The most bytes that its arguments can take, if its types set a limit.
-    pub fn max_arguments_len(&self) -> Option<usize> {
-        self.shapes().take(self.parameters.len()).map(|(_, shape)| max_len(shape)).sum()
+    /// The types of its words, if its parameters and its result are just a few numbers.
+    pub fn word_types(&self) -> Option<WordTypes> {
+        WordTypes::of(self.parameters.iter().map(|(_, shape)| shape), &self.result)
     }
 
     /// Each parameter and then `result`, with its frozen shape.
@@ -114,29 +114,4 @@ fn is_plain(shape: &Shape) -> bool {
         Shape::Map(key, value) => is_plain(key) && is_plain(value),
         _ => true,
     }
-}
-
-fn max_len(shape: &Shape) -> Option<usize> {
-    // A tag, a length and the text.
-    let named = |(name, shape): &(String, Shape)| Some(5 + name.len() + max_len(shape)?);
-    Some(match shape {
-        Shape::Unit | Shape::Bool => 1,
-        Shape::Unsigned(bits) | Shape::Signed(bits) | Shape::Float(bits) => {
-            1 + usize::from(bits / 8)
-        }
-        Shape::Char => 9,
-        Shape::Option(inner) => 1 + max_len(inner)?,
-        // A `u8` in a list begins a run.
-        Shape::Tuple(elements) => {
-            let len = |own: &Shape| if *own == Shape::Unsigned(8) { Some(6) } else { max_len(own) };
-            2 + elements.iter().map(len).sum::<Option<usize>>()?
-        }
-        Shape::Struct(fields) if shape.layout().is_none() => {
-            2 + fields.iter().map(named).sum::<Option<usize>>()?
-        }
-        Shape::Enum(variants) => {
-            2 + variants.iter().try_fold(0, |most, own| Some(named(own)?.max(most)))?
-        }
-        _ => return None,
-    })
 }

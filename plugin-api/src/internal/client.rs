@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use plugyard_abi::lane::{Loan, Slot};
-use plugyard_abi::{Buffer, Sink, Status};
+use plugyard_abi::lane::{Loan, Slot, Words};
+use plugyard_abi::{Buffer, Status};
+use plugyard_protocol::Word;
 use plugyard_protocol::messages::{FutureKind, Request, Target};
 use serde::de::DeserializeOwned;
 
+use super::host_link::out_of_line;
 use super::{
     Decoder, Encoder, MAX_PAYLOAD, Member, PayloadError, Raw, Service, check, future, succeeded,
 };
@@ -58,20 +60,31 @@ impl Client<Cx> {
 
 impl<C: Caller> Client<C> {
     /// Calls the contract's method at `index`.
-    #[inline(always)]
+    #[inline]
     pub fn call<R: DeserializeOwned>(
         &self,
         index: usize,
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
-        Buffer::default().fill(
-            MAX_PAYLOAD,
+        self.call_lending(index, [], |output, _, _| write(output), |_, _| Ok(()))
+    }
+
+    /// The same, for a method whose arguments are these `words` and whose result is one.
+    #[inline(always)]
+    pub fn call_flat<R: DeserializeOwned + Word>(
+        &self,
+        index: usize,
+        words: Words,
+        write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
+    ) -> Result<R, Error> {
+        match self.caller.slot(index).and_then(
             #[inline(always)]
-            |arguments| {
-                write(&mut Encoder::new(arguments))?;
-                self.exchange(index, arguments.written(), |reply| reply.take())
-            },
-        )
+            |slot| slot.call_flat(words),
+        ) {
+            Some(Ok(word)) => Ok(R::from_word(word)),
+            Some(Err(failure)) => Err(self.failed(index, failure.0, &failure.1)),
+            None => out_of_line(|| self.call(index, write)),
+        }
     }
 
     /// The same, for a method that has references among its arguments. `write` is told whether they
@@ -84,20 +97,25 @@ impl<C: Caller> Client<C> {
         write: impl FnOnce(&mut Encoder<'_, '_>, &[Loan<'a>; N], bool) -> Result<(), PayloadError>,
         take_back: impl FnOnce(&mut Decoder<'_>, &mut [Loan<'a>; N]) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
-        let takes_loans = || self.caller.slot(index).is_some_and(Slot::takes_loans);
-        let (lender, mut arguments) =
-            (self.caller.link().loans().filter(|_| takes_loans()), Buffer::default());
-        arguments
-            .fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink), &loans, lender.is_some()))?;
-        match lender {
-            Some(lender) => {
-                lender.lend(&mut loans, || self.exchange(index, &arguments, |reply| reply.take()))
+        let (link, takes_loans) = (self.caller.link(), || {
+            N > 0 && self.caller.slot(index).is_some_and(Slot::takes_loans)
+        });
+        let lender = link.loans().filter(|_| takes_loans());
+        link.with_buffers(|[arguments, reply]| {
+            arguments.fill(MAX_PAYLOAD, |sink| {
+                write(&mut Encoder::new(sink), &loans, lender.is_some())
+            })?;
+            match lender {
+                Some(lender) => {
+                    lender.lend(&mut loans, || self.exchange(index, arguments, reply))?
+                }
+                None => self.exchange(index, arguments, reply)?,
             }
-            None => self.exchange(index, &arguments, |reply| {
-                let result = reply.take()?;
-                take_back(reply, &mut loans).map(|()| result)
-            }),
-        }
+            let mut reply = Decoder::new(reply);
+            let result = reply.take()?;
+            lender.map_or_else(|| take_back(&mut reply, &mut loans), |_| Ok(()))?;
+            Ok(result)
+        })
     }
 
     /// The same as a future.
@@ -109,45 +127,29 @@ impl<C: Caller> Client<C> {
         Call::new(&self.caller, Target::Item(self.methods[index]), write)
     }
 
-    #[inline(always)]
-    fn exchange<R>(
-        &self,
-        index: usize,
-        arguments: &[u8],
-        read: impl FnOnce(&mut Decoder<'_>) -> Result<R, PayloadError>,
-    ) -> Result<R, Error> {
-        Buffer::default().fill(
-            MAX_PAYLOAD,
-            #[inline(always)]
-            |reply| {
-                let slot = self.caller.slot(index);
-                match slot.and_then(
-                    #[inline(always)]
-                    |slot| Some((slot, slot.call(arguments, reply)?)),
-                ) {
-                    Some((slot, Status::OK)) => slot.finish(),
-                    Some((_, status)) => return Err(self.failed(index, status, reply)),
-                    None => self.call_through_port(index, arguments, reply)?,
+    fn exchange(&self, index: usize, arguments: &[u8], reply: &mut Buffer) -> Result<(), Error> {
+        reply.fill(MAX_PAYLOAD, |reply| {
+            match self
+                .caller
+                .slot(index)
+                .and_then(|slot| Some((slot, slot.call(arguments, reply)?)))
+            {
+                Some((slot, Status::OK)) => {
+                    slot.finish();
+                    Ok(())
                 }
-                Ok(read(&mut Decoder::new(reply.written()))?)
-            },
-        )
-    }
-
-    #[inline(never)]
-    fn call_through_port(
-        &self,
-        index: usize,
-        arguments: &[u8],
-        reply: &mut Sink<'_>,
-    ) -> Result<(), Error> {
-        check(self.caller.link().port.call(self.methods[index], arguments, reply), reply.written())
+                Some((_, status)) => Err(self.failed(index, status, reply.written())),
+                None => check(
+                    self.caller.link().port.call(self.methods[index], arguments, reply),
+                    reply.written(),
+                ),
+            }
+        })
     }
 
     /// The host counts a panic, and knows the chain of calls.
     #[cold]
-    fn failed(&self, index: usize, status: Status, reply: &mut Sink<'_>) -> Error {
-        let message = &*reply.written();
+    fn failed(&self, index: usize, status: Status, message: &[u8]) -> Error {
         let request = Request::Failed(
             self.methods[index],
             status.0,

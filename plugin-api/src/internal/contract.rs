@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
-use plugyard_abi::lane::Borrowed;
+use plugyard_abi::lane::{Borrowed, FlatCallback, Words};
 use plugyard_abi::{Buffer, Callback};
 
 use super::cell::FeatureCell;
+use super::host_link::out_of_line;
 use super::{Client, Decoder, Encoder, PayloadError, answer, future};
 use crate::{Caller, Cx, Error, Feature, Result, This};
 use plugyard_protocol::messages::{Item, Request, Signature};
@@ -84,6 +85,8 @@ pub struct Registrar<T> {
     cx: Cx,
     target: Rc<FeatureCell<T>>,
     registered: Vec<&'static Member>,
+    /// The row of the member that has just been registered, unless it had been before.
+    latest: Option<u64>,
     emitted: Vec<&'static Member>,
     /// The events that it listens to, and so may dispatch too.
     heard: Vec<&'static Member>,
@@ -92,8 +95,8 @@ pub struct Registrar<T> {
 
 impl<T: 'static> Registrar<T> {
     pub(crate) fn new(cx: Cx, target: Rc<FeatureCell<T>>) -> Self {
-        let (registered, emitted, heard, promised) = Default::default();
-        Self { cx, target, registered, emitted, heard, promised }
+        let (registered, latest, emitted, heard, promised) = Default::default();
+        Self { cx, target, registered, latest, emitted, heard, promised }
     }
 
     /// Tells the host which events the feature dispatches. A listener that only reads an event need
@@ -174,6 +177,46 @@ impl<T: 'static> Registrar<T> {
         )
     }
 
+    /// Lets the member that `exclusive` has just registered be called with words too.
+    pub fn exclusive_flat(
+        &mut self,
+        body: impl Fn(&mut T, &Cx, Words) -> Result<u64, Error> + 'static,
+    ) {
+        let (cx, target) = (self.cx.clone(), self.target.clone());
+        self.offer(
+            #[inline(always)]
+            move |words| {
+                target.exclusive(
+                    #[inline(always)]
+                    |target| body(target, &cx, words),
+                )
+            },
+        );
+    }
+
+    /// The same after `shared`.
+    pub fn shared_flat(&mut self, body: impl Fn(&T, &Cx, Words) -> Result<u64, Error> + 'static) {
+        let (cx, target) = (self.cx.clone(), self.target.clone());
+        self.offer(
+            #[inline(always)]
+            move |words| {
+                target.shared(
+                    #[inline(always)]
+                    |target| body(target, &cx, words),
+                )
+            },
+        );
+    }
+
+    fn offer(&mut self, closure: impl Fn(Words) -> Result<u64, Error> + 'static) {
+        if let Some((row, lane)) = self.latest.take().zip(self.cx.link().port.lane()) {
+            lane.offer(
+                row,
+                FlatCallback::new(closure, |error, reply| answer(reply, |_| Err(error))),
+            );
+        }
+    }
+
     /// Registers an async method. `body` gets the encoded arguments, and gives the encoded result.
     pub fn asynchronous<Answer: Future<Output = Result<Buffer, Error>> + 'static>(
         &mut self,
@@ -197,6 +240,7 @@ impl<T: 'static> Registrar<T> {
         body: impl Fn(&FeatureCell<T>, &Cx, &mut Decoder<'_>, &mut Encoder<'_, '_>) -> Result<(), Error>
         + 'static,
     ) -> Result<(), Error> {
+        self.latest = None;
         // Two contracts may extend the same third one.
         if self.registered.iter().any(|known| std::ptr::eq(*known, member)) {
             return Ok(());
@@ -214,7 +258,8 @@ impl<T: 'static> Registrar<T> {
             },
         );
         let request = if member.is_event { Request::Listen } else { Request::Method };
-        self.cx.link().register(&request(member.item()), Some(callback)).map(drop)
+        self.latest = Some(self.cx.link().register(&request(member.item()), Some(callback))?.row);
+        Ok(())
     }
 }
 
@@ -226,6 +271,21 @@ pub fn dispatch(
     write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
 ) -> Result<(), Error> {
     caller.link().dispatch(event, write, None)
+}
+
+/// The same, for an event whose arguments are these `words`.
+#[inline(always)]
+pub fn dispatch_flat(
+    caller: &(impl Caller + ?Sized),
+    event: &'static Member,
+    words: Words,
+    write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
+) -> Result<(), Error> {
+    if caller.link().dispatch_words(event, words) {
+        Ok(())
+    } else {
+        out_of_line(|| dispatch(caller, event, write))
+    }
 }
 
 /// `dispatch_on_x_then`.

@@ -1,14 +1,15 @@
 //! Typed use of a port: requests, calls and dispatches.
 
+use std::cell::RefCell;
 use std::sync::OnceLock;
 
-use plugyard_abi::lane::{Held, Lane, Loans, Outlet};
+use plugyard_abi::lane::{Held, Lane, Loans, Outlet, Words};
 use plugyard_abi::{Buffer, Callback, Port, Sink, Status, Writer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Encoder, MAX_PAYLOAD, MAX_STATE, Member, PayloadError, answer, check, decode, encode};
-use crate::{Error, ErrorKind, Handle};
+use crate::{Error, Handle};
 use plugyard_protocol::messages::{Post, Receipt, Request};
 
 /// A feature's way to the host, from whichever thread holds it.
@@ -25,11 +26,26 @@ pub struct HostLink<'a> {
 pub(crate) struct OwnLane {
     loans: Option<Held<Loans>>,
     outlets: ByEvent<Held<Outlet>>,
+    /// For the outermost call.
+    buffers: RefCell<Spare>,
 }
+
+#[derive(Debug, Default)]
+struct Spare {
+    buffers: [Buffer; 2],
+    /// How many calls in a row have needed little room. After many, the memory is given back.
+    small_calls: u8,
+}
+
+const LARGE: usize = 64 << 10;
 
 impl OwnLane {
     pub(crate) fn of(port: &Port) -> Self {
-        Self { loans: port.lane().and_then(Lane::loans), outlets: ByEvent::default() }
+        Self {
+            loans: port.lane().and_then(Lane::loans),
+            outlets: ByEvent::default(),
+            buffers: RefCell::default(),
+        }
     }
 }
 
@@ -86,49 +102,44 @@ impl<'a> HostLink<'a> {
         exchange(|reply| self.port.request(&message, None, reply)).map(drop)
     }
 
-    #[inline(always)]
     pub(crate) fn call<R: DeserializeOwned>(
         self,
         item: u32,
         write: impl FnOnce(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
     ) -> Result<R, Error> {
-        Buffer::default().fill(MAX_PAYLOAD, |arguments| {
-            write(&mut Encoder::new(arguments))?;
-            Buffer::default().fill(MAX_PAYLOAD, |reply| {
-                check(self.port.call(item, arguments.written(), reply), reply.written())?;
-                Ok(decode(reply.written())?)
-            })
+        self.with_buffers(|[arguments, reply]| {
+            arguments.fill(MAX_PAYLOAD, |sink| write(&mut Encoder::new(sink)))?;
+            check(reply.fill(MAX_PAYLOAD, |sink| self.port.call(item, arguments, sink)), reply)?;
+            Ok(decode(reply)?)
         })
+    }
+
+    /// Gives `call` room for its arguments and its reply. On the main thread that is used again, since
+    /// fresh pages for a large payload cost more than copying it does.
+    #[inline(always)]
+    pub(crate) fn with_buffers<T>(self, call: impl FnOnce(&mut [Buffer; 2]) -> T) -> T {
+        let (mut kept, mut own) =
+            (self.lane.and_then(|lane| lane.buffers.try_borrow_mut().ok()), None);
+        let spare = kept.as_deref_mut().unwrap_or_else(|| own.insert(Spare::default()));
+        let outcome = call(&mut spare.buffers);
+        let is_large = spare.buffers.iter().any(|buffer| buffer.len() > LARGE);
+        spare.small_calls = if is_large { 0 } else { spare.small_calls.wrapping_add(1) };
+        if spare.small_calls == u8::MAX {
+            spare.buffers = Default::default();
+        }
+        outcome
+    }
+
+    /// Queues an event through the lane. Returns `false` if the port has to.
+    #[inline(always)]
+    pub(crate) fn dispatch_words(self, event: &'static Member, words: Words) -> bool {
+        self.lane
+            .and_then(|lane| lane.outlets.get(event))
+            .is_some_and(|outlet| outlet.dispatch(words))
     }
 
     #[inline(always)]
     pub(crate) fn dispatch(
-        self,
-        event: &'static Member,
-        write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
-        done: Option<Callback>,
-    ) -> Result<(), Error> {
-        let outlet = self.lane.filter(|_| done.is_none()).and_then(|lane| lane.outlets.get(event));
-        let is_queued = outlet.and_then(
-            #[inline(always)]
-            |outlet| {
-                outlet.dispatch(
-                    #[inline(always)]
-                    |sink| write(&mut Encoder::new(sink)).map_or(Status::FAILED, |()| Status::OK),
-                )
-            },
-        );
-        match is_queued {
-            Some(true) => Ok(()),
-            Some(false) => {
-                Err(Error::new(ErrorKind::Panicked, "an argument panicked as it was written"))
-            }
-            None => self.dispatch_through_port(event, write, done),
-        }
-    }
-
-    #[inline(never)]
-    fn dispatch_through_port(
         self,
         event: &'static Member,
         write: impl Fn(&mut Encoder<'_, '_>) -> Result<(), PayloadError>,
@@ -208,4 +219,11 @@ pub(crate) fn exchange(call: impl FnOnce(&mut Sink<'_>) -> Status) -> Result<Buf
     let mut reply = Buffer::default();
     check(reply.fill(MAX_STATE, call), &reply)?;
     Ok(reply)
+}
+
+/// Keeps the way through the port out of a loop that goes through the lane.
+#[cold]
+#[inline(never)]
+pub(crate) fn out_of_line<T>(body: impl FnOnce() -> T) -> T {
+    body()
 }

@@ -17,7 +17,8 @@ mod state;
 
 pub use client::Client;
 pub use contract::{
-    Contract, Events, ImplementedBy, Member, Registrar, Service, borrow, dispatch, dispatch_then,
+    Contract, Events, ImplementedBy, Member, Registrar, Service, borrow, dispatch, dispatch_flat,
+    dispatch_then,
 };
 pub use entry::{Exported, join, joined_len};
 pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};
@@ -25,7 +26,7 @@ pub use plugyard_abi as abi;
 pub use state::{KeptState, describe, describe_migration, restore, restore_or_migrate, save};
 
 pub use plugyard_protocol::messages::Signature;
-pub use plugyard_protocol::{Decoder, Encoder, Raw, Shape};
+pub use plugyard_protocol::{Decoder, Encoder, Raw, Shape, Word};
 pub(crate) use plugyard_protocol::{
     Layers, MAX_PAYLOAD, MAX_STATE, PayloadError, Value, answer, check, decode, encode,
     environment_of,

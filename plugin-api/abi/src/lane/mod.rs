@@ -2,9 +2,10 @@
 //! through the host's code.
 //!
 //! It is for the main thread alone, which is why only a [`Port`](crate::Port) that is not shared has
-//! one. The bytes are the same payloads as ever, and the callee is the same [`Callback`]. Whenever the
+//! one. A few numbers cross as [`Words`], and anything else as the same payload as ever. Whenever the
 //! lane is closed, the port does the same work.
 
+mod flat;
 mod frames;
 mod loans;
 mod ring;
@@ -16,10 +17,11 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 
+pub use flat::{Failure, FlatCallback, Words};
 pub use frames::{Frames, MAX_NESTING};
 pub use loans::{Borrowed, Loan, Loans};
 pub use ring::{Outlet, OwnedOutlet, Record, Ring};
-pub use slot::{OwnedSlot, Slot};
+pub use slot::{Abilities, Callee, OwnedSlot, Slot};
 
 use crate::{Buffer, Bytes, Callback, Endpoint, Table};
 
@@ -31,6 +33,8 @@ pub trait LaneEndpoint: Endpoint {
     fn outlet(&self, item: u32) -> Option<Rc<OwnedOutlet>>;
     /// Where all features of the host lend to each other.
     fn loans(&self) -> Option<Rc<Loans>>;
+    /// The listener or the method in this row can also be called as `callback`.
+    fn offer(&self, row: u64, callback: FlatCallback);
 }
 
 /// A part of the lane, which the host keeps for as long as this lives.
@@ -91,9 +95,10 @@ struct LaneTable {
     slot: unsafe extern "C" fn(data: *mut c_void, item: u32) -> Held<Slot>,
     outlet: unsafe extern "C" fn(data: *mut c_void, item: u32) -> Held<Outlet>,
     loans: unsafe extern "C" fn(data: *mut c_void) -> Held<Loans>,
+    offer: unsafe extern "C" fn(data: *mut c_void, row: u64, callback: FlatCallback),
 }
 
-frozen!(LaneTable, 24, slot @ 0, outlet @ 8, loans @ 16);
+frozen!(LaneTable, 32, slot @ 0, outlet @ 8, loans @ 16, offer @ 24);
 
 pub(crate) const NAME: &str = "plugyard.lane/1";
 
@@ -123,7 +128,21 @@ pub(crate) extern "C" fn table_of<E: LaneEndpoint>(name: Bytes<'_>) -> Table {
         // SAFETY: `Lane` passes its port's data.
         unsafe { hand_out(data, E::loans) }
     }
-    let table = const { &LaneTable { slot: slot::<E>, outlet: outlet::<E>, loans: loans::<E> } };
+    unsafe extern "C" fn offer<E: LaneEndpoint>(
+        data: *mut c_void,
+        row: u64,
+        callback: FlatCallback,
+    ) {
+        // SAFETY: `Lane` passes its port's data.
+        let endpoint = unsafe { &*data.cast::<E>() };
+        // After a panic the row is called by its payload.
+        drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            endpoint.offer(row, callback)
+        })));
+    }
+    let table = const {
+        &LaneTable { slot: slot::<E>, outlet: outlet::<E>, loans: loans::<E>, offer: offer::<E> }
+    };
     if name.get() == NAME.as_bytes() { Table::undescribed(table) } else { Table::ABSENT }
 }
 
@@ -152,6 +171,12 @@ impl Lane<'_> {
     pub fn outlet(self, item: u32) -> Option<Held<Outlet>> {
         // SAFETY: as above.
         unsafe { (self.table.as_ref().outlet)(self.data, item) }.into_option()
+    }
+
+    /// See [`LaneEndpoint::offer`].
+    pub fn offer(self, row: u64, callback: FlatCallback) {
+        // SAFETY: as above.
+        unsafe { (self.table.as_ref().offer)(self.data, row, callback) }
     }
 
     /// See [`LaneEndpoint::loans`].

@@ -1,36 +1,25 @@
-//! The end of the host's event queue, into which plugins write small events themselves.
+//! The end of the host's event queue, into which plugins write events of a few numbers themselves.
 
-use std::cell::{Cell, UnsafeCell};
+use std::cell::Cell;
 use std::ops::Deref;
 use std::rc::Rc;
 
-use super::FollowUp;
-use crate::{Callback, Sink, Status, guard};
+use super::{FollowUp, Words};
+use crate::Callback;
 
-/// One event, in one cache line.
-#[repr(C, align(64))]
+/// One event.
+#[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
-    /// The host's number for the event and its sender.
+    /// The host's number for the event, its sender and its types.
     pub route: u32,
     /// How many events led to this one.
-    pub depth: u16,
-    len: u16,
-    payload: [u8; Self::CAPACITY],
+    pub depth: u32,
+    /// The arguments.
+    pub words: Words,
 }
 
-frozen!(Record, 64, route @ 0, depth @ 4, len @ 6, payload @ 8);
-
-impl Record {
-    /// The most bytes that the arguments may take.
-    pub const CAPACITY: usize = 56;
-
-    /// The encoded arguments.
-    #[inline(always)]
-    pub fn arguments(&self) -> &[u8] {
-        &self.payload[..usize::from(self.len).min(Self::CAPACITY)]
-    }
-}
+frozen!(Record, 48, route @ 0, depth @ 4, words @ 8);
 
 /// Events, first in and first out.
 #[repr(C)]
@@ -42,12 +31,11 @@ pub struct Ring {
     /// How many may wait just now. It is never more than there are records.
     room: Cell<u64>,
     /// The depth of an event that is dispatched now.
-    pub depth: Cell<u16>,
-    is_writing: Cell<bool>,
-    records: [UnsafeCell<Record>; Self::CAPACITY],
+    pub depth: Cell<u32>,
+    records: [Cell<Record>; Self::CAPACITY],
 }
 
-frozen!(Ring, 65600, head @ 0, tail @ 8, room @ 16, depth @ 24, is_writing @ 26, records @ 64);
+frozen!(Ring, 49184, head @ 0, tail @ 8, room @ 16, depth @ 24, records @ 32);
 
 impl Ring {
     /// The most events that it holds.
@@ -55,17 +43,9 @@ impl Ring {
 
     /// An empty ring, with all its room.
     pub fn new() -> Rc<Self> {
-        let (head, tail, depth, is_writing) = Default::default();
-        let records =
-            [const { UnsafeCell::new(Record { route: 0, depth: 0, len: 0, payload: [0; _] }) }; _];
-        Rc::new(Self {
-            head,
-            tail,
-            room: Cell::new(Self::CAPACITY as u64),
-            depth,
-            is_writing,
-            records,
-        })
+        let (head, tail, depth) = Default::default();
+        let records = [const { Cell::new(Record { route: 0, depth: 0, words: [0; _] }) }; _];
+        Rc::new(Self { head, tail, room: Cell::new(Self::CAPACITY as u64), depth, records })
     }
 
     /// How many events wait.
@@ -86,22 +66,21 @@ impl Ring {
         self.room.set(room.min(Self::CAPACITY) as u64);
     }
 
-    /// Takes the first event, if it `is_wanted`.
+    /// The first event.
     #[inline(always)]
-    pub fn pop_if(&self, is_wanted: impl FnOnce(u32, u16) -> bool) -> Option<Record> {
-        let head = self.head.get();
-        // SAFETY: the only record that is ever borrowed is the one at `tail`, while there is room for
-        // it, and that is not among those that wait.
-        let record = (head != self.tail.get()).then(|| unsafe { *self.record(head) })?;
-        (is_wanted(record.route, record.depth) && head == self.head.get()).then(|| {
-            self.head.set(head + 1);
-            record
-        })
+    pub fn first(&self) -> Option<Record> {
+        (self.waiting() > 0).then(|| self.record(self.head.get()).get())
+    }
+
+    /// Removes it, if there is one.
+    #[inline(always)]
+    pub fn remove_first(&self) {
+        self.head.set((self.head.get() + 1).min(self.tail.get()));
     }
 
     #[inline(always)]
-    fn record(&self, position: u64) -> *mut Record {
-        self.records[position as usize % Self::CAPACITY].get()
+    fn record(&self, position: u64) -> &Cell<Record> {
+        &self.records[position as usize % Self::CAPACITY]
     }
 }
 
@@ -118,30 +97,20 @@ pub struct Outlet {
 frozen!(Outlet, 24, ring @ 0, follow_up @ 8, route @ 16, is_open @ 20);
 
 impl Outlet {
-    /// Queues the event whose arguments `write` gives. Returns whether it has, or `None` if the host
-    /// is to try: the ring is full, or `write` has failed and may need more room. So `false` means a panic.
+    /// Queues an event with these arguments. Returns `false` if the host has to.
     #[inline(always)]
-    pub fn dispatch(&self, write: impl FnOnce(&mut Sink<'_>) -> Status) -> Option<bool> {
+    pub fn dispatch(&self, words: Words) -> bool {
         // SAFETY: the outlet's owner keeps the ring.
         let ring = unsafe { &*self.ring };
         let tail = ring.tail.get();
-        if tail - ring.head.get() >= ring.room.get() || ring.is_writing.get() {
+        if tail - ring.head.get() >= ring.room.get() || !self.is_open.get() {
             std::hint::cold_path();
-            return None;
+            return false;
         }
-        ring.is_writing.set(true);
-        // SAFETY: there is room, so this record does not wait. Nobody else writes until the flag is cleared.
-        let record = unsafe { &mut *ring.record(tail) };
-        let (status, len) = Sink::fill_array(&mut record.payload, |sink| guard(sink, write));
-        (record.route, record.depth, record.len) = (self.route, ring.depth.get(), len as u16);
-        ring.is_writing.set(false);
-        if status != Status::OK || !self.is_open.get() {
-            std::hint::cold_path();
-            return (status == Status::PANICKED).then_some(false);
-        }
+        ring.record(tail).set(Record { route: self.route, depth: ring.depth.get(), words });
         ring.tail.set(tail + 1);
         self.follow_up.run();
-        Some(true)
+        true
     }
 }
 
@@ -182,24 +151,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_event_is_left_to_the_host_if_it_is_large_or_nested_or_has_no_room() {
+    fn an_event_is_left_to_the_host_if_there_is_no_room_or_the_outlet_is_closed() {
         let ring = Ring::new();
         let outlet = OwnedOutlet::new(ring.clone(), 7, None);
-        let send = |bytes: &[u8]| {
-            outlet
-                .dispatch(|sink| if sink.push([bytes]) { Status::OK } else { Status::TOO_LARGE })
-                .is_some()
-        };
-        assert!(send(&[1; Record::CAPACITY]) && !send(&[1; Record::CAPACITY + 1]));
-        assert_eq!(
-            outlet.dispatch(|_| if send(&[2]) { Status::FAILED } else { Status::OK }),
-            Some(true)
+        assert_eq!((0..2_000).filter(|&word| outlet.dispatch([word; _])).count(), Ring::CAPACITY);
+        ring.remove_first();
+        assert!(
+            outlet.dispatch([0; _])
+                && ring.first().is_some_and(|own| (own.route, own.words[4]) == (7, 1))
         );
-        assert_eq!(outlet.dispatch(|_| panic!("in `Serialize`")), Some(false));
-        assert_eq!((0..Ring::CAPACITY).filter(|_| send(&[3])).count(), Ring::CAPACITY - 2);
-        assert_eq!(ring.pop_if(|route, _| route == 7).unwrap().arguments(), [1; Record::CAPACITY]);
-        assert!(send(&[4]) && ring.pop_if(|_, _| true).unwrap().arguments().is_empty());
+        ring.remove_first();
         outlet.close();
-        assert!(!send(&[5]) && ring.waiting() == Ring::CAPACITY - 1);
+        assert!(!outlet.dispatch([0; _]) && ring.waiting() == Ring::CAPACITY - 1);
     }
 }

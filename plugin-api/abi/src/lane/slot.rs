@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::thread::LocalKey;
 
 use super::FollowUp;
+use super::flat::{Failure, FlatCallback, FlatEntry, Words};
 use super::frames::{Frames, MAX_NESTING};
 use crate::callback::CallFn;
 use crate::{Callback, Sink, Status};
@@ -25,6 +26,8 @@ pub struct Slot {
     /// These two are the provider's callback, while the slot is open.
     call: Cell<Option<CallFn>>,
     data: Cell<*mut c_void>,
+    /// The provider's flat callback, while that can be used.
+    flat: Cell<*const FlatEntry>,
     label: Cell<*mut c_void>,
     frames: Cell<*const Frames>,
     /// The main thread's label, for a crash report.
@@ -34,7 +37,7 @@ pub struct Slot {
     takes_loans: Cell<bool>,
 }
 
-frozen!(Slot, 56, call @ 0, data @ 8, label @ 16, frames @ 24, current @ 32, follow_up @ 40, is_in_use @ 48, takes_loans @ 49);
+frozen!(Slot, 64, call @ 0, data @ 8, flat @ 16, label @ 24, frames @ 32, current @ 40, follow_up @ 48, is_in_use @ 56, takes_loans @ 57);
 
 impl Slot {
     /// Calls the method as the host would. `None` if the host has to.
@@ -42,7 +45,29 @@ impl Slot {
     /// Afterwards, and once a failure has been dealt with, call [`finish`](Self::finish).
     #[inline(always)]
     pub fn call(&self, input: &[u8], reply: &mut Sink<'_>) -> Option<Status> {
-        let call = self.call.get()?;
+        let (call, data) = (self.call.get()?, self.data.get());
+        // SAFETY: `call` was made for `data`, whose owner the slot keeps while it is in use.
+        self.enter(
+            #[inline(always)]
+            || unsafe { call(data, input.into(), reply) },
+        )
+    }
+
+    /// The same for words. A slot that takes them needs no `finish` after a success.
+    #[inline(always)]
+    pub fn call_flat(&self, words: Words) -> Option<Result<u64, Failure>> {
+        // SAFETY: the entry lies in its owner, which an open slot keeps.
+        let entry = unsafe { self.flat.get().as_ref() }?;
+        // SAFETY: the slot keeps that owner while it is in use, too.
+        self.enter(
+            #[inline(always)]
+            || unsafe { entry.call(words) },
+        )
+    }
+
+    /// For a slot that is open. `call` must not unwind, which no function across the boundary does.
+    #[inline(always)]
+    fn enter<T>(&self, call: impl FnOnce() -> T) -> Option<T> {
         // SAFETY: a slot that has been opened keeps its frames for good. The label is a native
         // thread-local with no destructor, so it lasts as long as the thread, which a slot cannot leave.
         let (frames, current) = unsafe { (&*self.frames.get(), &*self.current.get()) };
@@ -54,13 +79,11 @@ impl Slot {
         frames.labels[depth].store(label, Release);
         frames.depth.store(depth + 1, Relaxed);
         let (outer, was_in_use) = (current.replace(label), self.is_in_use.replace(true));
-        // SAFETY: `call` was made for `data`, whose owner the slot keeps while it is in use. It has a
-        // guard, so the lines below are reached.
-        let status = unsafe { call(self.data.get(), input.into(), reply) };
+        let outcome = call();
         self.is_in_use.set(was_in_use);
         current.set(outer);
         frames.depth.store(depth, Relaxed);
-        Some(status)
+        Some(outcome)
     }
 
     /// Lets the host do what it does after a call through its port.
@@ -74,6 +97,23 @@ impl Slot {
     pub fn takes_loans(&self) -> bool {
         self.takes_loans.get()
     }
+}
+
+/// What a client and its provider agree on, beyond payloads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Abilities {
+    /// Their arguments and their result are the same words.
+    pub takes_words: bool,
+    /// The provider can be lent what the client lends.
+    pub takes_loans: bool,
+}
+
+/// What a slot leads to.
+pub trait Callee: Any {
+    /// Its callback.
+    fn callback(&self) -> Option<&Callback>;
+    /// The same for words, if it has that.
+    fn flat_callback(&self) -> Option<&FlatCallback>;
 }
 
 /// A [`Slot`], as the host has it.
@@ -92,6 +132,7 @@ impl OwnedSlot {
         let slot = Slot {
             call: None.into(),
             data: Cell::new(ptr::null_mut()),
+            flat: Cell::new(ptr::null()),
             label: Cell::new(ptr::null_mut()),
             frames: Cell::new(ptr::null()),
             current: Cell::new(ptr::null()),
@@ -102,22 +143,23 @@ impl OwnedSlot {
         Self { slot, owners: RefCell::default(), frames: RefCell::default() }
     }
 
-    /// Leads calls to the `callback` of `owner`. Each puts `label` on `frames` and into `current`.
-    pub fn open<T: 'static, L: Sync>(
+    /// Leads calls to `owner`. Each puts `label` on `frames` and into `current`.
+    pub fn open<L: Sync>(
         &self,
-        owner: Rc<T>,
-        callback: fn(&T) -> Option<&Callback>,
+        owner: Rc<impl Callee>,
         label: &'static L,
         (frames, current): (&Arc<Frames<L>>, &'static LocalKey<Cell<Option<&'static L>>>),
-        takes_loans: bool,
+        Abilities { takes_words, takes_loans }: Abilities,
     ) {
         let _earlier = self.close();
         if !HAS_NATIVE_THREAD_LOCALS {
             return;
         }
-        // It is borrowed from an `Rc` that is kept, so nothing can replace or drop it.
-        let Some((call, data)) = callback(&owner).map(Callback::parts) else { return };
+        // Both are borrowed from an `Rc` that is kept, so nothing can replace or drop them.
+        let Some((call, data)) = owner.callback().map(Callback::parts) else { return };
         let slot = &self.slot;
+        let flat = owner.flat_callback().filter(|_| takes_words && slot.follow_up.0.is_none());
+        let flat = flat.map_or(ptr::null(), |own| &raw const own.entry);
         if slot.frames.replace(Arc::as_ptr(frames).cast()) != slot.frames.get() {
             self.frames.borrow_mut().push(frames.clone());
         }
@@ -126,12 +168,14 @@ impl OwnedSlot {
         self.owners.borrow_mut().push(owner);
         slot.takes_loans.set(takes_loans);
         slot.data.set(data);
+        slot.flat.set(flat);
         slot.call.set(Some(call));
     }
 
     /// Leaves calls to the host. Returns the owners that no call needs any more.
     pub fn close(&self) -> Vec<Rc<dyn Any>> {
         self.slot.call.set(None);
+        self.slot.flat.set(ptr::null());
         self.slot.takes_loans.set(false);
         if self.slot.is_in_use.get() { Vec::new() } else { self.owners.take() }
     }
@@ -146,6 +190,16 @@ mod tests {
         static CURRENT: Cell<Option<&'static u8>> = const { Cell::new(None) };
     }
 
+    impl Callee for Callback {
+        fn callback(&self) -> Option<&Callback> {
+            Some(self)
+        }
+
+        fn flat_callback(&self) -> Option<&FlatCallback> {
+            None
+        }
+    }
+
     #[test]
     fn a_call_is_labelled_and_its_callback_outlives_a_close_in_the_middle_of_it() {
         let (slot, frames, witness) =
@@ -157,7 +211,7 @@ mod tests {
             assert!(seen.labels().eq([&7]));
             Status::OK
         });
-        slot.open(Rc::new(callback), |own| Some(own), &7, (&frames, &CURRENT), false);
+        slot.open(Rc::new(callback), &7, (&frames, &CURRENT), Abilities::default());
         let call = || Buffer::default().fill(99, |reply| slot.slot.call(&[], reply));
         assert_eq!([call(), call()], [Some(Status::OK), None]);
         assert!(frames.labels().next().is_none() && CURRENT.get().is_none());

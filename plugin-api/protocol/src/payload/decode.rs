@@ -77,7 +77,7 @@ impl<'de> Decoder<'de> {
         if const { size_of::<V>() == 0 && size_of::<V::Value>() == size_of::<Vec<u8>>() } {
             each_number!(N => {
                 if let Ok(vec) = cast!(&mut vec, &mut Option<Vec<N>>) && is_stds::<V>() {
-                    *vec = self.take_run::<N>().map(bytemuck::pod_collect_to_vec);
+                    *vec = self.take_run::<N>().map(|bytes| bytemuck::try_cast_slice(bytes).map_or_else(|_| bytemuck::pod_collect_to_vec(bytes), <[N]>::to_vec));
                 }
             });
         }

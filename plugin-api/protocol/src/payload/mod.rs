@@ -13,6 +13,7 @@ mod run;
 #[cfg(test)]
 mod tests;
 mod value;
+mod words;
 
 use std::fmt::{self, Display};
 
@@ -23,6 +24,7 @@ pub use decode::Decoder;
 pub use encode::Encoder;
 pub use run::{Number, disable_runs, without_runs};
 pub use value::Value;
+pub use words::{Word, WordTypes};
 
 /// The most bytes that the arguments or the result of one call may take.
 pub const MAX_PAYLOAD: usize = 16 << 20;
