@@ -213,16 +213,7 @@ impl Cx {
     }
 
     pub(crate) fn declare_events(&self, events: &[&'static Member]) -> Result<(), Error> {
-        let link = self.link();
-        let number = |&event: &&'static Member| {
-            Ok((
-                event,
-                link.register(&Request::Emit { item: event.item(), declared: true }, None)?.item,
-            ))
-        };
-        let numbers = events.iter().map(number).collect::<Result<_, Error>>()?;
-        link.add_events(numbers);
-        Ok(())
+        self.link().add_events(events, true)
     }
 
     /// The same context, for a client of these methods.

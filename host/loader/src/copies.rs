@@ -5,9 +5,12 @@ use std::env::consts::DLL_SUFFIX;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use plugyard_common::AsProblem;
 use plugyard_common::catalog::{Digest, Fingerprint, LoadError};
+use plugyard_common::sync::lock;
 use plugyard_common::text::file_name;
 use tempfile::TempDir;
 
@@ -21,11 +24,11 @@ const PREFIX: &str = "plugyard-copies-";
 #[derive(Debug)]
 pub(crate) struct Copies {
     /// Where the folder may go, best first, and the folder once it is there.
-    places: Vec<(PathBuf, Option<Folder>)>,
-    made: u64,
+    places: Vec<(PathBuf, Mutex<Option<Folder>>)>,
+    made: AtomicU64,
     cache: Option<CopyCache>,
     /// What the cache held, until it is asked for.
-    cached: HashMap<Fingerprint, PrivateCopy>,
+    cached: Mutex<HashMap<Fingerprint, PrivateCopy>>,
 }
 
 /// Locked for as long as its host lives, which is how later hosts know to leave it alone.
@@ -38,8 +41,8 @@ struct Folder {
 impl Copies {
     pub(crate) fn new(place: Option<PathBuf>) -> Self {
         let places = place.map_or_else(files::places_for_copies, |place| vec![place]);
-        let places = places.into_iter().map(|place| (place, None)).collect();
-        Self { places, made: 0, cache: None, cached: HashMap::new() }
+        let places = places.into_iter().map(|place| (place, None.into())).collect();
+        Self { places, made: 0.into(), cache: None, cached: Mutex::default() }
     }
 
     /// Takes over the copies that an earlier process has made of the libraries in `origin`.
@@ -53,25 +56,26 @@ impl Copies {
         let mut index = None;
         let folder = Folder::create(place, |folder| index = cache.take(place, folder).ok());
         let Some((folder, index)) = folder.ok().zip(index) else { return };
-        self.made = index.made;
-        for CachedCopy { name, original, digest } in index.copies {
+        self.made = index.made.into();
+        for CachedCopy { name, original, digest, may_print } in index.copies {
             let (path, digest) = (folder.path.path().join(name), digest.parse().ok());
             let copy = PrivateCopy::new(path, Some(original).zip(digest));
-            self.cached.insert(original, copy);
+            may_print.inspect(|&known| _ = copy.may_print.set(known));
+            lock(&self.cached).insert(original, copy);
         }
-        *own = Some(folder);
+        *own = Some(folder).into();
     }
 
     pub(crate) fn cached_digest(&self, original: Fingerprint) -> Option<Digest> {
-        Some(self.cached.get(&original)?.original?.1)
+        Some(lock(&self.cached).get(&original)?.original?.1)
     }
 
-    pub(crate) fn take_cached(&mut self, original: Fingerprint) -> Option<PrivateCopy> {
-        self.cached.remove(&original)
+    pub(crate) fn take_cached(&self, original: Fingerprint) -> Option<PrivateCopy> {
+        lock(&self.cached).remove(&original)
     }
 
     pub(crate) fn drop_cached(&mut self) {
-        self.cached.clear();
+        lock(&self.cached).clear();
     }
 
     pub(crate) fn has_cache(&self) -> bool {
@@ -80,28 +84,33 @@ impl Copies {
 
     /// Leaves these copies to the next process, as far as they are fit for that.
     pub(crate) fn save_to_cache(&mut self, copies: impl Iterator<Item = PrivateCopy>) {
-        let folder = self.places.iter().find_map(|(_, folder)| Some(folder.as_ref()?.path.path()));
-        let Some((cache, folder)) = self.cache.as_ref().zip(folder) else { return };
+        let folder = self
+            .places
+            .iter()
+            .find_map(|(_, own)| Some(lock(own).as_ref()?.path.path().to_owned()));
+        let Some((cache, folder)) = self.cache.as_ref().zip(folder.as_deref()) else { return };
         let entry = |copy: PrivateCopy| {
             let (original, digest) =
                 copy.original.filter(|_| copy.path().parent() == Some(folder))?;
-            let name = file_name(copy.path()).into_owned();
+            let (name, may_print) =
+                (file_name(copy.path()).into_owned(), copy.may_print.get().copied());
             // From here on it goes with its folder.
             std::mem::forget(copy);
-            Some(CachedCopy { name, original, digest: digest.to_string() })
+            Some(CachedCopy { name, original, digest: digest.to_string(), may_print })
         };
-        let index = Index { made: self.made, copies: copies.filter_map(entry).collect() };
+        let index =
+            Index { made: *self.made.get_mut(), copies: copies.filter_map(entry).collect() };
         if !index.copies.is_empty() {
             // If it cannot be put there, the folder is removed like any other.
             drop(cache.put(folder, &index));
         }
     }
 
-    pub(crate) fn make(&mut self, original: &Path, id: &str) -> Result<PrivateCopy, LoadError> {
-        self.made += 1;
-        let name = format!("{}-{}{DLL_SUFFIX}", &id[..id.floor_char_boundary(64)], self.made);
+    pub(crate) fn make(&self, original: &Path, id: &str) -> Result<PrivateCopy, LoadError> {
+        let number = self.made.fetch_add(1, Ordering::Relaxed) + 1;
+        let name = format!("{}-{number}{DLL_SUFFIX}", &id[..id.floor_char_boundary(64)]);
         let mut tried = Vec::new();
-        for (place, folder) in &mut self.places {
+        for (place, folder) in &self.places {
             let mut source = File::open(original)
                 .map_err(|error| LoadError::Refused(FileError::from(&error).to_problem()))?;
             match copy_into(place, folder, &name, &mut source) {
@@ -115,16 +124,20 @@ impl Copies {
 
 fn copy_into(
     place: &Path,
-    folder: &mut Option<Folder>,
+    folder: &Mutex<Option<Folder>>,
     name: &str,
     source: &mut File,
 ) -> io::Result<PrivateCopy> {
-    // A cleaner of temporary files may have taken the folder away.
-    let folder = match folder.take().filter(Folder::exists) {
-        Some(existing) => folder.insert(existing),
-        None => folder.insert(Folder::create(place, |_| ())?),
+    let path = {
+        let folder = &mut *lock(folder);
+        // A cleaner of temporary files may have taken the folder away.
+        let existing = folder.take().filter(Folder::exists);
+        folder
+            .insert(existing.map_or_else(|| Folder::create(place, |_| ()), Ok)?)
+            .path
+            .path()
+            .join(name)
     };
-    let path = folder.path.path().join(name);
     let mut target = files::create_private(&path)?;
     let copy = PrivateCopy::new(path, None);
     io::copy(source, &mut target)?;

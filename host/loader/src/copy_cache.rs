@@ -37,6 +37,7 @@ pub(crate) struct CachedCopy {
     pub(crate) name: String,
     pub(crate) original: Fingerprint,
     pub(crate) digest: String,
+    pub(crate) may_print: Option<bool>,
 }
 
 impl CopyCache {

@@ -1,12 +1,13 @@
 //! Reads single files: plugins, their digests, and config.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use plugyard_common::catalog::{Catalog, Digest, Files, Fingerprint, PluginFile};
+use plugyard_common::catalog::{Catalog, Digest, Files, Fingerprint, Module, PluginFile};
 use plugyard_common::{AsProblem, Error};
 use plugyard_protocol::manifest::{self, Manifest};
 use serde::{Deserialize, Serialize};
@@ -17,18 +18,35 @@ use crate::platform::{files, format};
 
 /// Reads the plugin at `path`, or `None` if the file is no plugin. None of its code runs.
 pub fn read_plugin(path: &Path, is_fixture: bool) -> Result<Option<Rc<PluginFile>>, FileError> {
+    Ok(read_content(path)?.map(|content| content.into_file(path, is_fixture)))
+}
+
+/// As [`read_plugin`], for the manifest alone.
+pub fn read_manifest(path: &Path) -> Result<Option<Manifest>, FileError> {
+    Ok(read_content(path)?.map(|content| content.manifest))
+}
+
+/// What a plugin's file holds, in a form that threads can hand to each other.
+pub(crate) struct Content {
+    manifest: Manifest,
+    modules: BTreeMap<String, Module>,
+    fingerprint: Option<Fingerprint>,
+}
+
+pub(crate) fn read_content(path: &Path) -> Result<Option<Content>, FileError> {
     let fingerprint = fs::metadata(path).ok().as_ref().map(files::fingerprint).filter(is_reliable);
     let Some(sections) = format::read_sections(path)? else { return Ok(None) };
     let manifest = manifest::parse(&sections.manifest)
         .map_err(|error| FileError::InvalidManifest { error: error.to_string() })?;
     let modules = modules::parse(&sections.modules, &manifest)?;
-    let file = PluginFile { modules, is_fixture, fingerprint, ..PluginFile::new(path, manifest) };
-    Ok(Some(Rc::new(file)))
+    Ok(Some(Content { manifest, modules, fingerprint }))
 }
 
-/// As [`read_plugin`], for the manifest alone.
-pub fn read_manifest(path: &Path) -> Result<Option<Manifest>, FileError> {
-    Ok(read_plugin(path, false)?.and_then(Rc::into_inner).map(|file| file.manifest))
+impl Content {
+    pub(crate) fn into_file(self, path: &Path, is_fixture: bool) -> Rc<PluginFile> {
+        let Self { manifest, modules, fingerprint } = self;
+        Rc::new(PluginFile { modules, is_fixture, fingerprint, ..PluginFile::new(path, manifest) })
+    }
 }
 
 /// The hash of a file's content.

@@ -10,9 +10,11 @@ mod error;
 mod files;
 mod library;
 mod modules;
+pub mod parallel;
 pub mod platform;
 mod private_copy;
 mod scan;
+mod stage;
 
 pub use error::FileError;
 pub use files::{CrateLibrary, Disk, check_folder, digest_of, read_manifest, read_plugin};

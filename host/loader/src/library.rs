@@ -5,8 +5,7 @@
 
 #![expect(unsafe_code, reason = "this module reads a library's entry")]
 
-use std::collections::HashSet;
-use std::fs;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,10 +18,10 @@ use plugyard_common::status::{MappedLibrary, mapped};
 use crate::activity::{self, Label};
 use crate::copies::Copies;
 use crate::error::{Obstacle, Refusal};
-use crate::files::read_manifest;
-use crate::platform::files::{fingerprint, is_being_written};
-use crate::platform::linker::{Image, Linker, Mapping};
+use crate::parallel;
+use crate::platform::linker::{Linker, Mapping};
 use crate::private_copy::PrivateCopy;
+use crate::stage::{Original, Staged};
 
 /// Each retired library that cannot be unmapped keeps its memory and its mappings, and usually a thread.
 const MAX_LINGERING: usize = 512;
@@ -61,6 +60,8 @@ pub struct Loader {
     stuck: Vec<MappedLibrary>,
     /// Its own part of `LINGERING`.
     lingering: usize,
+    /// What `stage` has made of each file, by its address.
+    staged: HashMap<*const PluginFile, (Rc<PluginFile>, Result<Staged, LoadError>)>,
     copies: Copies,
     linker: Linker,
 }
@@ -78,8 +79,8 @@ struct Loaded {
 impl Loader {
     /// Private copies go to `folder`, or with none to the first usual place that works.
     pub fn new(folder: Option<PathBuf>) -> Self {
-        let (loaded, stuck, linker) = Default::default();
-        Self { loaded, stuck, lingering: 0, copies: Copies::new(folder), linker }
+        let (loaded, stuck, staged, linker) = Default::default();
+        Self { loaded, stuck, staged, lingering: 0, copies: Copies::new(folder), linker }
     }
 
     /// For a host that ends with its process. It starts from the copies that the last one made of
@@ -106,7 +107,8 @@ impl Loader {
 
     /// Has each library write out what it has printed, as a program does when it exits.
     pub fn flush_before_exit(&self) {
-        self.loaded.iter().for_each(|loaded| loaded.mapping.flush_output());
+        let printing = self.loaded.iter().filter(|loaded| loaded.copy.may_print());
+        printing.for_each(|loaded| loaded.mapping.flush_output());
     }
 
     /// Maps a private copy of the file, so that nothing done to the file can reach running code.
@@ -114,7 +116,10 @@ impl Loader {
         if LINGERING.load(Ordering::Relaxed) >= MAX_LINGERING {
             return Err(Refusal::TooManyMapped { limit: MAX_LINGERING }.into());
         }
-        let (mut copy, image) = self.stage(file)?;
+        let Staged { mut copy, image } = match self.staged.remove(&Rc::as_ptr(file)) {
+            Some((_, outcome)) => outcome,
+            None => Original::of(file).stage(&self.copies),
+        }?;
         let mapping = self.linker.open(&mut copy, &file.path, image)?;
         let (entry, guard, file) = (mapping.entry(), LibraryGuard::default(), file.clone());
         self.loaded.push(Loaded { mapping, guard: guard.clone(), file, has_flushed: false, copy });
@@ -124,30 +129,13 @@ impl Loader {
         Ok(Library { table, guard, entry })
     }
 
-    /// Copies the file, and validates the copy.
-    fn stage(&mut self, file: &PluginFile) -> Result<(PrivateCopy, Image), LoadError> {
-        if let Some(copy) = file.fingerprint.and_then(|own| self.copies.take_cached(own))
-            && let Ok(image) = Image::prepare(copy.path())
-        {
-            return Ok((copy, image));
-        }
-        let look = || fs::metadata(&file.path).ok().as_ref().map(fingerprint);
-        let before = look();
-        if before.is_none() || is_being_written(&file.path) {
-            return Err(LoadError::BeingWritten);
-        }
-        let copy = self.copies.make(&file.path, file.id());
-        if look() != before {
-            return Err(LoadError::BeingWritten);
-        }
-        let mut copy = copy?;
-        copy.original =
-            before.filter(|_| before == file.fingerprint).zip(file.digest.get().copied());
-        if read_manifest(copy.path()).ok().flatten().as_ref() != Some(&file.manifest) {
-            return Err(LoadError::BeingWritten);
-        }
-        let image = Image::prepare(copy.path())?;
-        Ok((copy, image))
+    /// Copies and validates these files on all cores, so that `load` has only to map each.
+    pub fn stage(&mut self, files: &[&Rc<PluginFile>]) {
+        let originals = Vec::from_iter(files.iter().map(|file| Original::of(file)));
+        let copies = &self.copies;
+        let outcomes = parallel::map(&originals, |original| original.stage(copies));
+        let staged = files.iter().zip(outcomes);
+        self.staged = staged.map(|(&file, own)| (Rc::as_ptr(file), (file.clone(), own))).collect();
     }
 
     /// Unmaps every library that nothing can reach any more, and lists the others that no feature
@@ -157,6 +145,7 @@ impl Loader {
         in_use: impl IntoIterator<Item = &'a LibraryGuard>,
     ) -> Vec<MappedLibrary> {
         let in_use: HashSet<_> = in_use.into_iter().map(|guard| Rc::as_ptr(&guard.0)).collect();
+        self.staged.clear();
         self.copies.drop_cached();
         let mut lingering = Vec::new();
         for mut loaded in std::mem::take(&mut self.loaded) {
@@ -191,7 +180,7 @@ impl Loaded {
             unsafe { self.mapping.destroy_thread_locals() };
             self.obstacle()
         });
-        if (obstacle.is_none() || !self.has_flushed) && Mapping::may_print(&self.copy) {
+        if (obstacle.is_none() || !self.has_flushed) && self.copy.may_print() {
             self.mapping.flush_output();
             obstacle = obstacle.or_else(|| self.obstacle());
         }

@@ -1,9 +1,12 @@
 //! The copy of a library that is loaded in its place.
 
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::{fs, io};
 
 use plugyard_common::catalog::{Digest, Fingerprint};
+
+use crate::platform::linker;
 
 /// Deleted when dropped.
 #[derive(Debug)]
@@ -13,11 +16,17 @@ pub(crate) struct PrivateCopy {
     tree: Option<PathBuf>,
     /// What it is a copy of, if that is sure enough for a later host to go by.
     pub(crate) original: Option<(Fingerprint, Digest)>,
+    /// Whether the library may have output to flush, once that has been looked up.
+    pub(crate) may_print: OnceLock<bool>,
 }
 
 impl PrivateCopy {
     pub(crate) fn new(path: PathBuf, original: Option<(Fingerprint, Digest)>) -> Self {
-        Self { path, tree: None, original }
+        Self { path, tree: None, original, may_print: OnceLock::new() }
+    }
+
+    pub(crate) fn may_print(&self) -> bool {
+        *self.may_print.get_or_init(|| linker::may_print(&self.path))
     }
 
     pub(crate) fn path(&self) -> &Path {

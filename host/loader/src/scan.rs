@@ -10,7 +10,8 @@ use plugyard_common::{AsProblem, Problem};
 use plugyard_protocol::manifest::PanicStrategy;
 
 use crate::error::FileError;
-use crate::files::{digest_of, is_reliable, read_plugin};
+use crate::files::{Content, digest_of, is_reliable, read_content};
+use crate::parallel;
 use crate::platform::files;
 use crate::platform::format::{is_named_as_library, is_named_as_native_library};
 
@@ -84,14 +85,16 @@ impl Scan<'_> {
         entries.retain(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
         entries.sort_by_cached_key(fs::DirEntry::file_name);
         let mut folders = Vec::new();
-        for entry in entries {
-            let path = entry.path();
-            match fs::metadata(&path) {
-                Ok(metadata) if metadata.is_dir() => {
+        let paths = entries.iter().map(fs::DirEntry::path);
+        let paths = Vec::from_iter(paths.map(|path| (self.trusted_fingerprint(&path), path)));
+        let looks = parallel::map(&paths, |(trusted, path)| look_at(path, *trusted));
+        for ((entry, (_, path)), look) in entries.iter().zip(paths).zip(looks) {
+            match look {
+                Ok((metadata, _)) if metadata.is_dir() => {
                     folders.push(path);
                     continue;
                 }
-                Ok(metadata) if metadata.is_file() => self.file(&path, &metadata, is_fixture),
+                Ok((metadata, Some(look))) => self.file(&path, &metadata, look, is_fixture),
                 Err(error) if is_named_as_library(&path) && path.is_symlink() => {
                     let error = FileError::BrokenLink { error: error.to_string() };
                     self.catalog.broken.push((path.clone(), error.to_problem()));
@@ -106,21 +109,22 @@ impl Scan<'_> {
         folders
     }
 
-    fn file(&mut self, path: &Path, metadata: &fs::Metadata, is_fixture: bool) {
+    fn trusted_fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        self.previous.get(path).filter(|known| known.is_trusted).map(|known| known.fingerprint)
+    }
+
+    fn file(&mut self, path: &Path, metadata: &fs::Metadata, look: Look, is_fixture: bool) {
         let fingerprint = files::fingerprint(metadata);
-        let is_trusted = is_reliable(&fingerprint);
-        let is_unchanged = |known: &Known| known.fingerprint == fingerprint && known.is_trusted;
-        if !self.previous.get(path).is_some_and(is_unchanged)
-            && let Err(error) = fs::File::open(path)
-            && !is_absence(&error)
-        {
-            return self.unreadable_file(path, &error);
-        }
-        let known = self.previous.remove(path).filter(|known| known.fingerprint == fingerprint);
-        let is_new = known.is_none();
-        let known = known.filter(|known| known.is_trusted);
-        let read = || read_plugin(path, is_fixture).map_err(|error| error.to_problem());
-        let reading = known.map_or_else(read, |known| known.reading);
+        let is_new = self.previous.get(path).is_none_or(|known| known.fingerprint != fingerprint);
+        let (reading, is_trusted) = match look {
+            Look::Unreadable(error) => return self.unreadable_file(path, &error),
+            Look::Unchanged => (self.previous[path].reading.clone(), true),
+            Look::Read { content, is_trusted } => {
+                let file = |content: Content| content.into_file(path, is_fixture);
+                (content.map(|own| own.map(file)).map_err(|error| error.to_problem()), is_trusted)
+            }
+        };
+        self.previous.remove(path);
         if matches!(reading, Ok(Some(_))) || is_named_as_native_library(path) {
             self.catalog.has_new_library |= is_new;
             // A write through another name of the file goes unseen in this folder.
@@ -170,6 +174,31 @@ impl Scan<'_> {
         self.catalog.plugins.extend(plugin.clone());
         plugin.is_some()
     }
+}
+
+/// What has been found of a regular file.
+#[expect(clippy::large_enum_variant, reason = "each lives only until the scan has taken it in")]
+enum Look {
+    Unchanged,
+    Unreadable(io::Error),
+    Read { content: Result<Option<Content>, FileError>, is_trusted: bool },
+}
+
+/// Reads the file at `path`, if it is one, unless it still has the `trusted` fingerprint.
+fn look_at(path: &Path, trusted: Option<Fingerprint>) -> io::Result<(fs::Metadata, Option<Look>)> {
+    let metadata = fs::metadata(path)?;
+    let fingerprint = files::fingerprint(&metadata);
+    let look = metadata.is_file().then(|| {
+        if trusted == Some(fingerprint) {
+            return Look::Unchanged;
+        }
+        let is_trusted = is_reliable(&fingerprint);
+        match fs::File::open(path) {
+            Err(error) if !is_absence(&error) => Look::Unreadable(error),
+            _ => Look::Read { content: read_content(path), is_trusted },
+        }
+    });
+    Ok((metadata, look))
 }
 
 fn warn_of_plugins(catalog: &mut Catalog) {

@@ -1,6 +1,6 @@
 //! Takes events in, and delivers them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -21,7 +21,8 @@ use crate::observe::{EventTap, Interest};
 use crate::queue::{ENDLESS_CHAIN, MAX_BYTES, Position, Queue, Route};
 use crate::registry::Registry;
 use crate::remote::{self, Remote};
-use crate::table::{Function, Role, Row, Rows};
+use crate::slots;
+use crate::table::{Entry, Function, Item, Role, Row, Rows, Table};
 
 /// How many events are delivered before timers, reloads and other threads get their turn.
 pub(crate) const BATCH: usize = 1_024;
@@ -34,9 +35,6 @@ pub const ELSEWHERE: &str = "another environment";
 pub(crate) fn write_arguments(writer: Writer<'_>, arguments: &mut Buffer) -> Result<(), Error> {
     arguments.fill(MAX_PAYLOAD, |sink| check(writer.write(sink), sink.written()))
 }
-
-use crate::slots;
-use crate::table::{Entry, Item, Table};
 
 type Event = crate::queue::Event<Done>;
 
@@ -52,6 +50,8 @@ pub(crate) struct Events {
     queue: RefCell<Queue<Done>>,
     /// That of the queue.
     ring: Rc<Ring>,
+    /// Set when a feature uses its port, which is its only way to change the table or the queue's front.
+    pub(crate) has_host_run: Cell<bool>,
     pub(crate) tap: EventTap,
     registry: Rc<Registry>,
     invoker: Invoker,
@@ -75,6 +75,7 @@ impl Events {
         Self {
             ring: queue.ring.clone(),
             queue: queue.into(),
+            has_host_run: false.into(),
             tap,
             registry,
             invoker,
@@ -217,10 +218,11 @@ impl Events {
     #[inline]
     pub(crate) fn deliver_batch(&self, deadline: Option<Instant>) {
         slots::settle(&self.registry, &self.invoker);
-        self.deliver_while(|count| {
-            // The clock costs as much as a quick event does, so a long batch reads it less often.
+        // The clock costs as much as a quick event does, so a long batch reads it less often.
+        let stride = if deadline.is_some() { 16 } else { BATCH };
+        self.deliver_while(stride, |count| {
             let is_late = |deadline| {
-                (count.is_power_of_two() || count % 16 == 0) && Instant::now() >= deadline
+                (count.is_power_of_two() || count % stride == 0) && Instant::now() >= deadline
             };
             count < BATCH && self.deferred.borrow().is_empty() && !deadline.is_some_and(is_late)
         });
@@ -234,7 +236,7 @@ impl Events {
         self.admit_while(|queue| queue.from_threads < limit);
         let backlog = self.queue.borrow().len();
         let mut follow_ups_since = None;
-        self.deliver_while(|count| {
+        self.deliver_while(1, |count| {
             count < backlog
                 || count < backlog + more
                     && follow_ups_since.get_or_insert_with(Instant::now).elapsed()
@@ -257,7 +259,7 @@ impl Events {
         };
         self.admit_thread_events();
         if !is_blocked() {
-            self.deliver_while(|count| count < BATCH && !is_blocked());
+            self.deliver_while(1, |count| count < BATCH && !is_blocked());
         }
         is_blocked()
     }
@@ -289,70 +291,74 @@ impl Events {
     }
 
     /// Delivers an event, and another for as long as `goes_on` says so, given the count so far.
+    ///
+    /// While listeners do nothing but take words, it is asked only at counts that are a power of two
+    /// or a multiple of `stride`.
     #[inline]
-    fn deliver_while(&self, mut goes_on: impl FnMut(usize) -> bool) {
-        let mut count = 0;
-        let mut goes_on = || {
-            count += 1;
-            goes_on(count)
-        };
+    fn deliver_while(&self, stride: usize, mut goes_on: impl FnMut(usize) -> bool) {
+        let mut count = 0_usize;
         while !self.queue.borrow().is_empty() {
-            let from_ring = self.deliver_from_ring(&mut goes_on);
-            if from_ring.is_none() {
+            let end = (count + 1).next_power_of_two().min((count + 1).next_multiple_of(stride));
+            count += self.deliver_from_ring(end - count).unwrap_or_else(|| {
                 self.deliver_next();
-            }
+                1
+            });
             slots::settle(&self.registry, &self.invoker);
-            if !from_ring.unwrap_or_else(&mut goes_on) {
+            if !goes_on(count) {
                 break;
             }
         }
     }
 
-    /// Delivers the next event as words, and those of the same route after it for as long as nothing
-    /// else happens. Returns the last answer of `goes_on`, or `None` if the next event needs a payload.
+    /// Delivers the next event as words, and those of the same route after it, up to `limit` and for
+    /// as long as nothing else happens. Returns how many, or `None` if the next needs a payload.
     #[inline(always)]
-    fn deliver_from_ring(&self, mut goes_on: impl FnMut() -> bool) -> Option<bool> {
+    fn deliver_from_ring(&self, limit: usize) -> Option<usize> {
         let (ring, stack) = (&*self.ring, &*self.invoker.stack);
-        let next = || {
-            ring.first()
-                .filter(|own| own.depth != ENDLESS_CHAIN - 1 && self.queue.borrow().is_at_ring())
-        };
-        let mut record = next()?;
-        let (listeners, changes) = {
+        let next = || ring.first().filter(|own| own.depth != ENDLESS_CHAIN - 1);
+        let mut record = next().filter(|_| self.queue.borrow().is_at_ring())?;
+        let listeners = {
             let (table, route) =
                 (self.registry.table.borrow(), self.queue.borrow().route(record.route));
             let item = &table[route.item];
             let is_watched = item.remote.is_some() || self.tap.interest.get() == Interest::All;
             (!is_watched && item.listens_to_words(route.types))
-                .then(|| (item.rows(Role::Answers).clone(), table.changes))?
+                .then(|| item.rows(Role::Answers).clone())?
         };
-        let frame = stack.push();
-        let goes_on = loop {
+        let (frame, mut left) = (stack.push(), limit);
+        self.has_host_run.set(false);
+        loop {
             ring.remove_first();
             ring.depth.set(record.depth.saturating_add(1));
-            for row in listeners.iter() {
-                let Some((callback, label)) = row.entry.flat.get() else { continue };
-                frame.enter(label);
-                if let Err(failure) = callback.call(record.words) {
-                    self.listener_failed(row, failure.0, &failure.1, &mut None);
-                }
-            }
-            if !goes_on() {
-                break false;
-            }
+            for_each_unrolled(
+                &listeners,
+                #[inline(always)]
+                |row| {
+                    let Some((callback, label)) = row.entry.flat.get() else { return };
+                    frame.enter(label);
+                    if let Err(failure) = callback.call(record.words) {
+                        self.flat_listener_failed(row, &failure);
+                    }
+                },
+            );
+            left -= 1;
             match next() {
-                Some(own)
-                    if own.route == record.route
-                        && self.registry.table.borrow().changes == changes =>
-                {
-                    record = own
+                Some(own) if own.route == record.route && left > 0 && !self.has_host_run.get() => {
+                    record = own;
                 }
-                _ => break true,
+                _ => break,
             }
             stack.heartbeat.beat();
-        };
+        }
         ring.depth.set(0);
-        Some(goes_on)
+        Some(limit - left)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn flat_listener_failed(&self, row: &Row, (status, message): &(Status, Buffer)) {
+        self.listener_failed(row, *status, message, &mut None);
+        self.has_host_run.set(true);
     }
 
     #[inline(never)]
@@ -427,6 +433,29 @@ impl Events {
     pub(crate) fn fire_once(&self, row: &Rc<Row>) {
         self.registry.remove(row);
         self.invoker.notify(row, &[]);
+    }
+}
+
+/// Gives each of the first twelve items a copy of `body`. A processor predicts where a call goes by
+/// where it comes from, and fails at that if one instruction calls ten libraries in turn.
+#[inline(always)]
+fn for_each_unrolled<T>(items: &[T], mut body: impl FnMut(&T)) {
+    let mut items = items.iter();
+    macro_rules! next {
+        () => {
+            body(match items.next() {
+                Some(item) => item,
+                None => return,
+            })
+        };
+    }
+    macro_rules! four {
+        () => {
+            [next!(), next!(), next!(), next!()]
+        };
+    }
+    loop {
+        _ = [four!(), four!(), four!()];
     }
 }
 

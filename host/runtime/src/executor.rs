@@ -9,8 +9,8 @@ use plugyard_common::catalog::{Digest, PluginFile};
 use plugyard_common::status::{State, starting};
 use plugyard_common::text::list;
 use plugyard_loader::activity::Label;
-use plugyard_loader::digest_of;
 use plugyard_loader::platform::files::is_being_written;
+use plugyard_loader::{digest_of, parallel};
 use plugyard_planner::resolve::{Layout, Location};
 use plugyard_planner::{
     Action, Failure, Launch, Notice, Observation, Outcome, SavedState, Started, StatePolicy,
@@ -45,9 +45,7 @@ impl Executor {
         let Self { runtime, libraries, status, .. } = self;
         match action {
             Action::Scan(order) => return Some(Outcome::Scanned(self.folders.scan(order).into())),
-            Action::Hash(files) => {
-                return Some(Outcome::Hashed(files.into_iter().map(hash).collect()));
-            }
+            Action::Hash(files) => return Some(hash(files)),
             Action::Load(builds) => return Some(self.load(builds)),
             Action::Inspect => return Some(self.inspect()),
             Action::Stop(ids) => return Some(self.stop(ids)),
@@ -146,6 +144,7 @@ impl Executor {
     }
 
     fn load(&mut self, builds: Vec<(Rc<PluginFile>, Digest)>) -> Outcome {
+        self.libraries.stage(&builds);
         let failures = builds.into_iter().filter_map(|(file, digest)| {
             let error = self.loading(&file, |libraries| libraries.load(&file, digest)).err()?;
             Some((file, error))
@@ -249,7 +248,9 @@ impl Executor {
     }
 }
 
-fn hash(file: Rc<PluginFile>) -> (Rc<PluginFile>, Option<Digest>) {
-    let digest = (!is_being_written(&file.path)).then(|| digest_of(&file.path).ok());
-    (file, digest.flatten())
+fn hash(files: Vec<Rc<PluginFile>>) -> Outcome {
+    let paths = Vec::from_iter(files.iter().map(|file| &file.path));
+    let digests =
+        parallel::map(&paths, |path| (!is_being_written(path)).then(|| digest_of(path).ok())?);
+    Outcome::Hashed(files.into_iter().zip(digests).collect())
 }

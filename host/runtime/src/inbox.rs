@@ -276,18 +276,26 @@ impl Inbox {
         self.messages.try_iter().take(self.messages.len())
     }
 
-    /// Is ready when there is a message.
-    pub(crate) fn select_messages(&self) -> Select<'_> {
-        let mut select = Select::new();
-        select.recv(&self.messages);
-        select
+    /// The channel of messages, and that of events.
+    pub(crate) fn channels(&self) -> [&dyn Channel; 2] {
+        [&self.messages, &self.events]
+    }
+}
+
+/// A channel of any type, to wait on.
+pub(crate) trait Channel {
+    /// Unlike `Select::try_ready`, this neither spins nor yields.
+    fn has_any(&self) -> bool;
+    fn add_to<'a>(&'a self, select: &mut Select<'a>);
+}
+
+impl<T> Channel for Receiver<T> {
+    fn has_any(&self) -> bool {
+        !self.is_empty()
     }
 
-    /// Is ready when there is anything new.
-    pub(crate) fn select_all(&self) -> Select<'_> {
-        let mut select = self.select_messages();
-        select.recv(&self.events);
-        select
+    fn add_to<'a>(&'a self, select: &mut Select<'a>) {
+        select.recv(self);
     }
 }
 

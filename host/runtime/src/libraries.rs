@@ -69,6 +69,18 @@ impl Libraries {
         }
     }
 
+    /// Does ahead of `load`, and for all of these builds at once, what runs none of their code.
+    pub(crate) fn stage(&mut self, builds: &[(Rc<PluginFile>, Digest)]) {
+        let is_linked = |file| self.options.linked.iter().any(|(own, _)| Rc::ptr_eq(own, file));
+        let mapped_here = builds.iter().filter(|(file, digest)| {
+            !self.loaded.contains_key(digest)
+                && !is_linked(file)
+                && !self.isolated.contains(file.id())
+        });
+        let files = Vec::from_iter(mapped_here.map(|(file, _)| file));
+        self.loader.stage(&files);
+    }
+
     /// Has the code of this build ready for `prepare`.
     pub(crate) fn load(&mut self, file: &Rc<PluginFile>, digest: Digest) -> Result<(), LoadError> {
         if self.loaded.get(&digest).is_none_or(|code| code.exit().is_some()) {

@@ -68,6 +68,7 @@ impl MainPort {
             return self.refuse(reply);
         };
         let status = body(&server, reply);
+        server.events.has_host_run.set(true);
         if self.instance.is_embedder {
             server.finish_for_embedder();
         }

@@ -14,7 +14,7 @@ use crate::clock::Clock;
 use crate::deferred::DeferredList;
 use crate::descriptors::DescriptorStore;
 use crate::events::Events;
-use crate::inbox::{self, Inbox};
+use crate::inbox::{self, Channel, Inbox};
 use crate::instance::Instance;
 use crate::invoker::Invoker;
 use crate::notifier::LoopNotifier;
@@ -83,9 +83,8 @@ impl Server {
     /// Sleeps until another thread or `also` has something, or until the deadline.
     pub(crate) fn sleep<T>(&self, also: &Receiver<T>, deadline: Option<Instant>) {
         if !self.skip_sleep(|| self.next_due()) {
-            let mut select = self.select_all();
-            select.recv(also);
-            self.wait(select, deadline);
+            let [messages, events, arrivals] = self.channels();
+            self.wait(&[messages, events, arrivals, also], deadline);
         }
     }
 
@@ -98,9 +97,12 @@ impl Server {
         }
     }
 
-    fn wait(&self, mut select: Select<'_>, deadline: Option<Instant>) {
-        let remote = self.calls.routes.remote.as_ref();
-        if !remote.is_some_and(|remote| remote.wait(&mut || select.try_ready().is_ok(), deadline)) {
+    fn wait(&self, channels: &[&dyn Channel], deadline: Option<Instant>) {
+        let (remote, mut has_work) =
+            (self.calls.routes.remote.as_ref(), || channels.iter().any(|own| own.has_any()));
+        if !remote.is_some_and(|remote| remote.wait(&mut has_work, deadline)) {
+            let mut select = Select::new();
+            channels.iter().for_each(|channel| channel.add_to(&mut select));
             inbox::wait(select, deadline);
         }
     }
@@ -131,10 +133,10 @@ impl Server {
         skips
     }
 
-    fn select_all(&self) -> Select<'_> {
-        let mut select = self.inbox.select_all();
-        select.recv(&self.events.arrivals.events);
-        select
+    /// That of messages, and then those of events.
+    fn channels(&self) -> [&dyn Channel; 3] {
+        let [messages, events] = self.inbox.channels();
+        [messages, events, &self.events.arrivals.events]
     }
 
     fn fire_timers(&self, may_fire: impl Fn(&Row) -> bool) {
@@ -149,21 +151,20 @@ impl Server {
         }
     }
 
-    /// Gives the features that are not off limits their timers and their events. Returns what to wait
-    /// on and until when, or `None` if there is more to do.
-    fn serve_bystanders(&self) -> Option<(Select<'_>, Option<Duration>)> {
+    /// Gives the features that are not off limits their timers and their events. Returns whether
+    /// to wait for events too, and until when, or `None` if there is more to do.
+    fn serve_bystanders(&self) -> Option<(bool, Option<Duration>)> {
         let off_limits = self.off_limits.borrow();
         let Some(off_limits) = off_limits.as_ref().filter(|_| self.invoker.stack.is_empty()) else {
-            return Some((self.inbox.select_messages(), None));
+            return Some((false, None));
         };
         let is_off_limits = |instance: &Instance| off_limits.contains(instance.id());
         self.fire_timers(|row| !is_off_limits(&row.owner));
-        let select = match self.events.deliver_past(is_off_limits) {
-            true => self.inbox.select_messages(),
-            false if self.events.has_any() => return None,
-            false => self.select_all(),
-        };
-        Some((select, self.timers.borrow_mut().next_due(|row| !is_off_limits(&row.owner))))
+        let takes_events = !self.events.deliver_past(is_off_limits);
+        if takes_events && self.events.has_any() {
+            return None;
+        }
+        Some((takes_events, self.timers.borrow_mut().next_due(|row| !is_off_limits(&row.owner))))
     }
 }
 
@@ -177,14 +178,15 @@ impl Serve for Server {
             if is_done() {
                 break;
             }
-            let Some((select, timer)) = self.serve_bystanders() else { continue };
+            let Some((takes_events, timer)) = self.serve_bystanders() else { continue };
             if !self.scheduler.has_work()
                 && !is_done()
                 && !self.skip_sleep(|| in_flight.next_deadline())
             {
                 let due = timer.into_iter().chain(in_flight.next_deadline());
                 let due = due.filter_map(|time| self.clock.instant(time));
-                self.wait(select, due.chain(deadline).chain(expiry).min());
+                let channels = &self.channels()[..if takes_events { 3 } else { 1 }];
+                self.wait(channels, due.chain(deadline).chain(expiry).min());
             }
         }
         holds.has_changed.set(true);

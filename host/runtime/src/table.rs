@@ -254,8 +254,6 @@ pub(crate) struct Table {
     changed_slots: Vec<ItemId>,
     /// Whether the other environments have yet to hear of some types that are marked remote.
     pub(crate) has_unannounced: Cell<bool>,
-    /// How often the rows of any item have changed.
-    pub(crate) changes: u64,
     last_row: RowId,
 }
 
@@ -390,7 +388,6 @@ impl Table {
 
     fn change_rows(&mut self, id: ItemId, role: Role, change: impl FnOnce(&mut Vec<Rc<Row>>)) {
         let item = &mut self.items[id as usize];
-        self.changes += 1;
         item.heard_words.take();
         if item.key.kind == Kind::Slot && !self.changed_slots.contains(&id) {
             self.changed_slots.push(id);

@@ -242,7 +242,9 @@ mod tests {
     impl Serve for Joiner {
         fn serve_until(&self, deadline: Option<Instant>, is_done: &dyn Fn() -> bool) {
             while !is_done() && deadline.is_none_or(|deadline| Instant::now() < deadline) {
-                crate::inbox::wait(self.0.inbox.select_messages(), deadline);
+                let mut select = crossbeam_channel::Select::new();
+                self.0.inbox.channels()[0].add_to(&mut select);
+                crate::inbox::wait(select, deadline);
                 for message in self.0.inbox.messages() {
                     let Message::TaskReturned(task) = message else { continue };
                     self.0.collect(task);

@@ -56,17 +56,22 @@ impl<'a> HostLink<'a> {
         self.lane?.loans.as_deref()
     }
 
-    /// Notes the host's numbers for these events, and fetches the outlets of those that have one.
-    pub(crate) fn add_events(self, numbers: Box<[(&'static Member, u32)]>) {
-        if let Some((own, lane)) = self.lane.zip(self.port.lane()) {
-            own.outlets.add(
-                numbers
-                    .iter()
-                    .filter_map(|&(event, item)| Some((event, lane.outlet(item)?)))
-                    .collect(),
-            );
+    /// Tells the host that the feature dispatches these events.
+    pub(crate) fn add_events(
+        self,
+        events: &[&'static Member],
+        declared: bool,
+    ) -> Result<(), Error> {
+        let (mut numbers, mut outlets) = (Vec::new(), Vec::new());
+        for &event in events {
+            let item = self.register(&Request::Emit { item: event.item(), declared }, None)?.item;
+            numbers.push((event, item));
+            // The host gives that of the latest row, and two versions of one event have two rows.
+            outlets.extend(self.port.lane().and_then(|lane| Some((event, lane.outlet(item)?))));
         }
-        self.handle.events().add(numbers);
+        self.lane.inspect(|lane| lane.outlets.add(outlets.into()));
+        self.handle.events().add(numbers.into());
+        Ok(())
     }
 
     pub(crate) fn register(
@@ -158,10 +163,8 @@ impl<'a> HostLink<'a> {
     /// The host allows this to its embedder and to a listener. It tells any other to declare the event.
     #[cold]
     fn bind_late(self, event: &'static Member) -> Result<u32, Error> {
-        let item =
-            self.register(&Request::Emit { item: event.item(), declared: false }, None)?.item;
-        self.add_events([(event, item)].into());
-        Ok(item)
+        self.add_events(&[event], false)?;
+        Ok(*self.handle.events().get(event).expect("it has just been added"))
     }
 }
 

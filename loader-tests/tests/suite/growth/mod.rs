@@ -234,3 +234,47 @@ fn listeners_need_only_fit_the_sender_unless_they_dispatch_the_event_themselves(
         ["`watts` is u64 in wide, and u32 in narrow", "help: make it u64 in narrow too"],
     );
 }
+
+mod single {
+    #[plugyard_api::events]
+    pub(super) trait Gauge {
+        fn on_level(&mut self, level: f32) {}
+    }
+}
+
+#[events]
+trait Gauge {
+    fn on_level(&mut self, level: f64);
+}
+
+struct Display(Vec<f64>);
+
+#[plugin(id = "display", listens(Gauge))]
+impl Feature for Display {
+    fn setup(_: &mut Setup<Self>) -> Result<Self> {
+        Ok(Self(Vec::new()))
+    }
+}
+
+impl Gauge for Display {
+    fn on_level(&mut self, level: f64) {
+        self.0.push(level);
+    }
+}
+
+struct Bridge;
+
+#[plugin(id = "bridge", emits(single::Gauge, Gauge))]
+impl Feature for Bridge {
+    fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+        single::GaugeDispatch::dispatch_on_level(cx, 1.5)?;
+        GaugeDispatch::dispatch_on_level(cx, 2.5)?;
+        Ok(Self)
+    }
+}
+
+#[test]
+fn a_feature_can_dispatch_two_editions_of_one_event() {
+    let mut test = Kit::<Display>::new().feature::<Bridge>().start().unwrap();
+    assert_eq!(test.with_feature(|display, _| display.0.clone()), [1.5, 2.5]);
+}

@@ -85,10 +85,11 @@ impl<T> Drop for Held<T> {
     }
 }
 
-/// The table `plugyard.lane/1` of a port. Each function takes the port's `data`.
+/// The table `plugyard.lane/2` of a port. Each function takes the port's `data`.
 ///
 /// It has no description by `abi_stable`, whose check would be linked into every plugin. Its name
-/// stands for its layout, and for that of all that it leads to.
+/// stands for its layout, and for that of all that it leads to: a change to any `frozen!` line in
+/// this module needs a new name.
 #[repr(C)]
 #[derive(Debug)]
 struct LaneTable {
@@ -100,7 +101,7 @@ struct LaneTable {
 
 frozen!(LaneTable, 32, slot @ 0, outlet @ 8, loans @ 16, offer @ 24);
 
-pub(crate) const NAME: &str = "plugyard.lane/1";
+pub(crate) const NAME: &str = "plugyard.lane/2";
 
 /// Answers a port's `table` for endpoints of type `E`.
 pub(crate) extern "C" fn table_of<E: LaneEndpoint>(name: Bytes<'_>) -> Table {

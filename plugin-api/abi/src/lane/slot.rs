@@ -46,11 +46,14 @@ impl Slot {
     #[inline(always)]
     pub fn call(&self, input: &[u8], reply: &mut Sink<'_>) -> Option<Status> {
         let (call, data) = (self.call.get()?, self.data.get());
-        // SAFETY: `call` was made for `data`, whose owner the slot keeps while it is in use.
-        self.enter(
-            #[inline(always)]
-            || unsafe { call(data, input.into(), reply) },
-        )
+        // SAFETY: the slot is open. `call` was made for `data`, whose owner the slot keeps while it
+        // is in use.
+        unsafe {
+            self.enter(
+                #[inline(always)]
+                || call(data, input.into(), reply),
+            )
+        }
     }
 
     /// The same for words. A slot that takes them needs no `finish` after a success.
@@ -58,16 +61,19 @@ impl Slot {
     pub fn call_flat(&self, words: Words) -> Option<Result<u64, Failure>> {
         // SAFETY: the entry lies in its owner, which an open slot keeps.
         let entry = unsafe { self.flat.get().as_ref() }?;
-        // SAFETY: the slot keeps that owner while it is in use, too.
-        self.enter(
-            #[inline(always)]
-            || unsafe { entry.call(words) },
-        )
+        // SAFETY: the slot is open, and keeps that owner while it is in use, too.
+        unsafe {
+            self.enter(
+                #[inline(always)]
+                || entry.call(words),
+            )
+        }
     }
 
-    /// For a slot that is open. `call` must not unwind, which no function across the boundary does.
+    /// # Safety
+    /// The slot is open. `call` does not unwind, as no function across the boundary does.
     #[inline(always)]
-    fn enter<T>(&self, call: impl FnOnce() -> T) -> Option<T> {
+    unsafe fn enter<T>(&self, call: impl FnOnce() -> T) -> Option<T> {
         // SAFETY: a slot that has been opened keeps its frames for good. The label is a native
         // thread-local with no destructor, so it lasts as long as the thread, which a slot cannot leave.
         let (frames, current) = unsafe { (&*self.frames.get(), &*self.current.get()) };
@@ -151,19 +157,22 @@ impl OwnedSlot {
         (frames, current): (&Arc<Frames<L>>, &'static LocalKey<Cell<Option<&'static L>>>),
         Abilities { takes_words, takes_loans }: Abilities,
     ) {
+        // These run the caller's code, so they come before any change.
+        let (callback, flat, current) =
+            (owner.callback(), owner.flat_callback(), current.with(ptr::from_ref));
         let _earlier = self.close();
-        if !HAS_NATIVE_THREAD_LOCALS {
-            return;
-        }
         // Both are borrowed from an `Rc` that is kept, so nothing can replace or drop them.
-        let Some((call, data)) = owner.callback().map(Callback::parts) else { return };
+        let Some((call, data)) = callback.filter(|_| HAS_NATIVE_THREAD_LOCALS).map(Callback::parts)
+        else {
+            return;
+        };
         let slot = &self.slot;
-        let flat = owner.flat_callback().filter(|_| takes_words && slot.follow_up.0.is_none());
+        let flat = flat.filter(|_| takes_words && slot.follow_up.0.is_none());
         let flat = flat.map_or(ptr::null(), |own| &raw const own.entry);
         if slot.frames.replace(Arc::as_ptr(frames).cast()) != slot.frames.get() {
             self.frames.borrow_mut().push(frames.clone());
         }
-        slot.current.set(current.with(ptr::from_ref).cast());
+        slot.current.set(current.cast());
         slot.label.set(ptr::from_ref(label).cast_mut().cast());
         self.owners.borrow_mut().push(owner);
         slot.takes_loans.set(takes_loans);

@@ -78,20 +78,20 @@ impl Image {
         let versions = sections.gnu_versym(endian, data)?.map_or(&[][..], |(versions, _)| versions);
         let symbols = sections.symbols(endian, data, elf::SHT_DYNSYM)?;
         let table_offset = sections.section(symbols.section())?.sh_offset(endian);
+        let mut table = object::bytes_of_slice(symbols.symbols()).to_vec();
         for (index, symbol) in symbols.enumerate() {
             let name = symbols.symbol_name(endian, symbol)?;
             // An earlier process may have redirected it, to an address of its own.
             let is_redirected =
                 symbol.is_absolute(endian) && symbol.st_visibility() == elf::STV_HIDDEN;
             if symbol.is_undefined(endian) || is_redirected {
-                let offset = table_offset + (index.0 * size_of::<Symbol>()) as u64;
                 // Every symbol of the C runtime has a version. One without comes from the program.
                 let has_version =
                     |own: &elf::Versym<_>| own.0.get(endian).index() > elf::VER_NDX_GLOBAL;
                 let is_foreign = symbol.st_bind() == elf::STB_GLOBAL
                     && !versions.get(index.0).is_some_and(has_version);
                 match intercept::replacement(name).or_else(|| image.watch(name)) {
-                    Some(address) => redirect(&file, offset, address)?,
+                    Some(address) => redirect(&mut table[index.0 * size_of::<Symbol>()..], address),
                     None if is_redirected => return Err("an import leads to another host".into()),
                     None if is_foreign || untracked::is_callback_variable(name) => {
                         image.depends_on(name);
@@ -105,6 +105,7 @@ impl Image {
                 image.entry = symbol.st_value(endian).try_into()?;
             }
         }
+        file.write_all_at(&table, table_offset)?;
         Ok(image)
     }
 
@@ -126,13 +127,13 @@ impl Image {
     }
 }
 
-/// Turns the import whose symbol lies at `offset` into a hidden, absolute symbol for `address`.
+/// Turns the import with which `table` begins into a hidden, absolute symbol for `address`.
 ///
 /// The dynamic linker (glibc 2.28 and later) binds such a symbol without looking it up. So the
 /// change reaches this library alone, C code in it included, and holds before its constructors run.
-fn redirect(file: &File, offset: u64, address: usize) -> std::io::Result<()> {
+fn redirect(table: &mut [u8], address: usize) {
     // `st_other`, `st_shndx` and `st_value` follow each other.
     let patch =
         [&[elf::STV_HIDDEN.0][..], &elf::SHN_ABS.0.to_le_bytes(), &address.to_le_bytes()].concat();
-    file.write_all_at(&patch, offset + offset_of!(Symbol, st_other) as u64)
+    table[offset_of!(Symbol, st_other)..][..patch.len()].copy_from_slice(&patch);
 }

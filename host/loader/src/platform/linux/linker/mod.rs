@@ -20,6 +20,7 @@ use std::path::Path;
 
 pub(crate) use image::Image;
 use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
+pub(crate) use output::may_print;
 use plugyard_abi::{ENTRY_SYMBOL, Entry};
 pub(super) use resources::forget_socket;
 use thunks::Thunk;
@@ -90,11 +91,6 @@ impl Mapping {
         let lasting = self.foreign_dependency.clone().or_else(called);
         // The second look is for a call that a thread made just before it exited.
         lasting.or_else(|| resources::obstacle(&self.addresses)).or_else(called)
-    }
-
-    /// Whether the library may have output to flush.
-    pub(crate) fn may_print(copy: &PrivateCopy) -> bool {
-        output::may_print(copy.path())
     }
 
     pub(crate) fn flush_output(&self) {

@@ -21,7 +21,7 @@ const TIMEOUT: Duration = Duration::from_millis(100);
 ///
 /// Flushing makes `std` allocate a buffer that it never frees, so a plugin that does not print
 /// would leak a kibibyte at each reload for nothing.
-pub(super) fn may_print(library: &Path) -> bool {
+pub(crate) fn may_print(library: &Path) -> bool {
     // `std::io::stdio::_print`, in each of Rust's manglings.
     let spellings: [&[u8]; 2] = [b"5stdio6_print", b"5stdio6__print"];
     let search = || {
