@@ -1,12 +1,17 @@
 //! Sockets and files that stay open across a reload.
 
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-
 use plugyard_protocol::messages::{DescriptorRequest, Request};
 
 use crate::internal::host_link::HostLink;
-use crate::internal::owned_descriptor::receive;
+use crate::internal::owned_descriptor::{Numbered, receive};
 use crate::{BoxError, Error, Result};
+
+/// What the host can hold for a feature: a `TcpListener`, a `TcpStream`, a `UdpSocket` or a `File`.
+///
+/// On Unix it is also any other type that is `AsFd` and `From<OwnedFd>`, and on Windows `OwnedSocket`.
+pub trait Descriptor: Numbered {}
+
+impl<T: Numbered> Descriptor for T {}
 
 /// The descriptors that the host holds for one feature, each under a name.
 ///
@@ -28,13 +33,13 @@ pub struct Descriptors<'a>(pub(crate) HostLink<'a>);
 impl Descriptors<'_> {
     /// A duplicate of the descriptor of this name. If the host holds none, `open` makes it, and the
     /// host holds a duplicate from then on.
-    pub fn get_or_open<T: AsFd + From<OwnedFd>, E: Into<BoxError>>(
+    pub fn get_or_open<T: Descriptor, E: Into<BoxError>>(
         &self,
         name: &str,
         open: impl FnOnce() -> Result<T, E>,
     ) -> Result<T> {
         if let Some(held) = receive(self.0, DescriptorRequest::Get(name))? {
-            return Ok(held.into());
+            return Ok(held);
         }
         let opened = open().map_err(Into::into)?;
         self.insert(name, &opened)?;
@@ -42,15 +47,14 @@ impl Descriptors<'_> {
     }
 
     /// Has the host hold a duplicate of `descriptor`, in place of any other of this name.
-    pub fn insert(&self, name: &str, descriptor: &impl AsFd) -> Result<(), Error> {
-        let descriptor = descriptor.as_fd();
-        let request = DescriptorRequest::Insert(name, descriptor.as_raw_fd().into());
+    pub fn insert(&self, name: &str, descriptor: &impl Descriptor) -> Result<(), Error> {
+        let request = DescriptorRequest::Insert(name, descriptor.number());
         self.0.tell(&Request::Descriptor(request))
     }
 
     /// Takes the descriptor of this name from the host, which then holds it no longer.
-    pub fn take<T: From<OwnedFd>>(&self, name: &str) -> Result<Option<T>, Error> {
-        Ok(receive(self.0, DescriptorRequest::Take(name))?.map(T::from))
+    pub fn take<T: Descriptor>(&self, name: &str) -> Result<Option<T>, Error> {
+        receive(self.0, DescriptorRequest::Take(name))
     }
 
     /// The names of those that the host holds, in alphabetical order.

@@ -66,7 +66,7 @@ mod tree;
 pub use call::Call;
 pub use caller::Caller;
 pub use cx::{Cx, Registration};
-pub use descriptors::Descriptors;
+pub use descriptors::{Descriptor, Descriptors};
 pub use feature::{Feature, Setup};
 pub use handle::Handle;
 pub use handler::Handler;

@@ -61,10 +61,10 @@ impl Child {
         on_exit: impl FnOnce() + Send + 'static,
     ) -> io::Result<(Self, Stream)> {
         let (address, listener) = ipc::listen_privately()?;
-        let mut command = os::this_program();
+        let mut command = os::this_program()?;
         scratch.map(|folder| command.current_dir(folder).stdout(process::Stdio::null()));
         // Ctrl-C passes it by, and the host stops it in order.
-        let process = os::spawn_detached(command.args([role.subcommand(), &address]))?;
+        let process = os::spawn_child(command.args([role.subcommand(), &address]))?;
         let ((is_running, running), (connected, first)) = (bounded(0), bounded(1));
         let child = Self { process, listener, exit: Arc::default(), running };
 
@@ -128,12 +128,13 @@ impl Drop for Child {
 
 /// The connections that the process `id` makes, until the listener is stopped.
 pub(crate) fn connections_of(id: u32, listener: &Listener) -> impl Iterator<Item = Stream> {
-    let accepted = listener.incoming().map_while(|stream| match stream {
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => None,
-        // The process is out of descriptors, which may pass.
-        other => Some(other.inspect_err(|_| thread::sleep(Duration::from_millis(100))).ok()),
-    });
-    accepted.flatten().filter(move |own| ipc::peer_id(own).is_ok_and(|peer| peer == id))
+    let accepted =
+        std::iter::repeat_with(|| ipc::accept(listener)).map_while(|stream| match stream {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => None,
+            // The process is out of descriptors, which may pass.
+            other => Some(other.inspect_err(|_| thread::sleep(Duration::from_millis(100))).ok()),
+        });
+    accepted.flatten().filter(move |own| ipc::is_peer(own, id))
 }
 
 /// The host, as its child sees it.
@@ -150,7 +151,7 @@ impl Parent {
 
     pub(crate) fn connect(&self) -> io::Result<Stream> {
         let stream = ipc::connect_privately(&self.0)?;
-        if ipc::peer_id(&stream)? != os::parent_id() {
+        if !ipc::is_parent(&stream) {
             return Err(io::Error::other("the socket is not that of the parent process"));
         }
         Ok(stream)

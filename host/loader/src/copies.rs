@@ -16,6 +16,7 @@ use tempfile::TempDir;
 
 use crate::copy_cache::{self, CachedCopy, CopyCache, Index};
 use crate::error::{FileError, Refusal};
+use crate::platform::Lock;
 use crate::platform::files::{self, is_own_folder};
 use crate::private_copy::PrivateCopy;
 
@@ -154,11 +155,10 @@ impl Folder {
             let path = files::private_temporary_folder(place, PREFIX)?;
             fill(path.path());
             // Another host may take the folder for abandoned in the moment before it is locked.
-            let lock = match File::open(&path) {
+            let lock = match files::lock_folder(path.path(), Lock::Exclusive) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 opened => opened?,
             };
-            lock.lock()?;
             let folder = Self { path, _lock: lock };
             if folder.exists() {
                 return Ok(folder);
@@ -179,8 +179,7 @@ fn remove_abandoned(place: &Path) {
         if (name.as_encoded_bytes().starts_with(PREFIX.as_bytes())
             || copy_cache::is_stale(&name, &entry.path()))
             && is_own_folder(&entry.path())
-            && let Ok(folder) = File::open(entry.path())
-            && folder.try_lock().is_ok()
+            && let Ok(_lock) = files::lock_folder(&entry.path(), Lock::ExclusiveIfFree)
         {
             drop(fs::remove_dir_all(entry.path()));
         }

@@ -11,7 +11,7 @@ use std::{fs, io};
 use plugyard_common::catalog::Fingerprint;
 use serde::{Deserialize, Serialize};
 
-use crate::platform::files::{boot_id, is_own_folder, symlink};
+use crate::platform::files::{boot_id, is_own_folder, read_path, write_path};
 
 const PREFIX: &str = "plugyard-shelf-";
 const INDEX: &str = "index.json";
@@ -63,7 +63,7 @@ impl CopyCache {
     pub(crate) fn put(&self, folder: &Path, index: &Index) -> io::Result<()> {
         fs::write(folder.join(INDEX), serde_json::to_vec(index)?)?;
         drop(fs::remove_file(folder.join(ORIGIN)));
-        symlink(&self.origin, &folder.join(ORIGIN))?;
+        write_path(&folder.join(ORIGIN), &self.origin)?;
         fs::rename(folder, folder.with_file_name(&self.name))
     }
 }
@@ -72,5 +72,6 @@ impl CopyCache {
 pub(crate) fn is_stale(name: &OsStr, path: &Path) -> bool {
     let age = || fs::metadata(path).ok()?.modified().ok()?.elapsed().ok();
     name.as_encoded_bytes().starts_with(PREFIX.as_bytes())
-        && (!path.join(ORIGIN).exists() || age().is_some_and(|age| age > MAX_AGE))
+        && (!read_path(&path.join(ORIGIN)).is_ok_and(|own| own.exists())
+            || age().is_some_and(|age| age > MAX_AGE))
 }

@@ -37,6 +37,8 @@ pub enum FileError {
     NotALibrary { system: &'static str },
     #[error("it is built for another architecture\nhelp: build it for {ARCH}")]
     OtherArchitecture,
+    #[error("it is built for {system}, and this is {host}\nhelp: build it for {host}")]
+    OtherSystem { system: &'static str, host: &'static str },
     #[error(
         "it has no manifest\nhelp: a plugin is a `cdylib` with `#[plugin]` on its `impl Feature`"
     )]
@@ -73,12 +75,18 @@ impl From<&io::Error> for FileError {
 /// Why a plugin cannot be loaded.
 #[derive(Debug, Serialize, thiserror::Error)]
 #[serde(tag = "kind", content = "facts", rename_all = "snake_case")]
+#[allow(dead_code, reason = "no platform has a use for every variant")]
 pub(crate) enum Refusal {
     #[error(
         "{limit} retired libraries are still mapped, which is the limit\n\
          help: `plugyard status` says why; mend that, or restart the host"
     )]
     TooManyMapped { limit: usize },
+    #[error(
+        "the process has too few keys for thread-local storage left to load another library\n\
+         help: restart the host"
+    )]
+    OutOfKeys,
     #[error(
         "there is no place for its private copy: {}\n\
          help: name a folder with `--copies DIR`, or with `copies` in plugyard.toml",
@@ -134,6 +142,7 @@ impl From<TableError> for Refusal {
 /// Why a library that no feature uses cannot be unmapped.
 #[derive(Clone, Debug, Serialize, thiserror::Error)]
 #[serde(tag = "kind", content = "facts", rename_all = "snake_case")]
+#[allow(dead_code, reason = "no platform has a use for every variant")]
 pub(crate) enum Obstacle {
     #[error("a task of it has not returned")]
     TaskRunning,
@@ -152,6 +161,8 @@ pub(crate) enum Obstacle {
     PointerKept { function: String },
     #[error("the dynamic linker keeps it, as for C++ statics")]
     KeptByLinker,
+    #[error("on this system a library stays mapped until the host exits")]
+    NeverUnmapped,
 }
 
 impl AsProblem for Obstacle {}

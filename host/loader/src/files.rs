@@ -13,8 +13,9 @@ use plugyard_protocol::manifest::{self, Manifest};
 use serde::{Deserialize, Serialize};
 
 use crate::error::FileError;
-use crate::modules;
-use crate::platform::{files, format};
+use crate::format::Sections;
+use crate::platform::files;
+use crate::{format, modules};
 
 /// Reads the plugin at `path`, or `None` if the file is no plugin. None of its code runs.
 pub fn read_plugin(path: &Path, is_fixture: bool) -> Result<Option<Rc<PluginFile>>, FileError> {
@@ -26,6 +27,19 @@ pub fn read_manifest(path: &Path) -> Result<Option<Manifest>, FileError> {
     Ok(read_content(path)?.map(|content| content.manifest))
 }
 
+/// The same, of a plugin for any system and any architecture.
+pub fn read_any_manifest(path: &Path) -> Result<Option<Manifest>, FileError> {
+    let Some(sections) = format::read_sections(path)? else { return Ok(None) };
+    Ok(Some(parse(&sections)?.0))
+}
+
+fn parse(sections: &Sections) -> Result<(Manifest, BTreeMap<String, Module>), FileError> {
+    let manifest = manifest::parse(&sections.manifest)
+        .map_err(|error| FileError::InvalidManifest { error: error.to_string() })?;
+    let modules = modules::parse(&sections.modules, &manifest)?;
+    Ok((manifest, modules))
+}
+
 /// What a plugin's file holds, in a form that threads can hand to each other.
 pub(crate) struct Content {
     manifest: Manifest,
@@ -34,11 +48,10 @@ pub(crate) struct Content {
 }
 
 pub(crate) fn read_content(path: &Path) -> Result<Option<Content>, FileError> {
-    let fingerprint = fs::metadata(path).ok().as_ref().map(files::fingerprint).filter(is_reliable);
+    let fingerprint = fingerprint_of(path).filter(is_reliable);
     let Some(sections) = format::read_sections(path)? else { return Ok(None) };
-    let manifest = manifest::parse(&sections.manifest)
-        .map_err(|error| FileError::InvalidManifest { error: error.to_string() })?;
-    let modules = modules::parse(&sections.modules, &manifest)?;
+    sections.check_target()?;
+    let (manifest, modules) = parse(&sections)?;
     Ok(Some(Content { manifest, modules, fingerprint }))
 }
 
@@ -47,6 +60,11 @@ impl Content {
         let Self { manifest, modules, fingerprint } = self;
         Rc::new(PluginFile { modules, is_fixture, fingerprint, ..PluginFile::new(path, manifest) })
     }
+}
+
+/// What tells whether the regular file at `path` has changed, if there is one.
+pub fn fingerprint_of(path: &Path) -> Option<Fingerprint> {
+    Some(files::fingerprint(path, &fs::metadata(path).ok().filter(fs::Metadata::is_file)?))
 }
 
 /// The hash of a file's content.

@@ -8,6 +8,7 @@ mod copies;
 mod copy_cache;
 mod error;
 mod files;
+pub mod format;
 mod library;
 mod modules;
 pub mod parallel;
@@ -17,6 +18,9 @@ mod scan;
 mod stage;
 
 pub use error::FileError;
-pub use files::{CrateLibrary, Disk, check_folder, digest_of, read_manifest, read_plugin};
+pub use files::{
+    CrateLibrary, Disk, check_folder, digest_of, fingerprint_of, read_any_manifest, read_manifest,
+    read_plugin,
+};
 pub use library::{Library, LibraryGuard, Loader};
 pub use scan::Scanner;

@@ -35,6 +35,7 @@ impl PrivateCopy {
 
     /// Moves the copy into a tree of its own, to where `folder` would be if that tree were `/`.
     /// Returns the root of the tree.
+    #[allow(dead_code, reason = "not every platform needs it")]
     pub(crate) fn move_into_tree(&mut self, folder: &Path) -> io::Result<PathBuf> {
         let root = self.tree.insert(self.path.with_extension("tree")).clone();
         let inner = root.join(folder.strip_prefix("/").unwrap_or(folder));

@@ -11,9 +11,9 @@ use plugyard_protocol::manifest::PanicStrategy;
 
 use crate::error::FileError;
 use crate::files::{Content, digest_of, is_reliable, read_content};
+use crate::format::{is_named_as_library, is_named_as_native_library};
 use crate::parallel;
 use crate::platform::files;
-use crate::platform::format::{is_named_as_library, is_named_as_native_library};
 
 #[derive(Debug)]
 struct Known {
@@ -113,8 +113,13 @@ impl Scan<'_> {
         self.previous.get(path).filter(|known| known.is_trusted).map(|known| known.fingerprint)
     }
 
-    fn file(&mut self, path: &Path, metadata: &fs::Metadata, look: Look, is_fixture: bool) {
-        let fingerprint = files::fingerprint(metadata);
+    fn file(
+        &mut self,
+        path: &Path,
+        metadata: &fs::Metadata,
+        (fingerprint, look): (Fingerprint, Look),
+        is_fixture: bool,
+    ) {
         let is_new = self.previous.get(path).is_none_or(|known| known.fingerprint != fingerprint);
         let (reading, is_trusted) = match look {
             Look::Unreadable(error) => return self.unreadable_file(path, &error),
@@ -185,10 +190,12 @@ enum Look {
 }
 
 /// Reads the file at `path`, if it is one, unless it still has the `trusted` fingerprint.
-fn look_at(path: &Path, trusted: Option<Fingerprint>) -> io::Result<(fs::Metadata, Option<Look>)> {
+fn look_at(
+    path: &Path,
+    trusted: Option<Fingerprint>,
+) -> io::Result<(fs::Metadata, Option<(Fingerprint, Look)>)> {
     let metadata = fs::metadata(path)?;
-    let fingerprint = files::fingerprint(&metadata);
-    let look = metadata.is_file().then(|| {
+    let look = |fingerprint| {
         if trusted == Some(fingerprint) {
             return Look::Unchanged;
         }
@@ -197,8 +204,9 @@ fn look_at(path: &Path, trusted: Option<Fingerprint>) -> io::Result<(fs::Metadat
             Err(error) if !is_absence(&error) => Look::Unreadable(error),
             _ => Look::Read { content: read_content(path), is_trusted },
         }
-    });
-    Ok((metadata, look))
+    };
+    let fingerprint = metadata.is_file().then(|| files::fingerprint(path, &metadata));
+    Ok((metadata, fingerprint.map(|own| (own, look(own)))))
 }
 
 fn warn_of_plugins(catalog: &mut Catalog) {

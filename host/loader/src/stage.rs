@@ -1,14 +1,13 @@
 //! Makes a validated private copy of a library. None of its code runs, so any thread can do that.
 
-use std::fs;
 use std::path::Path;
 
 use plugyard_common::catalog::{Digest, Fingerprint, LoadError, PluginFile};
 use plugyard_protocol::manifest::Manifest;
 
 use crate::copies::Copies;
-use crate::files::read_manifest;
-use crate::platform::files::{fingerprint, is_being_written};
+use crate::files::{fingerprint_of, read_manifest};
+use crate::platform::files::is_being_written;
 use crate::platform::linker::Image;
 use crate::private_copy::PrivateCopy;
 
@@ -39,7 +38,7 @@ impl<'a> Original<'a> {
         {
             return Ok(Staged { copy, image });
         }
-        let look = || fs::metadata(self.path).ok().as_ref().map(fingerprint);
+        let look = || fingerprint_of(self.path);
         let before = look();
         if before.is_none() || is_being_written(self.path) {
             return Err(LoadError::BeingWritten);

@@ -9,5 +9,5 @@ mod bundle;
 mod new;
 
 pub use build::{Build, Echo, Follower, Profile, Project};
-pub use bundle::{Bundle, Defaults, Draft, HOST_FILE, settings_in};
+pub use bundle::{Bundle, Defaults, Draft, HOST_FILE, Held, settings_in};
 pub use new::{CrateKind, create_crate};

@@ -1,6 +1,5 @@
 //! An application that takes over its process: a folder's features, in all their environments.
 
-use std::fs::File;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -13,7 +12,7 @@ use plugyard_common::{Error, error};
 use plugyard_loader::platform::{crash, process};
 use plugyard_loader::{Disk, check_folder};
 use plugyard_planner::config::{self, Leaf};
-use plugyard_project::{Bundle, Follower, HOST_FILE, Profile};
+use plugyard_project::{Bundle, Follower, HOST_FILE, Held, Profile};
 use plugyard_protocol::manifest::MAIN;
 use plugyard_runtime::{Engine, EngineConfig, run_until};
 
@@ -34,7 +33,7 @@ pub struct Application {
     config: EngineConfig,
     console: &'static dyn Console,
     /// Keeps a build from replacing the bundle.
-    _bundle: Option<File>,
+    _bundle: Option<Held>,
 }
 
 impl Application {
@@ -186,11 +185,12 @@ fn log_what_runs(engine: &Engine) {
 }
 
 fn open_in_browser(link: &str) {
-    let browser = std::env::var_os("BROWSER").unwrap_or(process::DEFAULT_BROWSER.into());
-    match process::spawn_detached(Command::new(&browser).arg(link).stdout(Stdio::null())) {
+    let mut browser =
+        std::env::var_os("BROWSER").map_or_else(process::default_browser, Command::new);
+    match process::spawn_detached(browser.arg(link).stdout(Stdio::null())) {
         Ok(mut child) => drop(thread::spawn(move || child.wait())),
         Err(error) => {
-            log::warn!(target: "plugyard", "{} cannot be run: {error}\nhelp: set BROWSER, or open {link}", browser.display())
+            log::warn!(target: "plugyard", "{} cannot be run: {error}\nhelp: set BROWSER, or open {link}", browser.get_program().display())
         }
     }
 }

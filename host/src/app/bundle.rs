@@ -9,7 +9,7 @@ use std::rc::Rc;
 use plugyard_common::catalog::PluginFile;
 use plugyard_common::text::file_name;
 use plugyard_common::{Error, ErrorKind, error, problem};
-use plugyard_loader::platform::format::is_named_as_native_library;
+use plugyard_loader::format::is_named_as_native_library;
 use plugyard_loader::{Disk, check_folder, read_manifest};
 use plugyard_planner::config;
 use plugyard_project::{Defaults, Draft, HOST_FILE, Profile, Project, settings_in};

@@ -8,7 +8,7 @@ use plugyard_common::catalog::{Catalog, PluginFile};
 use plugyard_common::status::{Skipped, skipped_file, skipped_plugin};
 use plugyard_common::text::suggest;
 use plugyard_common::{AsProblem, Error, error};
-use plugyard_loader::{CrateLibrary, Disk, Scanner, check_folder, read_manifest};
+use plugyard_loader::{CrateLibrary, Disk, Scanner, check_folder, read_any_manifest};
 use plugyard_planner::resolve::{self, Candidate, EnvironmentPlan, Goal};
 use plugyard_project::{Bundle, Profile};
 use plugyard_protocol::environment_of;
@@ -188,6 +188,6 @@ pub fn inspect(path: &Path) -> Result<Option<Manifest>, Error> {
         }
         Err(error) => return Err(error!(NotFound, "{shown} cannot be read: {error}")),
     }
-    read_manifest(path)
+    read_any_manifest(path)
         .map_err(|error| error.to_error().with_message(format_args!("{shown} is refused\n{error}")))
 }

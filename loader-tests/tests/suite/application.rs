@@ -44,6 +44,22 @@ fn a_link_is_created_followed_counted_and_kept() {
 }
 
 #[test]
+fn the_shortener_serves_on_through_a_reload_of_each_of_its_plugins() {
+    let yard = yard();
+    let app = Shortener::start(&yard);
+    app.request("POST /links", "url=https://example.com&slug=a");
+    for (visits, id) in (1..).zip(["http", "store", "links", "stats"]) {
+        let generation = app.host.feature(id)["generation"].take();
+        yard.write(&format!("{id}.so"), [built(id), b"another build"].concat());
+        app.host.wait_until(|| app.host.feature(id)["generation"] != generation);
+        assert_has(app.request("GET /a", ""), ["302 Found", "https://example.com"]);
+        app.host.wait_until(|| {
+            app.request("GET /stats/a", "").contains(&format!("\"visits\":{visits}"))
+        });
+    }
+}
+
+#[test]
 fn the_database_of_a_release_still_has_its_link() {
     let yard = yard();
     std::fs::copy(crate::promises::sample("links.db"), yard.path("store.db")).unwrap();
@@ -63,6 +79,7 @@ function response(status)
 end"#;
 
 #[test]
+#[cfg(unix)]
 fn under_load_reloads_of_which_some_are_broken_fail_no_request_and_lose_no_visit() {
     const CONNECTIONS: u64 = 8;
     let yard = yard();
@@ -105,11 +122,7 @@ fn under_load_reloads_of_which_some_are_broken_fail_no_request_and_lose_no_visit
     app.host.wait_until(|| {
         yard.path("last-answers").metadata().is_ok_and(|file| file.len() == CONNECTIONS)
     });
-    rustix::process::kill_process(
-        rustix::process::Pid::from_child(&wrk),
-        rustix::process::Signal::INT,
-    )
-    .unwrap();
+    kill_process(Pid::from_child(&wrk), Signal::INT).unwrap();
     let report = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
     println!("{reloads} reloads, {} visits counted\n{report}", visits());
     assert!(
@@ -158,7 +171,7 @@ fn an_isolated_listener_is_killed_again_and_again_while_the_other_routes_keep_an
                         .nth(1)
                         .is_some_and(|n| !n.starts_with('0'))
                 });
-                rustix::process::kill_process(child, rustix::process::Signal::KILL).unwrap();
+                kill_process(child, Signal::KILL).unwrap();
                 child = app.host.child_of("stats", Some(child));
             }
         });
@@ -190,6 +203,7 @@ fn requests_for_qr_codes_that_come_at_once_are_all_drawn_by_the_forked_pool() {
 }
 
 #[test]
+#[cfg(unix)]
 fn the_chart_moves_after_a_visit() {
     let yard = yard();
     let app = Shortener::start(&yard);

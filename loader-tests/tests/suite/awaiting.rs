@@ -8,7 +8,6 @@ use std::time::Duration;
 use plugyard::Embedder;
 use plugyard::testing::{Kit, TestHost};
 use plugyard_api::prelude::*;
-use rustix::process::{Signal, kill_process};
 
 use crate::support::*;
 
@@ -323,6 +322,7 @@ fn calls_are_awaited_in_a_forked_environment() {
 }
 
 #[test]
+#[cfg(unix)]
 fn calls_are_awaited_over_nats() {
     let yard = two_environments();
     let server = NatsServer::start(&yard, "-1");
@@ -343,7 +343,13 @@ fn a_call_ends_with_the_process_that_was_answering_it_even_if_the_main_thread_wa
         let blocked = scope.spawn(|| host.rpc("call", relay));
         yard.wait_for("b:second");
         kill_process(child, Signal::KILL).unwrap();
-        assert_has(awaited.join().unwrap(), ["b failed in Slow.perform: its process", "SIGKILL"]);
+        assert_has(
+            awaited.join().unwrap(),
+            [
+                "b failed in Slow.perform: its process",
+                if cfg!(windows) { "137" } else { "SIGKILL" },
+            ],
+        );
         assert_eq!(blocked.join().unwrap(), Value::Null);
     });
 }

@@ -112,6 +112,7 @@ fn a_build_replaces_nothing_but_what_a_build_has_written() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
     let yard = yard();
     yard.cli("build plugins --out dist").exited(0);
@@ -133,7 +134,7 @@ fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
     let mut build = yard.spawn(yard.command("build plugins --out dist"));
     fs::write(&pipe, "").unwrap();
     build.wait_until(|| draft.join("bundle/z-1.0.0.so").exists());
-    build.signal(rustix::process::Signal::KILL);
+    build.signal(Signal::KILL);
     assert_eq!(build.wait().code(), None, "the build has ended by itself");
     fs::remove_file(pipe).unwrap();
     assert!(manifest(&yard) == before && draft.exists());
@@ -143,6 +144,7 @@ fn a_build_that_fails_or_is_killed_leaves_the_earlier_bundle_whole() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_folder_that_cannot_be_replaced_is_filled_and_a_half_filled_one_is_taken_up_again() {
     let yard = yard();
     // As on a mount point, there is no way to a draft beside it, and it is not quite empty.

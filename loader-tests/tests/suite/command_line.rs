@@ -1,10 +1,9 @@
 //! The commands, their output and their exit statuses, and the control socket under them.
 
 use std::fs;
+#[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
-
-use rustix::process::Signal;
 
 use crate::support::*;
 
@@ -139,6 +138,7 @@ fn the_control_socket_is_its_owners_alone_and_speaks_json_rpc() {
     let yard = Yard::new([]);
     let mut host = yard.spawn(yard.command("run plugins --control own.sock")).booted();
     host.socket = yard.path("own.sock");
+    #[cfg(unix)]
     assert_eq!(fs::metadata(&host.socket).unwrap().permissions().mode() & 0o777, 0o600);
     assert_has(
         yard.cli("run plugins --control own.sock").exited(1).stderr,
@@ -148,7 +148,7 @@ fn the_control_socket_is_its_owners_alone_and_speaks_json_rpc() {
         yard.cli("run plugins --control journal").exited(1).stderr,
         ["journal exists, and is no socket"],
     );
-    let _silent = std::os::unix::net::UnixStream::connect(&host.socket).unwrap();
+    let _silent = connect_at(&host.socket).unwrap();
     for (line, code) in [
         ("{", -32700),
         ("[]", -32600),
@@ -168,6 +168,7 @@ fn the_control_socket_is_its_owners_alone_and_speaks_json_rpc() {
 }
 
 #[test]
+#[cfg(unix)]
 fn no_watch_waits_to_be_told() {
     let yard = Yard::new([probe("a").tag("old")]);
     let host = yard.spawn(yard.command("run plugins --no-watch")).booted();
@@ -183,6 +184,7 @@ fn no_watch_waits_to_be_told() {
 
 /// No thread is scheduled for a whole second, which any periodic wake-up would rule out.
 #[test]
+#[cfg(unix)]
 fn an_idle_host_sleeps() {
     let yard = Yard::new([probe("a").on("run", "until-stop")]);
     yard.write("plugyard.toml", "watchdog = 0.2");
@@ -253,6 +255,7 @@ fn each_command_has_an_example_and_is_completed() {
 }
 
 #[test]
+#[cfg(unix)]
 fn colour_is_for_a_terminal_that_wants_it() {
     let yard = Yard::new([probe("a")]);
     let check = || yard.command("check plugins");

@@ -4,7 +4,6 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use plugyard::Error;
-use rustix::process::Signal;
 
 use crate::support::*;
 

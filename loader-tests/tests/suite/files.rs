@@ -1,7 +1,9 @@
 //! Files that are broken, and the ways in which people put files in place.
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::io::{Seek, SeekFrom, Write};
+#[cfg(unix)]
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use crate::support::*;
 
@@ -22,6 +24,7 @@ fn a_library_cut_short_anywhere_is_refused_before_it_is_opened() {
 }
 
 #[test]
+#[cfg(unix)]
 fn each_kind_of_wrong_file_has_its_own_reason() {
     let yard = Yard::new([
         probe("good"),
@@ -61,6 +64,7 @@ const CONSTRUCTOR: &str = r#"#include <stdio.h>
 __attribute__((constructor)) static void start(void) { fclose(fopen("constructor-ran", "w")); }"#;
 
 #[test]
+#[cfg(unix)]
 fn the_code_of_a_library_that_is_no_plugin_never_runs() {
     let yard = Yard::new([]);
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
@@ -85,12 +89,17 @@ fn a_plugin_written_slowly_is_loaded_once_and_whole() {
     let bytes = yard.bytes(&probe("a").tag("whole"));
     // As a linker does: the size and the headers first, and the code last.
     let (file, code) = (File::create(yard.file("a.so")).unwrap(), 4096..bytes.len() / 2);
-    file.write_all_at(&bytes[code.end..], code.end as u64).unwrap();
-    file.write_all_at(&bytes[..code.start], 0).unwrap();
+    let write = |mut file: &File, range: std::ops::Range<usize>| {
+        file.seek(SeekFrom::Start(range.start as u64))
+            .and_then(|_| file.write_all(&bytes[range]))
+            .unwrap();
+    };
+    write(&file, code.end..bytes.len());
+    write(&file, 0..code.start);
     yard.put(probe("b").tag("later"));
     host.wait_for_tag("b", "later");
     assert_eq!(host.status()["skipped"][0]["reason"], "it is still being written");
-    file.write_all_at(&bytes[code.clone()], code.start as u64).unwrap();
+    write(&file, code);
     drop(file);
     host.wait_for_tag("a", "whole");
     assert_eq!(yard.take(), "b:setup a:setup");
@@ -98,6 +107,7 @@ fn a_plugin_written_slowly_is_loaded_once_and_whole() {
 }
 
 #[test]
+#[cfg(unix)]
 fn every_way_of_deploying_runs_the_new_code_with_the_old_state() {
     let version = |tag| probe("a").tag(tag).on("_count", "count");
     let yard = Yard::new([version("first")]);
@@ -134,6 +144,7 @@ fn every_way_of_deploying_runs_the_new_code_with_the_old_state() {
 }
 
 #[test]
+#[cfg(unix)]
 fn reading_touching_or_moving_a_file_reloads_nothing() {
     let yard = Yard::new([probe("a")]);
     let host = yard.run();
@@ -147,6 +158,7 @@ fn reading_touching_or_moving_a_file_reloads_nothing() {
 }
 
 #[test]
+#[cfg(unix)]
 fn the_watch_recovers_from_an_overflow() {
     let yard = Yard::new([]);
     let host = yard.run();
@@ -155,14 +167,14 @@ fn the_watch_recovers_from_an_overflow() {
         .trim()
         .parse()
         .unwrap();
-    host.signal(rustix::process::Signal::STOP);
+    host.signal(Signal::STOP);
     for _ in 0..limit.min(100_000) / 2 + 10 {
         fs::write(yard.file("noise"), "")
             .and_then(|()| fs::remove_file(yard.file("noise")))
             .unwrap();
     }
     yard.put_as("feature/a.so", probe("a").tag("first"));
-    host.signal(rustix::process::Signal::CONT);
+    host.signal(Signal::CONT);
     host.wait_for_tag("a", "first");
     yard.put_as("feature/a.so", probe("a").tag("second"));
     host.wait_for_tag("a", "second");
@@ -184,6 +196,7 @@ fn a_feature_starts_when_the_cause_of_its_failure_goes_even_outside_the_folder()
 }
 
 #[test]
+#[cfg(unix)]
 fn private_copies_fall_back_or_say_why_and_never_pile_up() {
     let yard = Yard::new([probe("a")]);
     fs::write(yard.path("file"), "").unwrap();
@@ -209,6 +222,7 @@ fn private_copies_fall_back_or_say_why_and_never_pile_up() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
     let yard = Yard::new([probe("a").tag("old"), probe("b").tag("old").on("try", "count")]);
     let shelved = |id: &str| {
@@ -233,7 +247,7 @@ fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
     assert!(is_mapped() && shelved("b-").is_none());
     host.rpc("reload", json!({"ids": ["b"]}));
     host.wait_until(|| host.status()["mapped"] == json!([]) && !is_mapped());
-    host.signal(rustix::process::Signal::TERM);
+    host.signal(Signal::TERM);
     assert!(host.wait().success());
 
     fs::write(shelved("b-").unwrap().path(), "torn").unwrap();
@@ -244,6 +258,7 @@ fn a_second_start_takes_over_the_copies_of_files_that_have_not_changed() {
 }
 
 #[test]
+#[cfg(unix)]
 fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing() {
     let yard = Yard::new([probe("a").tag("linked")]);
     fs::write(yard.path("lib.c"), CONSTRUCTOR).unwrap();
@@ -270,6 +285,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
 }
 
 #[test]
+#[cfg(unix)]
 fn a_folder_that_others_can_write_to_gets_a_warning() {
     let yard = Yard::new([]);
     fs::set_permissions(yard.folder(), Permissions::from_mode(0o777)).unwrap();

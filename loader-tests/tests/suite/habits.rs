@@ -43,6 +43,7 @@ fn an_edit_of_the_hosts_own_file_is_said_to_need_a_restart() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_file_of_debug_symbols_beside_a_plugin_is_passed_over() {
     let yard = Yard::new([]);
     yard.write("libstore.so", built("store"));

@@ -1,9 +1,5 @@
 //! `--isolate`: the same behaviour from another process, and a host that outlives it.
 
-use std::path::Path;
-
-use rustix::process::{Signal, kill_process};
-
 use crate::support::*;
 
 fn isolating(yard: &Yard, settings: &str) -> Process {
@@ -48,14 +44,16 @@ fn a_reload_keeps_the_state_and_even_a_crashing_build_is_rolled_back() {
     let first = host.child_of("a", None);
     host.ask("a", "_count");
     yard.put(version("crashes").on("setup", "abort"));
-    host.wait_for_log("its setup failed: its process was ended by SIGABRT");
+    host.wait_for_log(&format!("its setup failed: its process was ended by {ABORT}"));
     assert_eq!([host.ask("a", "_count"), host.count("a")], [json!("first"), json!(2)]);
     assert_eq!(host.child_of("a", None), first);
 
     yard.put(version("second"));
     host.wait_for_tag("a", "second");
     assert_eq!([host.count("a"), host.feature("b")["generation"].take()], [2, 1]);
-    host.wait_until(|| !Path::new("/proc").join(first.to_string()).exists());
+    host.wait_until(|| {
+        !plugyard_loader::platform::process::exists(first.to_string().parse().unwrap())
+    });
 }
 
 #[test]
@@ -70,8 +68,8 @@ fn a_crash_or_a_hang_fails_the_pending_call_and_the_feature_is_restarted() {
     let host = isolating(&yard, "watchdog = 1");
     let mut child = host.child_of("a", None);
     for (step, expected) in [
-        ("segfault", "was ended by SIGSEGV"),
-        ("abort", "was ended by SIGABRT"),
+        ("segfault", &*format!("was ended by {OVERFLOW}")),
+        ("abort", &format!("was ended by {ABORT}")),
         ("exit", "exited with status 3"),
         ("hang", "did not answer within 2s, and was killed"),
     ] {
@@ -84,7 +82,7 @@ fn a_crash_or_a_hang_fails_the_pending_call_and_the_feature_is_restarted() {
     assert_has(
         host.log(),
         [
-            "the feature a crashed the process (SIGSEGV)",
+            &format!("the feature a crashed the process ({OVERFLOW})"),
             "it starts again in 10ms, without its state",
         ],
     );
@@ -95,7 +93,7 @@ fn restarts_end_at_the_limit_until_the_feature_is_enabled() {
     for trigger in ["pre-run", "run"] {
         let yard = Yard::new([probe("a").on(trigger, "abort"), probe("b").tag("b")]);
         let host = isolating(&yard, "max-restarts = 2");
-        host.wait_for_log("its process was ended by SIGABRT, after 2 restarts in a row");
+        host.wait_for_log(&format!("its process was ended by {ABORT}, after 2 restarts in a row"));
         assert_eq!(
             [host.feature("a")["state"].take(), host.feature("a")["generation"].take()],
             [json!("failed"), json!(3)]

@@ -66,7 +66,12 @@ fn the_same_plugins_work_isolated_or_in_another_environment_by_copying() {
     yard.put(lender("physics").lives_in("x"));
     let forked = yard.spawn(yard.command("run plugins --mode forked")).booted();
     assert_eq!(forked.call("owner", "run", json!(["step", 1_000])), "6 1 copied");
+}
 
+#[test]
+#[cfg(unix)]
+fn they_work_over_nats_too() {
+    let yard = yard(lender("physics").lives_in("x"));
     let server = NatsServer::start(&yard, "-1");
     let [_x, main] = ["x", "main"].map(|name| yard.spawn(server.host(&yard, name)).booted());
     assert_eq!(main.call("owner", "run", json!(["step", 1_000])), "6 1 copied");

@@ -66,7 +66,7 @@ fn a_run_that_ignores_the_signal_is_named_and_left_behind() {
     let yard = Yard::new([probe("a").on("run", "await never")]);
     yard.write("plugyard.toml", "stop-timeout = 0.05");
     let mut host = yard.run();
-    host.signal(rustix::process::Signal::TERM);
+    host.signal(Signal::TERM);
     assert!(host.wait().success());
     assert_has(host.log(), ["a did not stop within 50ms"]);
     assert!(yard.has_noted("a:dispose"));

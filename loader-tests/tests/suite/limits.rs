@@ -2,9 +2,6 @@
 
 use std::io::{BufRead, BufReader, Read};
 use std::net::TcpStream;
-use std::os::unix::net::UnixStream;
-
-use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;
 
@@ -30,9 +27,9 @@ fn the_control_socket_refuses_a_long_batch_and_connections_past_its_limit() {
     let host = yard.run();
     let mistake = format!("[{}1]", "1,".repeat(1 << 19));
     assert_has(&host.exchange(&mistake)["error"]["message"], ["at most 1024 requests"]);
-    let connect = || UnixStream::connect(&host.socket).unwrap();
+    let connect = || connect_at(&host.socket).unwrap();
     let idle: Vec<_> = (0..129).map(|_| connect()).collect();
-    assert_has(BufReader::new(connect()).lines().next().unwrap().unwrap(), ["128 connections"]);
+    assert_has(BufReader::new(&connect()).lines().next().unwrap().unwrap(), ["128 connections"]);
     drop(idle);
 }
 

@@ -1,8 +1,7 @@
 //! Plugins that panic, crash, hang or never stop talking.
 
+#[cfg(unix)]
 use std::os::unix::process::ExitStatusExt;
-
-use rustix::process::Signal;
 
 use crate::support::*;
 
@@ -89,6 +88,7 @@ fn a_plugin_that_changes_the_working_directory_does_not_lose_the_host_its_folder
 }
 
 #[test]
+#[cfg(unix)]
 fn a_build_that_crashed_in_setup_is_skipped_until_it_changes_or_is_enabled() {
     let yard = Yard::new([probe("a").on("setup", "abort"), probe("b")]);
     assert_has(

@@ -5,7 +5,6 @@ use std::fs;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use nkeys::KeyPair;
-use rustix::process::Signal;
 
 use crate::support::*;
 

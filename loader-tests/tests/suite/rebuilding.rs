@@ -6,8 +6,6 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 const SOURCE: &str = r##"

@@ -16,7 +16,8 @@ fn the_last_good_build_answers_through_any_bad_ones() {
     let mut host = yard.host();
     let bad = [
         b"garbage".to_vec(),
-        std::fs::read("/bin/true").unwrap(),
+        std::fs::read(if cfg!(windows) { r"C:\Windows\System32\cmd.exe" } else { "/bin/true" })
+            .unwrap(),
         yard.bytes(&counter("cut"))[..9999].to_vec(),
         yard.bytes(&counter("fails").on("setup", "fail")),
         yard.bytes(&counter("panics").on("setup", "panic")),

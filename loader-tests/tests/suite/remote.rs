@@ -1,7 +1,5 @@
 //! Events and services between environments. One suite runs in each mode, and over NATS.
 
-use rustix::process::{Pid, Signal, kill_process};
-
 use crate::support::*;
 
 fn application() -> Yard {
@@ -106,6 +104,7 @@ fn the_suite_passes_forked() {
 }
 
 #[test]
+#[cfg(unix)]
 fn the_suite_passes_over_nats() {
     let yard = application();
     let server = NatsServer::start(&yard, "-1");
@@ -118,6 +117,7 @@ fn the_suite_passes_over_nats() {
 }
 
 #[test]
+#[cfg(unix)]
 fn three_hosts_carry_on_after_one_of_them_and_then_the_server_is_killed_and_restarted() {
     let a = probe("a")
         .tag("a")
@@ -150,6 +150,7 @@ fn three_hosts_carry_on_after_one_of_them_and_then_the_server_is_killed_and_rest
 }
 
 #[test]
+#[cfg(unix)]
 fn joining_needs_the_credentials_and_checks_the_contracts() {
     let yard = Yard::new([probe("a"), shifted("b").lives_in("x")]);
     let server = NatsServer::start(&yard, "-1");
@@ -185,6 +186,7 @@ fn a_call_that_is_pending_when_its_environment_dies_fails_and_the_environment_re
 }
 
 #[test]
+#[cfg(unix)]
 fn a_host_that_was_cut_off_counts_the_events_that_it_missed() {
     let yard = Yard::new([probe("a").on("_shout", "dispatch E"), probe("b").lives_in("x")]);
     let server = NatsServer::start(&yard, "-1");
@@ -207,6 +209,7 @@ fn a_host_that_was_cut_off_counts_the_events_that_it_missed() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_host_joins_over_tls_with_a_certificate_of_its_own_and_a_password() {
     let yard = Yard::new([probe("a")]);
     let mut openssl = std::process::Command::new("openssl");

@@ -7,8 +7,6 @@ use std::sync::mpsc::{Receiver, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
-
 use crate::support::*;
 
 /// Under `scripts/compat`, the others are those of the release.
@@ -41,6 +39,7 @@ impl Question {
 
 fn start_screened(yard: &Yard, timeout: f64) -> (Shortener, Receiver<Question>) {
     let (listener, (sender, questions)) = (TcpListener::bind("127.0.0.1:0").unwrap(), channel());
+    #[cfg(unix)]
     rustix::net::listen(&listener, 1_024).unwrap();
     let url = format!("screen.url=http://{}/check?key=1", listener.local_addr().unwrap());
     thread::spawn(move || {
@@ -119,6 +118,7 @@ fn a_client_that_hangs_up_cancels_its_screening() {
 }
 
 #[test]
+#[cfg(unix)]
 fn two_hundred_links_at_once_are_each_screened_once_while_screen_and_links_are_reloaded() {
     const DELAY: Duration = Duration::from_millis(300);
     let yard = yard();
@@ -207,6 +207,7 @@ fn a_connection_goes_on_across_a_reload_of_the_server_even_in_the_middle_of_a_re
 }
 
 #[test]
+#[cfg(unix)]
 fn under_load_reloads_of_the_server_itself_fail_no_request() {
     for connection in ["keep-alive", "close"] {
         let yard = yard();

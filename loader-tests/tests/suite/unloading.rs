@@ -5,7 +5,6 @@ use std::fs;
 use object::LittleEndian;
 use object::elf::{self, FileHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
-use rustix::process::Signal;
 
 use crate::support::*;
 
@@ -38,6 +37,7 @@ fn holdings(host: &Process) -> (Holdings, usize, usize) {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn reloading_a_plugin_with_thread_locals_threads_and_tokio_leaves_nothing_behind() {
     let yard = Yard::new([heavy("a"), heavy("keys")]);
     let reloads = reloads_leave_nothing_behind(&yard.run());
@@ -45,6 +45,7 @@ fn reloading_a_plugin_with_thread_locals_threads_and_tokio_leaves_nothing_behind
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn reloading_a_plugin_with_futures_pending_leaves_nothing_behind() {
     let a = waiter("a")
         .uses("b")
@@ -109,6 +110,7 @@ fn a_task_that_ignores_the_signal_keeps_its_library_and_not_the_reload() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn what_a_plugin_leaves_with_the_c_runtime_keeps_it_mapped() {
     let called = |name| format!("it has called `{name}`, which may have kept a pointer to it");
     let handler = || "it installed a signal handler".to_owned();
@@ -139,6 +141,7 @@ fn what_a_plugin_leaves_with_the_c_runtime_keeps_it_mapped() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn a_library_is_unmapped_only_when_no_fork_is_in_its_handler() {
     let yard = Yard::new([heavy("a").tag("pthread_atfork"), heavy("b").tag("fork")]);
     let host = yard.run();
@@ -154,6 +157,7 @@ fn a_library_is_unmapped_only_when_no_fork_is_in_its_handler() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn a_plugins_own_dlopen_finds_what_lies_beside_it_and_keeps_it_mapped() {
     let yard = Yard::new([heavy("a").tag("dlopen")]);
     yard.shell("echo 'int helper;' | cc -shared -x c - -o plugins/libhelper.so");
@@ -164,6 +168,7 @@ fn a_plugins_own_dlopen_finds_what_lies_beside_it_and_keeps_it_mapped() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn plugins_in_any_environment_get_more_keys_than_the_process_has() {
     let yard = Yard::new([heavy("a").tag("keys").lives_in("main x y")]);
     let host = yard.run();
@@ -176,6 +181,7 @@ fn plugins_in_any_environment_get_more_keys_than_the_process_has() {
 }
 
 #[test]
+#[cfg(linux_backend)]
 fn a_large_thread_local_does_not_make_a_library_the_owner_of_its_neighbours() {
     let yard = Yard::new([heavy("a"), heavy("z")]);
     let mut bytes = yard.bytes(&probe("big"));
@@ -239,6 +245,7 @@ fn a_tasks_thread_local_can_call_the_host_as_it_is_destroyed() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_plugin_that_shares_its_std_is_refused() {
     let yard = Yard::new([probe("a")]);
     let mut patchelf = std::process::Command::new("patchelf");

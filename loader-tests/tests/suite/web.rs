@@ -1,5 +1,6 @@
 //! Who may ask the dashboard and the pages what, and the control methods that they rest on.
 
+#[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
@@ -84,6 +85,7 @@ fn configs_holds_nothing_of_other_environments() {
 }
 
 #[test]
+#[cfg(unix)]
 fn open_takes_the_browser_to_the_dashboard_or_to_the_page_of_the_feature() {
     let yard = Yard::new([
         probe("a").module("deep", "worker", "").module("page", "window", ""),

@@ -1,40 +1,33 @@
-//! The symbol that a plugin exports, and the sections that lead to its feature.
+//! The symbol that a plugin exports, and the constructor that leads it to its feature.
 //!
 //! The symbol is defined here, once, and not by `#[plugin]`. That is what lets one source serve as
 //! a library of its own and be linked, with other features, into a host or a test.
 
 #![expect(unsafe_code, reason = "an exported symbol and linker sections are the boundary")]
 
-use plugyard_abi::{Bytes, Entry, FeatureTable, QueryTable, Table};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-/// What `#[plugin]` leaves in the `plugyard_features` section.
-pub type Exported = Option<&'static (FeatureTable, QueryTable)>;
+use plugyard_abi::{Bytes, Entry, FeatureTable, QueryTable, Table};
 
 // SAFETY: nothing else has this name.
 #[unsafe(export_name = "plugyard_entry")]
 static ENTRY: Entry = Entry::new(table);
 
-/// Makes sure that the section exists, so that the linker defines its bounds.
-#[used]
-// SAFETY: the section holds nothing but `Exported` values.
-#[unsafe(link_section = "plugyard_features")]
-static PLACEHOLDER: Exported = None;
+static FEATURE: OnceLock<&(FeatureTable, QueryTable)> = OnceLock::new();
+static HAS_SEVERAL: AtomicBool = AtomicBool::new(false);
 
-unsafe extern "Rust" {
-    #[link_name = "__start_plugyard_features"]
-    static START: [Exported; 0];
-    #[link_name = "__stop_plugyard_features"]
-    static STOP: [Exported; 0];
+/// Called for each `#[plugin]` as its library is loaded. Naming the `sections` here keeps them, which
+/// `#[used]` does not do with every linker.
+pub fn export(tables: &'static (FeatureTable, QueryTable), sections: &[&'static [u8]]) {
+    std::hint::black_box(sections);
+    HAS_SEVERAL.fetch_or(FEATURE.set(tables).is_err(), Ordering::Relaxed);
 }
 
 extern "C" fn table(name: Bytes<'_>) -> Table {
-    let (start, stop) = ((&raw const START).cast::<Exported>(), &raw const STOP);
-    let len = (stop.addr() - start.addr()) / size_of::<Exported>();
-    // SAFETY: the linker puts the two symbols at the ends of the section, which is never written.
-    let mut features = unsafe { std::slice::from_raw_parts(start, len) }.iter().flatten();
-    match (features.next(), features.next()) {
-        (Some((feature, _)), None) if name.get() == FeatureTable::NAME.as_bytes() => feature.into(),
-        (Some((_, queries)), None) if name.get() == QueryTable::NAME.as_bytes() => queries.into(),
+    match FEATURE.get().filter(|_| !HAS_SEVERAL.load(Ordering::Relaxed)) {
+        Some((feature, _)) if name.get() == FeatureTable::NAME.as_bytes() => feature.into(),
+        Some((_, queries)) if name.get() == QueryTable::NAME.as_bytes() => queries.into(),
         _ => Table::ABSENT,
     }
 }
@@ -63,26 +56,45 @@ pub const fn join<const N: usize>(mut parts: &[&str]) -> [u8; N] {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {
+    (@modules) => {
+        static MODULES: [u8; 0] = [];
+    };
+    (@modules $($part:expr,)+) => {
+        $crate::__in_section!(
+            MODULES = ::core::concat!($($part),+),
+            ".plugyard_modules", ".plugmod", "__DATA,__plugyard_mods"
+        );
+    };
     ($feature:ty, $($environment:literal => $module:expr,)*) => {
         const _: () = {
-            const MANIFEST: &str = <$feature as $crate::internal::Plugin>::MANIFEST;
+            $crate::__in_section!(
+                MANIFEST = <$feature as $crate::internal::Plugin>::MANIFEST,
+                ".plugyard", ".plugyrd", "__DATA,__plugyard"
+            );
+            $crate::__export!(@modules $($environment, "\0", $module, "\0",)*);
+
+            extern "C" fn constructor() {
+                $crate::internal::export(&$crate::internal::Exporter::<$feature>::TABLES, &[&MANIFEST, &MODULES]);
+            }
 
             #[used]
-            #[unsafe(link_section = ".plugyard")]
-            static BYTES: [u8; MANIFEST.len()] = $crate::internal::join(&[MANIFEST]);
-
-            $(const _: () = {
-                const MODULE: &str = ::core::concat!($environment, "\0", $module, "\0");
-
-                #[used]
-                #[unsafe(link_section = ".plugyard_modules")]
-                static BYTES: [u8; MODULE.len()] = $crate::internal::join(&[MODULE]);
-            };)*
-
-            #[used]
-            #[unsafe(link_section = "plugyard_features")]
-            static FEATURE: $crate::internal::Exported =
-                ::core::option::Option::Some(&$crate::internal::Exporter::<$feature>::TABLES);
+            #[cfg_attr(all(unix, not(target_vendor = "apple")), unsafe(link_section = ".init_array"))]
+            #[cfg_attr(windows, unsafe(link_section = ".CRT$XCU"))]
+            #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
+            static CONSTRUCTOR: extern "C" fn() = constructor;
         };
+    };
+}
+
+/// Defines a static with the bytes of `$text`, in the section that has these names in ELF, PE and Mach-O.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __in_section {
+    ($name:ident = $text:expr, $elf:literal, $pe:literal, $macho:literal) => {
+        #[used]
+        #[cfg_attr(all(unix, not(target_vendor = "apple")), unsafe(link_section = $elf))]
+        #[cfg_attr(windows, unsafe(link_section = $pe))]
+        #[cfg_attr(target_vendor = "apple", unsafe(link_section = $macho))]
+        static $name: [u8; $text.len()] = $crate::internal::join(&[$text]);
     };
 }

@@ -147,20 +147,17 @@ impl<D: Data + ?Sized> Lendable for &'static mut D {
 /// The steps of a call for one parameter of type `L`. As a value, it has the layout for its shape.
 pub struct Lending<L>(PhantomData<L>);
 
+// With the bound on each method, the compiler says what is wrong with `L`, and not that a method is missing.
 impl<L> Lending<L> {
     /// The only value.
     pub const NEW: Self = Self(PhantomData);
-}
 
-impl<L: Lendable> Lending<L> {
     /// The caller's side. Writes the loan's position if there is one, and otherwise a copy.
     #[inline]
-    pub fn put(
-        self,
-        output: &mut Encoder<'_, '_>,
-        loan: &Loan<'_>,
-        position: Option<u8>,
-    ) -> Result {
+    pub fn put(self, output: &mut Encoder<'_, '_>, loan: &Loan<'_>, position: Option<u8>) -> Result
+    where
+        L: Lendable,
+    {
         match position {
             Some(position) => output.put(&position),
             None => <L::Data as Data>::Item::put(bytemuck::cast_slice(loan.get()), output),
@@ -173,7 +170,10 @@ impl<L: Lendable> Lending<L> {
         self,
         input: &mut Decoder<'de>,
         loans: &mut Borrowed<'loan>,
-    ) -> Result<Argument<'a, L::Data>> {
+    ) -> Result<Argument<'a, L::Data>>
+    where
+        L: Lendable,
+    {
         let items = match input.take_byte().map(usize::from) {
             Some(at) if L::IS_MUTABLE => loans
                 .take_mut(at)
@@ -193,7 +193,10 @@ impl<L: Lendable> Lending<L> {
     }
 
     /// The caller's side again. Takes in what the callee has made of a copy.
-    pub fn take_back(self, input: &mut Decoder<'_>, loan: &mut Loan<'_>) -> Result {
+    pub fn take_back(self, input: &mut Decoder<'_>, loan: &mut Loan<'_>) -> Result
+    where
+        L: Lendable,
+    {
         let Some(bytes) = loan.get_mut() else { return Ok(()) };
         let copy = read_copy::<<L::Data as Data>::Item>(input)?;
         let copy = bytemuck::cast_slice(&copy);

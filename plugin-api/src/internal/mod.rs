@@ -20,7 +20,7 @@ pub use contract::{
     Contract, Events, ImplementedBy, Member, Registrar, Service, borrow, dispatch, dispatch_flat,
     dispatch_then,
 };
-pub use entry::{Exported, join, joined_len};
+pub use entry::{export, join, joined_len};
 pub use lifecycle::{Exporter, NoConfig, Plugin, setup_with, with_feature};
 pub use plugyard_abi as abi;
 pub use state::{KeptState, describe, describe_migration, restore, restore_or_migrate, save};

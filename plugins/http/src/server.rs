@@ -37,7 +37,10 @@ pub(crate) fn serve(
     runtime.block_on(async {
         let (listener, mut connections) =
             (tokio::net::TcpListener::from_std(listener)?, JoinSet::new());
-        for stream in open.into_iter().flat_map(tokio::net::TcpStream::from_std) {
+        let resume = |own: TcpStream| {
+            own.set_nonblocking(true).and_then(|()| tokio::net::TcpStream::from_std(own))
+        };
+        for stream in open.into_iter().flat_map(resume) {
             connections.spawn(converse(stream, responder.clone(), is_stopping.clone()));
         }
         loop {

@@ -4,7 +4,7 @@
 //! that it runs. Following the links finds a host by any path to its folder.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process;
 
@@ -25,7 +25,7 @@ impl Address {
     pub fn at(socket: &Path) -> Result<Self, Error> {
         let shown = socket.display();
         match fs::symlink_metadata(socket) {
-            Ok(found) if !ipc::is_socket(&found) => {
+            Ok(_) if !ipc::is_socket(socket) => {
                 return Err(error!(Failed, "{shown} exists, and is no socket"));
             }
             Ok(_) if !is_abandoned(socket) => {
@@ -47,7 +47,8 @@ impl Address {
         let link = registry.join(format!("{}.dir", process::id()));
         let mut address = Self::at(&link.with_extension("sock"))?;
         drop(fs::remove_file(&link));
-        let linked = std::path::absolute(folder).and_then(|folder| files::symlink(&folder, &link));
+        let linked =
+            std::path::absolute(folder).and_then(|folder| files::write_path(&link, &folder));
         linked.map_err(|error| error!(Failed, "{} cannot be made: {error}", link.display()))?;
         address.link = Some(link);
         Ok(address)
@@ -90,16 +91,18 @@ pub fn claim_for_start(folder: &Path) -> Result<Option<File>, Error> {
     let open = || {
         let name = blake3::hash(folder.canonicalize().ok()?.as_os_str().as_encoded_bytes());
         let path = registry().ok()?.join(format!("{}.start", &name.to_hex()[..16]));
-        File::options().read(true).append(true).create(true).open(path).ok()
+        Some((File::options().write(true).create(true).truncate(false).open(&path).ok()?, path))
     };
     // Without a place for the claim, the application runs all the same.
-    let Some(mut claim) = open() else { return Ok(None) };
+    let Some((claim, path)) = open() else { return Ok(None) };
+    // On Windows nobody else can read a file that is locked.
+    let note = path.with_extension("pid");
     if let Err(TryLockError::WouldBlock) = claim.try_lock() {
-        let process = io::read_to_string(&claim).unwrap_or_default();
+        let process = fs::read_to_string(note).unwrap_or_default();
         return Err(ControlError::AlreadyStarted { folder: folder.display().to_string(), process }
             .to_error());
     }
-    drop(claim.set_len(0).and_then(|()| write!(claim, "{}", process::id())));
+    drop(fs::write(note, process::id().to_string()));
     Ok(Some(claim))
 }
 
@@ -110,8 +113,9 @@ fn is_same(folder: &Path, other: &Path) -> bool {
 /// Each live host's socket and folder. Clears away what killed hosts have left.
 fn hosts(registry: &Path) -> Vec<(PathBuf, PathBuf)> {
     let links = fs::read_dir(registry).into_iter().flatten().flatten().map(|entry| entry.path());
+    let links = links.filter(|path| path.extension().is_some_and(|own| own == "dir"));
     let hosts = links.filter_map(|link| {
-        let (folder, socket) = (fs::read_link(&link).ok()?, link.with_extension("sock"));
+        let (folder, socket) = (files::read_path(&link).ok()?, link.with_extension("sock"));
         let process = link.file_stem()?.to_str()?.parse().ok();
         if is_abandoned(&socket) && !process.is_some_and(platform::process::exists) {
             drop(Address { socket, link: Some(link) });

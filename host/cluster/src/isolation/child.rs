@@ -77,7 +77,7 @@ impl IsolatedPlugin {
             };
             log::set_max_level(log::LevelFilter::iter().nth(log_level).unwrap_or(log::max_level()));
             let loaded = self.load(
-                plugyard_loader::platform::files::path_from_bytes(path.0),
+                &plugyard_loader::platform::files::path_from_bytes(path.0),
                 &manifest,
                 copies,
             );

@@ -86,8 +86,7 @@ impl Build {
 impl Project {
     /// A project that has built nothing yet.
     pub fn new(folder: &Path, profile: Profile, echo: Echo) -> Result<Self, Error> {
-        let folder = folder
-            .canonicalize()
+        let folder = plugyard_loader::platform::files::real_path(folder)
             .map_err(|error| error!(Failed, "{}: {error}", folder.display()))?;
         let (builds_fixtures, found, history) = Default::default();
         Ok(Self { folder, profile, echo, builds_fixtures, found, history })

@@ -84,8 +84,8 @@ impl Snapshot {
     }
 
     pub(super) fn add(&mut self, path: PathBuf) {
-        if let Some(metadata) = fs::metadata(&path).ok().filter(fs::Metadata::is_file) {
-            self.files.insert(path, plugyard_loader::platform::files::fingerprint(&metadata));
+        if let Some(fingerprint) = plugyard_loader::fingerprint_of(&path) {
+            self.files.insert(path, fingerprint);
         }
     }
 

@@ -3,13 +3,13 @@
 //! A mount point, or a folder whose parent is read-only, cannot be replaced. It is filled file by file.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use plugyard_common::text::file_name;
 use plugyard_common::{Error, error};
-use plugyard_loader::platform::files;
+use plugyard_loader::platform::{Lock, files};
 use serde_json::Value;
 
 use super::{Bundle, BundleError, Defaults, FORMAT, MANIFEST, MARKER};
@@ -40,15 +40,20 @@ impl Draft {
     }
 
     fn try_to_begin(out: &Path) -> io::Result<Self> {
-        let out = out.canonicalize().or_else(|_| std::path::absolute(out))?;
+        let out = files::real_path(out).or_else(|_| std::path::absolute(out))?;
         let beside = out.with_file_name(format!(".{}{DRAFT}", file_name(&out)));
         let staging = match fs::create_dir_all(&beside) {
             Err(_) if out.is_dir() => out.join(DRAFT),
             made => made.map(|()| beside)?,
         };
         fs::create_dir_all(&staging)?;
-        let lock = File::open(&staging)?;
-        lock.try_lock().map_err(|_| io::Error::other("another build is writing it"))?;
+        let lock =
+            files::lock_folder(&staging, Lock::ExclusiveIfFree).map_err(|error| {
+                match error.kind() {
+                    io::ErrorKind::WouldBlock => io::Error::other("another build is writing it"),
+                    _ => error,
+                }
+            })?;
         let draft = Self { out, staging, _lock: lock, files: BTreeMap::new() };
         drop(fs::remove_dir_all(draft.folder()));
         fs::create_dir(draft.folder())?;
@@ -79,7 +84,7 @@ impl Draft {
                 Path::new(MANIFEST),
                 (serde_json::to_string_pretty(&bundle)? + "\n").as_bytes(),
             )?;
-            File::open(self.folder())?.sync_all()?;
+            files::sync_folder(&self.folder())?;
             // An exchange would take the file system's own folder away with the old bundle.
             let replaced = if earlier.is_empty() || self.out.join("lost+found").exists() {
                 fs::rename(self.folder(), &self.out)
@@ -177,13 +182,13 @@ fn check_replaceable(out: &Path) -> Result<(Option<File>, BTreeSet<PathBuf>), Er
             name.display()
         ));
     }
-    let held = File::open(out).map_err(|error| unwritable(out, &error))?;
-    match held.try_lock() {
-        Err(TryLockError::WouldBlock) => Err(error!(
+    // A file system may have no locks.
+    match files::lock_folder(out, Lock::ExclusiveIfFree) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(error!(
             Failed,
             "a host is running {shown}, so it is left alone\nhelp: stop that host, or name another folder"
         )),
-        _ => Ok((Some(held), present)),
+        held => Ok((held.ok(), present)),
     }
 }
 

@@ -9,7 +9,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use plugyard_common::catalog::Catalog;
-use plugyard_common::{Error, ErrorKind, error, problem};
+use plugyard_common::{Error, ErrorKind, problem};
+use plugyard_loader::platform::Lock;
+use plugyard_loader::platform::files::lock_folder;
 use plugyard_loader::{Disk, Scanner, digest_of};
 use plugyard_planner::config;
 use serde::{Deserialize, Serialize};
@@ -79,6 +81,12 @@ pub struct Defaults {
     pub choices: BTreeMap<String, String>,
 }
 
+/// Keeps a build from replacing a bundle, until it is dropped.
+#[derive(Debug)]
+pub struct Held {
+    _lock: Option<File>,
+}
+
 impl Bundle {
     /// Reads the manifest of the bundle `folder`. Any other folder gives `None`.
     pub fn read(folder: &Path) -> Result<Option<Self>, Error> {
@@ -109,11 +117,9 @@ impl Bundle {
     }
 
     /// As [`verify`](Self::verify), and no build replaces the bundle until the result is dropped.
-    pub fn hold(folder: &Path) -> Result<Option<File>, Error> {
+    pub fn hold(folder: &Path) -> Result<Option<Held>, Error> {
         // Before it is verified, so that it is the same one. A file system may have no locks.
-        let held = File::open(folder)
-            .map_err(|error| error!(Failed, "{} {}", folder.display(), unreadable(&error)))?;
-        drop(held.lock_shared());
+        let held = Held { _lock: lock_folder(folder, Lock::Shared).ok() };
         Ok(Self::verify(folder)?.then_some(held))
     }
 

@@ -91,7 +91,9 @@ fn write(name: &str, kind: CrateKind) -> Result<Option<PathBuf>, BoxError> {
     let patterns = [member.to_owned(), member.with_file_name("*")];
     if !entries(&workspace, "members").any(|entry| patterns.iter().any(|pattern| pattern == entry))
     {
-        append(&mut workspace, "members", &member.to_string_lossy())?;
+        // With slashes, the manifest serves on every system.
+        let parts = Vec::from_iter(member.iter().map(|part| part.to_string_lossy()));
+        append(&mut workspace, "members", &parts.join("/"))?;
     }
     add_sdk(&root, &mut workspace)?;
     fs::write(root.join("Cargo.toml"), workspace.to_string())?;

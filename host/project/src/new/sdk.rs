@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use plugyard_protocol::BoxError;
-use toml_edit::{Array, DocumentMut, InlineTable, Item, Value, value};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, Value, value};
 
 /// Where they go in a workspace.
 pub(super) const FOLDER: &str = ".plugyard-sdk";
@@ -40,13 +40,14 @@ pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
 /// A crate's manifest as a library that inherits nothing, and so can lie in any workspace.
 fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxError> {
     let mut manifest: DocumentMut = text.parse()?;
-    manifest.retain(|section, _| ["package", "lib", "features", "dependencies"].contains(&section));
+    manifest.retain(|section, _| {
+        ["package", "lib", "features", "dependencies", "target"].contains(&section)
+    });
     // The sources still mention the host's features, although what they turn on is left out.
     let is_host = name == "host/Cargo.toml";
     if is_host {
         manifest["features"] = Item::Table([("cli", Array::new())].into_iter().collect());
     }
-    let is_inherited = |item: &Item| item.get("workspace").is_some();
     for (key, item) in
         manifest["package"].as_table_mut().into_iter().flat_map(|table| table.iter_mut())
     {
@@ -57,6 +58,24 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
     let dependencies =
         manifest["dependencies"].as_table_mut().ok_or("a crate has no dependencies")?;
     dependencies.retain(|_, item| !is_host || item.get("optional").is_none());
+    inherit(dependencies, name, workspace)?;
+    for (_, target) in manifest
+        .get_mut("target")
+        .and_then(Item::as_table_mut)
+        .into_iter()
+        .flat_map(Table::iter_mut)
+    {
+        target["dependencies"]
+            .as_table_mut()
+            .map(|own| inherit(own, name, workspace))
+            .transpose()?;
+    }
+    let fuzzing = r#"unexpected_cfgs = { level = "warn", check-cfg = ["cfg(fuzzing)"] }"#;
+    Ok(format!("{manifest}\n[lints.rust]\n{fuzzing}\n"))
+}
+
+/// Spells out the dependencies that the manifest at `name` takes from the workspace.
+fn inherit(dependencies: &mut Table, name: &str, workspace: &Item) -> Result<(), BoxError> {
     for (key, item) in dependencies.iter_mut().filter(|(_, item)| is_inherited(item)) {
         let mut inherited = match workspace["dependencies"][key.get()].as_value() {
             Some(Value::InlineTable(table)) => table.clone(),
@@ -76,6 +95,9 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
         }
         *item = value(inherited);
     }
-    let fuzzing = r#"unexpected_cfgs = { level = "warn", check-cfg = ["cfg(fuzzing)"] }"#;
-    Ok(format!("{manifest}\n[lints.rust]\n{fuzzing}\n"))
+    Ok(())
+}
+
+fn is_inherited(item: &Item) -> bool {
+    item.get("workspace").is_some()
 }

@@ -97,6 +97,7 @@ fn an_operator_speaks_the_fullest_edition() {
 
 /// Each host has a folder of its own, as on two machines. `expected` is a result, an argument and an
 /// event as they are read with these editions. Then the older host is upgraded.
+#[cfg(unix)]
 fn talk_over_nats([provider, client]: [usize; 2], expected: [&str; 3]) {
     let plugins =
         |edition| [shop("owner", edition).lives_in("x"), shop("a", edition).requires("owner")];
@@ -126,6 +127,7 @@ fn talk_over_nats([provider, client]: [usize; 2], expected: [&str; 3]) {
 }
 
 #[test]
+#[cfg(unix)]
 fn two_hosts_with_different_editions_talk_over_nats_whichever_is_upgraded_first() {
     talk_over_nats([2, 1], ["2 two", "1 one None None", "2 two"]);
     talk_over_nats([1, 2], ["1 one None", "2 two", "1 one None None"]);

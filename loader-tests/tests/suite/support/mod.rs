@@ -1,21 +1,30 @@
 //! What the tests are written in: a folder, the plugins to put in it, and hosts to run on it.
 
+#[cfg(unix)]
 mod nats;
 mod plugin;
 mod process;
 mod shortener;
+#[cfg_attr(unix, path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod system;
 mod web;
 mod yard;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use fixture_contract::{Ask, AskClient, SignalsDispatch, Slow};
+#[cfg(unix)]
 pub(crate) use nats::NatsServer;
-pub(crate) use plugin::{Plugin, built, built_today, heavy, lender, probe, shifted, shop, waiter};
+pub(crate) use plugin::{
+    Plugin, built, built_today, heavy, lender, library_name, probe, shifted, shop, waiter,
+};
 pub(crate) use plugyard::{ErrorKind, Host, State};
-pub(crate) use process::{Output, Process, has_ended};
+pub(crate) use plugyard_loader::platform::ipc::connect_at;
+pub(crate) use process::{Output, Process};
 pub(crate) use serde_json::{Value, json};
 pub(crate) use shortener::Shortener;
+pub(crate) use system::{ABORT, OVERFLOW, Pid, Signal, has_ended, kill_process};
 pub(crate) use web::http;
 pub(crate) use yard::{Driven, Yard};
 

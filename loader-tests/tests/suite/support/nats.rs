@@ -3,9 +3,7 @@
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
-use rustix::process::{Pid, Signal, kill_process};
-
-use super::{Yard, wait_until};
+use super::{Pid, Signal, Yard, kill_process, wait_until};
 
 /// Killed when dropped.
 pub(crate) struct NatsServer {

@@ -6,9 +6,9 @@ use std::sync::{LazyLock, Mutex};
 use std::{env, fs};
 
 use fixture_contract::{SCRIPT_SIZE, Script};
-use object::read::elf::{FileHeader, SectionHeader};
-use object::{LittleEndian, elf};
 use serde_json::{Value, json};
+
+use super::system::sections;
 
 #[derive(Clone)]
 pub(crate) struct Plugin {
@@ -44,9 +44,14 @@ pub(crate) fn waiter(id: &str) -> Plugin {
     Plugin { library: "waiter", ..probe(id) }
 }
 
+/// As Cargo names its file.
+pub(crate) fn library_name(name: &str) -> String {
+    format!("{}{name}{}", env::consts::DLL_PREFIX, env::consts::DLL_SUFFIX)
+}
+
 /// As `built`, even under `scripts/compat`.
 pub(crate) fn built_today(name: &str) -> Vec<u8> {
-    fs::read(env::current_exe().unwrap().with_file_name(format!("lib{name}.so"))).unwrap()
+    fs::read(env::current_exe().unwrap().with_file_name(library_name(name))).unwrap()
 }
 
 /// A library that Cargo has built beside this test.
@@ -129,11 +134,7 @@ impl Plugin {
         let manifest = format!("{}  \0\0", self.manifest);
         for (header, content) in headers.into_iter().zip([&manifest, &self.modules]) {
             let Some(header) = header else { continue };
-            let place = [bytes.len(), content.len()].map(usize::to_le_bytes).concat();
-            let offset =
-                header + std::mem::offset_of!(elf::SectionHeader64<LittleEndian>, sh_offset);
-            bytes[offset..offset + place.len()].copy_from_slice(&place);
-            bytes.extend_from_slice(content.as_bytes());
+            sections::point_at_end(&mut bytes, header, content.as_bytes());
         }
         // Valgrind takes an empty section at the very end for a broken file.
         bytes.push(0);
@@ -152,7 +153,7 @@ struct Library {
 fn library(name: &str) -> Library {
     static KNOWN: LazyLock<Mutex<HashMap<String, Library>>> = LazyLock::new(Mutex::default);
     *KNOWN.lock().unwrap().entry(name.to_owned()).or_insert_with(|| {
-        let file = format!("lib{name}.so");
+        let file = library_name(name);
         // `scripts/compat` has built these at an earlier commit.
         let old = env::var_os("PLUGYARD_OLD_PLUGINS").map(|folder| Path::new(&folder).join(&file));
         let path = old
@@ -160,16 +161,10 @@ fn library(name: &str) -> Library {
             .unwrap_or_else(|| env::current_exe().unwrap().with_file_name(file));
         let bytes =
             &*fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())).leak();
-        let header = elf::FileHeader64::<LittleEndian>::parse(bytes).unwrap();
-        let sections = header.sections(LittleEndian, bytes).unwrap();
-        let section = |name: &str| Some(sections.section_by_name(LittleEndian, name.as_bytes())?.1);
-        let (start, len) = section(".rodata").unwrap().file_range(LittleEndian).unwrap();
+        let (constants, headers) = sections::find(bytes);
         let blank = [&fixture_contract::MARK[..], &[b' '; 64]].concat();
-        let script = bytes[start as usize..][..len as usize]
-            .windows(blank.len())
-            .position(|window| window == blank);
-        let headers = [".plugyard", ".plugyard_modules"]
-            .map(|name| Some(std::ptr::from_ref(section(name)?).addr() - bytes.as_ptr().addr()));
-        Library { bytes, headers, script: script.map(|at| at + start as usize) }
+        let script =
+            bytes[constants.clone()].windows(blank.len()).position(|window| window == blank);
+        Library { bytes, headers, script: script.map(|at| at + constants.start) }
     })
 }

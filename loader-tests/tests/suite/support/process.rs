@@ -1,16 +1,13 @@
 //! The `plugyard` command as a real process.
 
-use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use super::{Yard, wait_until};
+use super::{Pid, Signal, Yard, connect_at, kill_process, system, wait_until};
 
 #[derive(Debug)]
 pub(crate) struct Output {
@@ -48,9 +45,7 @@ impl Yard {
     pub(crate) fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_plugyard-under-test"));
         command.args(words.split(' ')).current_dir(self.path("")).stdin(Stdio::null());
-        for variable in ["XDG_RUNTIME_DIR", "XDG_STATE_HOME", "XDG_CACHE_HOME", "TMPDIR"] {
-            command.env(variable, self.path(""));
-        }
+        system::confine(&mut command, &self.path(""));
         command.env_remove("RUST_BACKTRACE").env_remove("PLUGYARD_LOG").env("NO_COLOR", "1");
         command
     }
@@ -76,14 +71,9 @@ impl Yard {
             .find(|log| !log.exists())
             .unwrap();
         let child = command.stderr(File::create(&log).unwrap()).spawn().unwrap();
-        let registry = format!("plugyard-{}", rustix::process::geteuid().as_raw());
-        Process { socket: self.path(&registry).join(format!("{}.sock", child.id())), child, log }
+        let socket = system::socket_folder(&self.path("")).join(format!("{}.sock", child.id()));
+        Process { socket, child, log }
     }
-}
-
-/// A zombie counts: once the host is gone, it is up to `init` to collect it.
-pub(crate) fn has_ended(pid: impl Display) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
 }
 
 /// A host that is killed when this is dropped.
@@ -125,8 +115,8 @@ impl Process {
     /// Sends one line to the control socket, and returns the line that comes back.
     #[track_caller]
     pub(crate) fn exchange(&self, line: &str) -> Value {
-        let mut stream = UnixStream::connect(&self.socket)
-            .unwrap_or_else(|error| panic!("{error}\n{}", self.log()));
+        let mut stream =
+            &connect_at(&self.socket).unwrap_or_else(|error| panic!("{error}\n{}", self.log()));
         stream.write_all(format!("{line}\n").as_bytes()).unwrap();
         let response =
             BufReader::new(stream).lines().next().unwrap_or_else(|| panic!("{}", self.log()));

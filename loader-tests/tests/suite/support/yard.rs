@@ -9,6 +9,7 @@ use std::time::Duration;
 use plugyard::{Builder, FeatureStatus, Host};
 use tempfile::TempDir;
 
+use super::system::write_whole;
 use super::{Ask, AskClient, Plugin, SignalsDispatch, wait_until};
 
 pub(crate) struct Yard {
@@ -109,18 +110,6 @@ impl Yard {
         self.take();
         host
     }
-}
-
-/// Returns once nobody has the file open for writing. A process that another test is just starting
-/// holds a copy of every descriptor for a moment, so this has a child do the writing.
-fn write_whole(path: &Path, content: &[u8]) {
-    use std::process::{Command, Stdio};
-
-    let mut command = Command::new("dd");
-    let command = command.args([&format!("of={}", path.display()), "bs=1M", "status=none"]);
-    let mut child = command.stdin(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(content).unwrap();
-    assert!(child.wait().unwrap().success());
 }
 
 /// Shorthand for a host in this process.

@@ -1,22 +1,20 @@
 //! Reads what the dynamic linker will see in a private copy, and redirects some of its imports.
 
-use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::mem::offset_of;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use object::read::elf::{FileHeader, ProgramHeader, SectionHeader, Sym};
 use object::{LittleEndian, ReadCache, elf};
-use plugyard_abi::{ENTRY_SYMBOL, Entry};
 use plugyard_protocol::BoxError;
 
 use super::thunks::Thunk;
 use super::{intercept, native, untracked};
 use crate::error::{Obstacle, Refusal};
-use crate::platform::current::format::Header;
+use crate::format::Links;
+use crate::format::elf::{Header, dependencies, is_entry};
 
 type Symbol = elf::Sym64<LittleEndian>;
 
@@ -26,10 +24,7 @@ pub(crate) struct Image {
     pub(super) entry: usize,
     /// The addresses that the mapping covers, from the same base.
     pub(super) extent: Range<usize>,
-    /// The native libraries that it links.
-    pub(super) needed: Vec<OsString>,
-    /// Where it looks for them.
-    pub(super) search_path: Vec<String>,
+    pub(super) links: Links,
     /// Something that it links or imports, and that may keep a pointer to its code unseen.
     pub(super) foreign_dependency: Option<Obstacle>,
     /// What its imports of untracked functions now lead to.
@@ -38,10 +33,9 @@ pub(crate) struct Image {
 
 impl Image {
     pub(crate) fn prepare(copy: &Path) -> Result<Self, Refusal> {
-        let is_std = |name: &OsString| name.as_bytes().starts_with(b"libstd-");
         match Self::read_and_redirect(copy) {
             // A shared `std` would start threads and keep pointers where no stand-in sees it.
-            Ok(image) if image.needed.iter().any(is_std) => Err(Refusal::DynamicStd),
+            Ok(image) if image.links.has_dynamic_std() => Err(Refusal::DynamicStd),
             Ok(image) if image.entry == 0 => Err(Refusal::NoEntry),
             Ok(image) => Ok(image),
             Err(error) => Err(Refusal::Damaged { error: error.to_string() }),
@@ -62,18 +56,10 @@ impl Image {
         let ends = loaded.map(|own| own.p_vaddr(endian).saturating_add(own.p_memsz(endian)));
         image.extent = start.try_into()?..ends.max().unwrap_or(0).try_into()?;
 
-        let dynamic = sections.dynamic_table(endian, data)?;
-        for entry in &dynamic {
-            if entry.tag == elf::DT_NEEDED {
-                image.needed.push(OsStr::from_bytes(dynamic.string(entry)?).to_owned());
-            } else if entry.tag == elf::DT_RUNPATH || entry.tag == elf::DT_RPATH {
-                let folders = String::from_utf8_lossy(dynamic.string(entry)?);
-                image.search_path.extend(folders.split(':').map(str::to_owned));
-            }
-        }
-        let foreign = image.needed.iter().find(|name| !native::is_of_the_runtime(name));
+        image.links = dependencies(&sections, data)?;
+        let foreign = image.links.needed.iter().find(|name| !native::is_of_the_runtime(name));
         image.foreign_dependency =
-            foreign.map(|name| Obstacle::NativeLibrary { library: name.display().to_string() });
+            foreign.map(|name| Obstacle::NativeLibrary { library: name.clone() });
 
         let versions = sections.gnu_versym(endian, data)?.map_or(&[][..], |(versions, _)| versions);
         let symbols = sections.symbols(endian, data, elf::SHT_DYNSYM)?;
@@ -98,10 +84,7 @@ impl Image {
                     }
                     None => {}
                 }
-            } else if name == ENTRY_SYMBOL.as_bytes()
-                && symbol.st_type() == elf::STT_OBJECT
-                && symbol.st_size(endian) >= size_of::<Entry>() as u64
-            {
+            } else if is_entry(name, symbol) {
                 image.entry = symbol.st_value(endian).try_into()?;
             }
         }

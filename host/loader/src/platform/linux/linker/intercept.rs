@@ -10,9 +10,8 @@ use std::ptr;
 use libc::{pthread_attr_t, pthread_key_t, pthread_t, sighandler_t};
 
 use super::thread_locals::{self, Destructor};
-use super::{forks, keys, resources};
+use super::{forks, keys, resources, signal_stack};
 use crate::activity::{self, Label};
-use crate::platform::crash;
 
 type PosixRoutine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
 type C11Routine = unsafe extern "C-unwind" fn(*mut c_void) -> c_int;
@@ -176,7 +175,7 @@ unsafe fn start_thread(
         let Launch { routine, argument, ticket, label } = *unsafe { Box::from_raw(launch.cast()) };
         ticket.begin();
         activity::set(label);
-        crash::guard_this_thread();
+        signal_stack::guard_this_thread();
         // SAFETY: whoever created the thread asked for this call.
         unsafe {
             match routine {

@@ -97,7 +97,7 @@ pub(super) fn sockets_created(descriptors: [c_int; 2], code: usize) {
 }
 
 /// For a socket that leaves its library. Its number may later be that of a duplicate which another owns.
-pub(in super::super) fn forget_socket(descriptor: c_int) {
+pub(crate) fn forget_socket(descriptor: c_int) {
     let own = inode(descriptor);
     lock(&SOCKETS).retain(|socket| Some(socket.inode) != own);
 }

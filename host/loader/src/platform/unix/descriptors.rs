@@ -5,14 +5,15 @@ use std::mem::MaybeUninit;
 pub use std::os::fd::OwnedFd as Descriptor;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, RawFd};
 
-use rustix::io::retry_on_intr;
+use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+    RecvAncillaryBuffer, RecvAncillaryMessage, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, recvmsg, sendmsg,
 };
 
 use super::ipc::Stream;
-use super::linker;
+use crate::platform::backend::system::{RECEIVE_FLAGS, SEND_FLAGS};
+use crate::platform::linker;
 
 /// A duplicate of the descriptor that a plugin lends by its number.
 pub fn duplicate(number: i64) -> io::Result<Descriptor> {
@@ -41,7 +42,7 @@ pub fn send(stream: &Stream, descriptor: Option<&Descriptor>) -> io::Result<()> 
     if !descriptors.is_empty() {
         control.push(SendAncillaryMessage::ScmRights(&descriptors));
     }
-    retry_on_intr(|| sendmsg(stream, &[IoSlice::new(&[0])], &mut control, SendFlags::NOSIGNAL))?;
+    retry_on_intr(|| sendmsg(stream, &[IoSlice::new(&[0])], &mut control, SEND_FLAGS))?;
     Ok(())
 }
 
@@ -50,8 +51,7 @@ pub fn receive(stream: &Stream) -> io::Result<Option<Descriptor>> {
     let (mut byte, mut space) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let mut data = [IoSliceMut::new(&mut byte)];
-    let received =
-        retry_on_intr(|| recvmsg(stream, &mut data, &mut control, RecvFlags::CMSG_CLOEXEC))?;
+    let received = retry_on_intr(|| recvmsg(stream, &mut data, &mut control, RECEIVE_FLAGS))?;
     if received.bytes == 0 {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
@@ -59,8 +59,11 @@ pub fn receive(stream: &Stream) -> io::Result<Option<Descriptor>> {
     if received.flags.contains(ReturnFlags::CTRUNC) {
         return Err(io::Error::from_raw_os_error(libc::EMFILE));
     }
-    Ok(control.drain().find_map(|message| match message {
+    let descriptor = control.drain().find_map(|message| match message {
         RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
         _ => None,
-    }))
+    });
+    // Not every system has a flag for that.
+    descriptor.iter().try_for_each(|own| fcntl_setfd(own, FdFlags::CLOEXEC))?;
+    Ok(descriptor)
 }

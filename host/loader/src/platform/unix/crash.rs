@@ -1,6 +1,6 @@
 //! Names the feature that crashed the process, and marks a build that did so on start.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
 use std::ffi::{CString, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -18,14 +18,11 @@ const SIGNALS: [(c_int, &str); 6] = [
     (libc::SIGTRAP, "SIGTRAP"),
 ];
 
-const SIGNAL_STACK: usize = 64 << 10;
-
 static INSTALLED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     /// The file to create if this thread crashes, or null.
     static MARKER: Cell<*const c_char> = const { Cell::new(ptr::null()) };
-    static STACK: OnceCell<SignalStack> = const { OnceCell::new() };
 }
 
 /// Takes over the fatal signals of the whole process. They still end it.
@@ -42,6 +39,11 @@ pub fn install() {
             libc::sigaction(signal, &action, ptr::null_mut());
         }
     }
+}
+
+/// Whether [`install`] has been called.
+pub fn is_installed() -> bool {
+    INSTALLED.load(Ordering::Relaxed)
 }
 
 /// Runs `body`. If this thread crashes in it, the file `marker` is created.
@@ -101,35 +103,4 @@ extern "C" fn report(signal: c_int) {
     }
     // SAFETY: `raise` is async-signal-safe. The action is the default again, so this does not return.
     unsafe { libc::raise(signal) };
-}
-
-/// Gives this thread a stack for the handler, so that even an overflow is named. The host's `std`
-/// does that for its own threads, and a plugin's `std` for none.
-pub(super) fn guard_this_thread() {
-    if INSTALLED.load(Ordering::Relaxed) {
-        STACK.with(|stack| drop(stack.set(SignalStack::install())));
-    }
-}
-
-struct SignalStack(Vec<u8>);
-
-impl SignalStack {
-    fn install() -> Self {
-        let mut own = Self(Vec::with_capacity(SIGNAL_STACK));
-        own.configure(0);
-        own
-    }
-
-    fn configure(&mut self, ss_flags: c_int) {
-        let stack =
-            libc::stack_t { ss_sp: self.0.as_mut_ptr().cast(), ss_flags, ss_size: SIGNAL_STACK };
-        // SAFETY: the memory is ours, and is taken out of use before it is freed.
-        unsafe { libc::sigaltstack(&stack, ptr::null_mut()) };
-    }
-}
-
-impl Drop for SignalStack {
-    fn drop(&mut self) {
-        self.configure(libc::SS_DISABLE);
-    }
 }

@@ -1,37 +1,22 @@
 //! Connections between the processes of one machine.
 
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::linux::net::SocketAddrExt;
+use std::io::{Read, Write};
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::SocketAddr;
 pub use std::os::unix::net::{UnixListener as Listener, UnixStream as Stream};
 use std::path::Path;
 use std::time::Duration;
-use std::{fs, io, process};
+use std::{fs, io};
 
-use plugyard_common::random;
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::Mode;
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags, Shutdown};
+use rustix::net::RecvFlags;
 use rustix::process::umask;
 
-/// Listens under a new name that leaves no file behind. Anyone can connect, so check each peer.
-pub fn listen_privately() -> io::Result<(String, Listener)> {
-    let name = format!("plugyard-{}-{:016x}", process::id(), random::number());
-    let listener = Listener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
-    Ok((name, listener))
-}
-
-/// Connects to a name from [`listen_privately`].
-pub fn connect_privately(name: &str) -> io::Result<Stream> {
-    Stream::connect_addr(&SocketAddr::from_abstract_name(name)?)
-}
-
-/// Such a name, as the topology shows it.
-pub fn private_address(name: &str) -> String {
-    format!("unix:@{name}")
-}
+pub use crate::platform::backend::system::{
+    accept, connect_privately, is_peer, listen_privately, private_address, send_without_waiting,
+    stop_listening,
+};
 
 /// Listens at `path`, for this user alone. It changes the umask for a moment, so call it at start.
 pub fn listen_at(path: &Path) -> io::Result<Listener> {
@@ -47,8 +32,8 @@ pub fn connect_at(path: &Path) -> io::Result<Stream> {
 }
 
 /// Whether the file is one that [`listen_at`] makes.
-pub fn is_socket(metadata: &fs::Metadata) -> bool {
-    metadata.file_type().is_socket()
+pub fn is_socket(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|own| own.file_type().is_socket())
 }
 
 /// Two ends of one connection.
@@ -56,19 +41,9 @@ pub fn pair() -> io::Result<(Stream, Stream)> {
     Stream::pair()
 }
 
-/// The id of the process at the other end.
-pub fn peer_id(stream: &Stream) -> io::Result<u32> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?.pid.as_raw_pid() as u32)
-}
-
-/// Makes `accept` fail with `InvalidInput` from now on, in every thread.
-pub fn stop_listening(listener: &Listener) {
-    let _ = rustix::net::shutdown(listener, Shutdown::Both);
-}
-
-/// Writes what the connection can take at once, and returns how much that was.
-pub fn send_without_waiting(stream: &Stream, bytes: &[u8]) -> usize {
-    rustix::net::send(stream, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).unwrap_or(0)
+/// Whether the other end of a private connection can be taken for this process's parent.
+pub fn is_parent(stream: &Stream) -> bool {
+    is_peer(stream, std::os::unix::process::parent_id())
 }
 
 /// Waits until there is something to read, for at most `timeout`.
@@ -95,17 +70,22 @@ pub fn receive_without_waiting(stream: &Stream, buffer: &mut Vec<u8>) -> io::Res
 
 /// Lets one thread wait for several connections, and any other interrupt that.
 #[derive(Debug)]
-pub struct Poller(OwnedFd);
+pub struct Poller {
+    alarm: Stream,
+    trigger: Stream,
+}
 
 impl Poller {
-    /// Takes a descriptor.
+    /// Takes two descriptors.
     pub fn new() -> io::Result<Self> {
-        Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+        let (alarm, trigger) = Stream::pair()?;
+        alarm.set_nonblocking(true).and(trigger.set_nonblocking(true))?;
+        Ok(Self { alarm, trigger })
     }
 
     /// Ends the current wait, or else the next.
     pub fn interrupt(&self) {
-        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+        drop((&self.trigger).write(&[0]));
     }
 
     /// Waits for at most `timeout`, and tells `on_readable` the position of each stream that has
@@ -116,11 +96,11 @@ impl Poller {
         timeout: Duration,
         mut on_readable: impl FnMut(usize),
     ) -> bool {
-        let all = streams.map(AsFd::as_fd).chain([self.0.as_fd()]);
-        let mut all = Vec::from_iter(all.map(|own| PollFd::from_borrowed_fd(own, PollFlags::IN)));
+        let all = streams.chain([&self.alarm]);
+        let mut all = Vec::from_iter(all.map(|own| PollFd::new(own, PollFlags::IN)));
         let count = poll(&mut all, timeout.try_into().ok().as_ref()).unwrap_or(0);
         if all.pop().is_some_and(|own| !own.revents().is_empty()) {
-            let _ = rustix::io::read(&self.0, &mut [0; 8]);
+            drop((&self.alarm).read(&mut [0; 256]));
         }
         (0..all.len()).filter(|&at| !all[at].revents().is_empty()).for_each(&mut on_readable);
         count > 0

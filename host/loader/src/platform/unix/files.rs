@@ -9,31 +9,53 @@ use std::time::Duration;
 use std::{env, io};
 
 use plugyard_common::catalog::Fingerprint;
-use rustix::fs::{CWD, RenameFlags, StatVfsMountFlags, renameat_with};
 use rustix::process::geteuid;
 use tempfile::TempDir;
 
-pub use super::writers::is_being_written;
+use crate::platform::Lock;
+pub(crate) use crate::platform::backend::system::{boot_id, check_executable};
+pub use crate::platform::backend::system::{exchange, is_being_written};
 
 /// What tells whether a file has changed.
-pub fn fingerprint(metadata: &Metadata) -> Fingerprint {
+pub fn fingerprint(_: &Path, metadata: &Metadata) -> Fingerprint {
     let changed = Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32);
     Fingerprint { identity: (metadata.dev(), metadata.ino()), size: metadata.size(), changed }
 }
 
-/// Makes `link` lead to `target`.
-pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
-    std::os::unix::fs::symlink(target, link)
+/// The absolute path with no links in it.
+pub fn real_path(path: &Path) -> io::Result<PathBuf> {
+    path.canonicalize()
 }
 
-/// Swaps two folders in one step.
-pub fn exchange(a: &Path, b: &Path) -> io::Result<()> {
-    Ok(renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE)?)
+/// Makes the file `note` stand for `target`.
+pub fn write_path(note: &Path, target: &Path) -> io::Result<()> {
+    std::os::unix::fs::symlink(target, note)
+}
+
+/// What a file from [`write_path`] stands for.
+pub fn read_path(note: &Path) -> io::Result<PathBuf> {
+    fs::read_link(note)
+}
+
+/// Locks a folder against other processes, until the result is dropped.
+pub fn lock_folder(folder: &Path, lock: Lock) -> io::Result<File> {
+    let file = File::open(folder)?;
+    match lock {
+        Lock::Shared => file.lock_shared(),
+        Lock::Exclusive => file.lock(),
+        Lock::ExclusiveIfFree => file.try_lock().map_err(Into::into),
+    }?;
+    Ok(file)
+}
+
+/// Has the names in a folder reach the disk.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
 }
 
 /// The path whose `as_encoded_bytes` these are.
-pub fn path_from_bytes(bytes: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(bytes))
+pub fn path_from_bytes(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
 }
 
 /// Where programs keep what they remember for this user.
@@ -73,19 +95,6 @@ pub(crate) fn places_for_copies() -> Vec<PathBuf> {
     let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
     let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache")));
     [Some(env::temp_dir()), cache, Some("/dev/shm".into())].into_iter().flatten().collect()
-}
-
-/// Fails if no library can be loaded from `place`.
-pub(crate) fn check_executable(place: &Path) -> io::Result<()> {
-    match rustix::fs::statvfs(place)?.f_flag.contains(StatVfsMountFlags::NOEXEC) {
-        true => Err(io::Error::other("it is mounted noexec")),
-        false => Ok(()),
-    }
-}
-
-/// Something that changes whenever the machine restarts.
-pub(crate) fn boot_id() -> Option<Vec<u8>> {
-    fs::read("/proc/sys/kernel/random/boot_id").ok()
 }
 
 pub(crate) fn has_other_names(metadata: &Metadata) -> bool {

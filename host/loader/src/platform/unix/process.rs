@@ -1,28 +1,24 @@
 //! Starts and ends other processes, and hears when this one is asked to end.
 
 use std::os::unix::process::CommandExt;
-use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::{io, thread};
 
 use plugyard_common::process::Exit;
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level;
 
-/// The program that opens a link.
-pub const DEFAULT_BROWSER: &str = "xdg-open";
+pub use crate::platform::backend::system::children::{end_with_parent, spawn_child, this_program};
 
-/// A command for this very build of this program, even after its file has been upgraded.
-pub fn this_program() -> Command {
-    let mut command = Command::new("/proc/self/exe");
-    command.arg0("plugyard");
-    command
+/// The program that opens a link.
+pub fn default_browser() -> Command {
+    Command::new(if cfg!(target_vendor = "apple") { "open" } else { "xdg-open" })
 }
 
-/// Starts a child that reads no input, and that Ctrl-C does not reach.
+/// Starts a program that may outlive this one, that reads no input, and that Ctrl-C does not reach.
 pub fn spawn_detached(command: &mut Command) -> io::Result<Child> {
     command.stdin(Stdio::null()).process_group(0).spawn()
 }
@@ -45,17 +41,8 @@ pub fn kill(child: &Child) {
 
 /// Whether there is a process with this id.
 pub fn exists(id: u32) -> bool {
-    Path::new("/proc").join(id.to_string()).exists()
-}
-
-/// Has the system kill this process when the thread that started it ends.
-pub fn end_with_parent() -> io::Result<()> {
-    Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)
-}
-
-/// The id of the process that started this one.
-pub fn parent_id() -> u32 {
-    std::os::unix::process::parent_id()
+    let pid = i32::try_from(id).ok().and_then(Pid::from_raw);
+    pid.is_some_and(|pid| rustix::process::test_kill_process(pid) != Err(Errno::SRCH))
 }
 
 /// Calls `shut_down` when this process is first asked to end. A second request ends it at once.
