@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-use std::{io, process, thread};
+use std::{io, thread};
 
 use crossbeam_channel::{Receiver, bounded, select};
 use plugyard_common::process::Exit;
@@ -38,8 +38,7 @@ impl Role {
 }
 
 pub(crate) struct Child {
-    /// Reaped only when this is dropped, so its id cannot come to mean another process.
-    process: process::Child,
+    process: os::OwnChild,
     listener: Listener,
     exit: Arc<OnceLock<Exit>>,
     /// Disconnects when it has ended.
@@ -52,7 +51,7 @@ impl Child {
     ///
     /// A child with a `scratch` folder works there, and its standard output is thrown away.
     ///
-    /// The system kills the child when the calling thread ends, so that must outlive it.
+    /// On Linux the system kills the child when the calling thread ends, so that must outlive it.
     pub(crate) fn spawn(
         role: Role,
         scratch: Option<&Path>,
@@ -61,10 +60,8 @@ impl Child {
         on_exit: impl FnOnce() + Send + 'static,
     ) -> io::Result<(Self, Stream)> {
         let (address, listener) = ipc::listen_privately()?;
-        let mut command = os::this_program()?;
-        scratch.map(|folder| command.current_dir(folder).stdout(process::Stdio::null()));
         // Ctrl-C passes it by, and the host stops it in order.
-        let process = os::spawn_child(command.args([role.subcommand(), &address]))?;
+        let process = os::OwnChild::spawn([role.subcommand(), &address], scratch)?;
         let ((is_running, running), (connected, first)) = (bounded(0), bounded(1));
         let child = Self { process, listener, exit: Arc::default(), running };
 
@@ -113,7 +110,7 @@ impl Child {
     /// Ends it, unless it has ended. `why` is then how it ended; otherwise the system says.
     pub(crate) fn kill(&self, why: Option<Exit>) {
         why.map(|why| self.exit.set(why));
-        os::kill(&self.process);
+        self.process.kill();
         let _ = self.running.recv();
     }
 }
@@ -122,7 +119,6 @@ impl Drop for Child {
     fn drop(&mut self) {
         ipc::stop_listening(&self.listener);
         self.end();
-        drop(self.process.wait());
     }
 }
 

@@ -75,3 +75,8 @@ pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 pub fn file_name(path: &Path) -> Cow<'_, str> {
     path.file_name().unwrap_or(path.as_os_str()).to_string_lossy()
 }
+
+/// A relative path as a file that is read on any system spells it.
+pub fn with_slashes(path: &Path) -> String {
+    Vec::from_iter(path.iter().map(|part| part.to_string_lossy())).join("/")
+}

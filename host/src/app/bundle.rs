@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use plugyard_common::catalog::PluginFile;
-use plugyard_common::text::file_name;
+use plugyard_common::text::{file_name, with_slashes};
 use plugyard_common::{Error, ErrorKind, error, problem};
 use plugyard_loader::format::is_named_as_native_library;
 use plugyard_loader::{Disk, check_folder, read_manifest};
@@ -168,7 +168,7 @@ fn summary(plan: &Plan, folder: &Path) -> Value {
         }
     }
     let mut summary = plan.to_json(|feature, entry| {
-        entry["file"] = json!(feature.path().strip_prefix(folder).ok());
+        entry["file"] = json!(feature.path().strip_prefix(folder).ok().map(with_slashes));
     });
     summary["contexts"] = json!(contexts);
     summary

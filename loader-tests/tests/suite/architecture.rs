@@ -82,14 +82,19 @@ fn only_the_platform_module_knows_the_operating_system() {
         "object::",
         "target_os",
         "cfg(unix",
+        "cfg(windows",
+        "cfg!(windows",
+        "windows_sys",
         "\"/proc",
         "\"/dev",
         "\"/bin",
         "\".so\"",
         "\"so\"",
     ];
-    for (path, code) in
-        CRATES.into_iter().flat_map(sources).filter(|(path, _)| !path.starts_with("platform"))
+    for (path, code) in CRATES
+        .into_iter()
+        .flat_map(sources)
+        .filter(|(path, _)| !["platform", "format"].iter().any(|own| path.starts_with(own)))
     {
         assert_eq!(signs.iter().find(|sign| code.contains(**sign)), None, "{path:?}");
     }

@@ -258,6 +258,7 @@ fn boot_awaits_the_handlers_of_a_parallel_phase_side_by_side_and_once_awaits_eve
 
 /// `a` runs in the host, and calls `b` under the name `to`.
 fn calls_work_cancel_and_time_out(yard: &Yard, host: &Process, to: &str) {
+    #[cfg(unix)]
     let threads = host.figure("Threads");
     assert_eq!(host.perform("a", &format!("call {to}; sleep 1")), "b");
     assert_eq!(host.perform("a", &format!("task {to}; sleep 1")), "b");
@@ -279,10 +280,11 @@ fn calls_work_cancel_and_time_out(yard: &Yard, host: &Process, to: &str) {
         yard.wait_for("b:50");
         assert_eq!(host.feature("a")["calls_awaiting"], 50);
         assert_has(
-            yard.cli(&format!("status --control {}", host.socket.display())).stdout,
+            Output::of(yard.command("status --control").arg(&host.socket)).stdout,
             ["in flight in a: calls answering 50"],
         );
         // Each client of the control socket has a thread.
+        #[cfg(unix)]
         assert!(host.figure("Threads") < threads + 50 + 10);
         yard.note("all");
         calls.into_iter().for_each(|call| assert_eq!(call.join().unwrap(), "b"));
@@ -368,6 +370,7 @@ fn a_future_that_keeps_an_isolated_process_busy_still_gives_its_answer() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_page_makes_its_next_call_while_an_async_one_is_waiting() {
     let module = "export async function setup(cx) {
         const [near, far] = ['a', 'b'].map((id) => cx.service(id, 'Slow'));
@@ -381,6 +384,7 @@ fn a_page_makes_its_next_call_while_an_async_one_is_waiting() {
 }
 
 #[test]
+#[cfg(unix)]
 fn the_dashboard_calls_an_async_method_and_shows_the_call_in_flight() {
     let yard = Yard::new([waiter("a").tag("done")]);
     let host = yard.spawn(yard.command("run plugins --dashboard")).booted();

@@ -28,11 +28,13 @@ fn a_bundle_runs_with_its_defaults_unless_flags_say_otherwise() {
     yard.cli("build plugins --out dist --feature a --config big").exited(0);
     assert_eq!(
         files(&yard),
-        "a-1.0.0.so b-1.0.0.so big.config.toml c-1.0.0.so default.config.toml small.config.toml"
+        suffixed(
+            "a-1.0.0.so b-1.0.0.so big.config.toml c-1.0.0.so default.config.toml small.config.toml"
+        )
     );
     assert_eq!(
         manifest(&yard)["plan"]["order"][0],
-        json!({"id": "b", "version": "1.0.0", "file": "b-1.0.0.so"})
+        json!({"id": "b", "version": "1.0.0", "file": suffixed("b-1.0.0.so")})
     );
     assert_eq!(yard.take(), "", "no plugin code has run");
 
@@ -52,10 +54,9 @@ fn a_single_feature_takes_only_its_own_libraries_and_settings() {
         ["needs a feature"],
     );
     yard.cli("build plugins --out dist --single-feature --feature f").exited(0);
-    assert!(
-        files(&yard)
-            .starts_with("b-1.0.0.so big.config.toml default.config.toml fixtures/f-1.0.0.so ")
-    );
+    assert!(files(&yard).starts_with(&suffixed(
+        "b-1.0.0.so big.config.toml default.config.toml fixtures/f-1.0.0.so "
+    )));
     assert_eq!(fs::read_to_string(yard.path("dist/default.config.toml")).unwrap(), "");
     assert_eq!(
         yard.cli("run dist --once --strict").exited(0).stderr,
@@ -78,11 +79,11 @@ fn a_file_that_is_missing_altered_or_added_is_refused_by_name() {
     ] {
         drop(fs::remove_dir_all(yard.path("dist")));
         yard.cli("build plugins --out dist").exited(0);
-        let path = yard.path("dist").join(name);
+        let path = yard.path("dist").join(suffixed(name));
         content
             .map_or_else(|| fs::remove_file(&path), |content| fs::write(&path, content))
             .unwrap();
-        assert_has(yard.cli("run dist --once").exited(1).stderr, [expected]);
+        assert_has(yard.cli("run dist --once").exited(1).stderr, [&suffixed(expected)]);
     }
     assert_eq!(yard.take(), "");
 }
@@ -94,7 +95,10 @@ fn a_build_replaces_nothing_but_what_a_build_has_written() {
         yard.cli("build plugins --out plugins").exited(1).stderr,
         ["plugins is not a bundle"],
     );
-    assert_has(yard.cli("build plugins --out journal").exited(1).stderr, ["Not a directory"]);
+    assert_has(
+        yard.cli("build plugins --out journal").exited(1).stderr,
+        ["journal cannot be written"],
+    );
     fs::create_dir(yard.path("dist")).unwrap();
     yard.cli("build plugins --out dist").exited(0);
     fs::write(yard.path("dist/links.db"), "precious").unwrap();
@@ -108,7 +112,7 @@ fn a_build_replaces_nothing_but_what_a_build_has_written() {
     assert_has(yard.cli("build plugins --out dist").exited(1).stderr, ["a host is running dist"]);
     drop(host);
     yard.cli("build plugins --out dist").exited(0);
-    assert!(!yard.path("dist/c-1.0.0.so").exists());
+    assert!(!yard.path(&suffixed("dist/c-1.0.0.so")).exists());
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn check_prints_the_plan_runs_nothing_and_fails_for_anything_skipped() {
     let skipped = &yard.cli("check plugins --json").exited(1).json()["skipped"];
     assert_eq!(
         [&skipped[0]["id"], &skipped[0]["file"], &skipped[1]["id"]],
-        [&json!(null), &json!("plugins/broken.so"), &json!("stats")]
+        [&json!(null), &json!(native("plugins/broken.so")), &json!("stats")]
     );
     assert_eq!(yard.take(), "");
 }

@@ -51,7 +51,7 @@ fn a_break_fails_the_command_unless_the_version_number_admits_it() {
 
 #[test]
 fn a_setup_that_fails_or_crashes_leaves_the_rest_unknown() {
-    for (step, cause) in [("fail", "a gives up"), ("abort", "SIGABRT")] {
+    for (step, cause) in [("fail", "a gives up"), ("abort", ABORT)] {
         let new = probe("a").on("setup", &format!("{step}; declare h"));
         let said = compare(probe("a").on("setup", "declare h"), new, "").exited(0).stdout;
         assert_has(

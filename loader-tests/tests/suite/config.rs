@@ -89,7 +89,11 @@ fn later_layers_win_tables_merge_and_each_value_knows_its_origin() {
     let shown =
         yard.cli("config plugins").exited(0).stdout.replace(yard.path("").to_str().unwrap(), "");
     assert_has(
-        shown.split_whitespace().collect::<Vec<_>>().join(" "),
+        shown
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ")
+            .replace(std::path::MAIN_SEPARATOR, "/"),
         [
             r#"b.greeting = "c" # plugins/dev.main.config.toml:2"#,
             "b.limit = 4 # computed by s",

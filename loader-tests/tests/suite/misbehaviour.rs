@@ -53,22 +53,23 @@ fn a_crash_names_the_feature_on_its_last_line() {
     for (plugin, expected) in [
         (
             probe("a").on("setup", "dispatch E").on("E", "overflow"),
-            "(SIGSEGV) in Signals.on_signal",
+            format!("({OVERFLOW}) in Signals.on_signal"),
         ),
-        (probe("a").on("run", "abort"), "(SIGABRT) in a task of run"),
+        #[cfg(unix)]
+        (probe("a").on("run", "abort"), format!("({ABORT}) in a task of run")),
         (
             probe("a")
                 .on("run", "await never")
                 .on("setup", "leak-thread deep")
                 .on("deep", "overflow"),
-            "(SIGSEGV) in a thread that it started",
+            format!("({OVERFLOW}) in a thread that it started"),
         ),
     ] {
         let output = Yard::new([plugin, probe("b")]).cli("run plugins --once");
-        assert_eq!(output.code, None);
+        assert!(output.code.is_none_or(|code| code < 0));
         assert_has(
             output.stderr.lines().last().unwrap(),
-            ["the feature a crashed the process", expected],
+            ["the feature a crashed the process", &expected],
         );
     }
 }

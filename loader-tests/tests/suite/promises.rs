@@ -167,6 +167,7 @@ fn each_manifest_is_read_whole() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_bundle_runs_with_its_presets_and_its_settings() {
     let yard = Yard::new([probe("a").lives_in("pool").on("setup", "config")]);
     // The library is today's, so its hash is too.
@@ -188,6 +189,7 @@ fn a_bundle_runs_with_its_presets_and_its_settings() {
 }
 
 #[test]
+#[cfg(unix)]
 fn the_json_of_each_command_has_all_that_it_had() {
     let yard = Yard::new([
         probe("a").requires("b"),

@@ -175,7 +175,7 @@ fn a_call_that_is_pending_when_its_environment_dies_fails_and_the_environment_re
         yard.cli(r#"call a ask ["_die"]"#).exited(1).stderr,
         ["`x` was disconnected before it answered"],
     );
-    main.wait_for_log("the environment `x` was ended by SIGABRT; it starts again");
+    main.wait_for_log(&format!("the environment `x` was ended by {ABORT}; it starts again"));
     main.wait_until(|| main.ask("a", "_call") == "a");
     let pid =
         main.environment("x")["pid"].as_i64().and_then(|pid| Pid::from_raw(pid as i32)).unwrap();

@@ -11,7 +11,10 @@ fn the_newest_matching_version_wins_whatever_the_file_names() {
         yard.put_as(name, probe("lib").version(version));
     }
     let plan = yard.cli("check plugins --json").exited(0).json();
-    assert_eq!(plan["order"][0], json!({"id": "lib", "version": "1.10.0", "file": "plugins/m.so"}));
+    assert_eq!(
+        plan["order"][0],
+        json!({"id": "lib", "version": "1.10.0", "file": native("plugins/m.so")})
+    );
     let host = yard.host();
     assert_eq!((host.feature("lib").version, host.status().skipped), ("1.10.0".to_owned(), vec![]));
 }
@@ -24,7 +27,7 @@ fn the_same_version_twice_is_one_plugin_with_a_warning_if_the_builds_differ() {
     yard.put_as("a-old.so", probe("a").tag("old"));
     assert_has(
         yard.cli("check plugins").exited(0).stderr,
-        ["plugins/a.so and plugins/a-old.so are different builds of a 1.0.0"],
+        [&native("plugins/a.so and plugins/a-old.so are different builds of a 1.0.0")],
     );
     let host = yard.host();
     assert_eq!((yard.take(), host.client("a").ask("")), ("a:setup".to_owned(), Ok(String::new())));

@@ -5,7 +5,7 @@
 //! soon as the main thread stays away.
 
 use std::io::{self, ErrorKind};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -124,8 +124,9 @@ impl MainReader {
         let timeout =
             deadline.map_or(LEASE, |own| own.saturating_duration_since(Instant::now()).min(LEASE));
         let mut has_ended = false;
-        // Whoever adds work after `has_work` has looked sees this.
-        self.is_waiting.store(true, Ordering::SeqCst);
+        // With the fence in `interrupt`, whoever adds work after `has_work` has looked sees this.
+        self.is_waiting.store(true, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
         let has_woken = has_work()
             || poller.wait(readers.iter().map(|reader| &reader.stream), timeout, |at| {
                 self.is_waiting.store(false, Ordering::Relaxed);
@@ -150,7 +151,8 @@ impl MainReader {
 
     /// The main thread has been given something else to do.
     pub(super) fn interrupt(&self) {
-        if self.is_waiting.load(Ordering::SeqCst) {
+        fence(Ordering::SeqCst);
+        if self.is_waiting.load(Ordering::Relaxed) {
             self.poller.get().and_then(Option::as_ref).inspect(|poller| poller.interrupt());
         }
     }

@@ -1,11 +1,13 @@
 //! PE files, which is what a DLL is.
 
 use object::read::pe::{ImageNtHeaders, PeFile64, optional_header_magic};
-use object::{LittleEndian, pe};
+use object::{LittleEndian, ReadRef, pe};
 use plugyard_abi::ENTRY_SYMBOL;
 
 use super::{Data, Format, Links, Sections, check_within};
 use crate::error::FileError;
+
+const SYMBOL_SIZE: u64 = size_of::<pe::ImageSymbol>() as u64;
 
 pub(super) fn sections(data: Data<'_>, len: u64) -> Result<Option<Sections>, FileError> {
     if optional_header_magic(data)? != pe::IMAGE_NT_OPTIONAL_HDR64_MAGIC {
@@ -23,6 +25,13 @@ pub(super) fn sections(data: Data<'_>, len: u64) -> Result<Option<Sections>, Fil
             .into()
     };
     check_within(len, sections.iter().map(range))?;
+    // The GNU linker ends a file with its symbols, and then their names, which begin with their length.
+    let header = headers.file_header();
+    if let symbols @ 1.. = u64::from(header.pointer_to_symbol_table.get(LittleEndian)) {
+        let names = symbols + u64::from(header.number_of_symbols.get(LittleEndian)) * SYMBOL_SIZE;
+        let size = data.read_at::<[u8; 4]>(names).map_or(u32::MAX, |own| u32::from_le_bytes(*own));
+        check_within(len, [(names, size.into())].into_iter())?;
+    }
     let architecture = match headers.file_header().machine.get(LittleEndian) {
         pe::IMAGE_FILE_MACHINE_AMD64 => Some("x86_64"),
         pe::IMAGE_FILE_MACHINE_ARM64 => Some("aarch64"),

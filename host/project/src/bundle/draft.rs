@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use plugyard_common::text::file_name;
+use plugyard_common::text::{file_name, with_slashes};
 use plugyard_common::{Error, error};
 use plugyard_loader::platform::{Lock, files};
 use serde_json::Value;
@@ -68,7 +68,7 @@ impl Draft {
     /// Adds a file, by its path in the bundle.
     pub fn add(&mut self, name: &Path, content: &[u8]) -> Result<(), Error> {
         self.write(name, content).map_err(|error| unwritable(&self.out.join(name), &error))?;
-        self.files.insert(name.to_owned(), blake3::hash(content).to_string());
+        self.files.insert(with_slashes(name).into(), blake3::hash(content).to_string());
         Ok(())
     }
 

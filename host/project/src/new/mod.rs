@@ -8,6 +8,7 @@ mod sdk;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
+use plugyard_common::text::with_slashes;
 use plugyard_common::{Error, error};
 use plugyard_protocol::BoxError;
 use plugyard_protocol::manifest::is_valid_id;
@@ -91,9 +92,7 @@ fn write(name: &str, kind: CrateKind) -> Result<Option<PathBuf>, BoxError> {
     let patterns = [member.to_owned(), member.with_file_name("*")];
     if !entries(&workspace, "members").any(|entry| patterns.iter().any(|pattern| pattern == entry))
     {
-        // With slashes, the manifest serves on every system.
-        let parts = Vec::from_iter(member.iter().map(|part| part.to_string_lossy()));
-        append(&mut workspace, "members", &parts.join("/"))?;
+        append(&mut workspace, "members", &with_slashes(member))?;
     }
     add_sdk(&root, &mut workspace)?;
     fs::write(root.join("Cargo.toml"), workspace.to_string())?;

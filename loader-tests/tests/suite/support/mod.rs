@@ -54,3 +54,13 @@ pub(crate) fn assert_has<const N: usize>(text: impl std::fmt::Display, parts: [&
 pub(crate) fn rounds(short: usize, long: usize) -> usize {
     if std::env::var_os("PLUGYARD_SOAK").is_some() { long } else { short }
 }
+
+/// A text that is written for Linux, with this system's separator in its paths.
+pub(crate) fn native(text: &str) -> String {
+    text.replace('/', std::path::MAIN_SEPARATOR_STR)
+}
+
+/// The same, with this system's ending for libraries.
+pub(crate) fn suffixed(text: &str) -> String {
+    text.replace(".so", std::env::consts::DLL_SUFFIX)
+}

@@ -161,6 +161,8 @@ impl OwnedSlot {
         let (callback, flat, current) =
             (owner.callback(), owner.flat_callback(), current.with(ptr::from_ref));
         let _earlier = self.close();
+        // Data can be lent through the port as well.
+        self.slot.takes_loans.set(takes_loans && callback.is_some());
         // Both are borrowed from an `Rc` that is kept, so nothing can replace or drop them.
         let Some((call, data)) = callback.filter(|_| HAS_NATIVE_THREAD_LOCALS).map(Callback::parts)
         else {
@@ -175,7 +177,6 @@ impl OwnedSlot {
         slot.current.set(current.cast());
         slot.label.set(ptr::from_ref(label).cast_mut().cast());
         self.owners.borrow_mut().push(owner);
-        slot.takes_loans.set(takes_loans);
         slot.data.set(data);
         slot.flat.set(flat);
         slot.call.set(Some(call));
@@ -210,6 +211,7 @@ mod tests {
     }
 
     #[test]
+    #[cfg_attr(all(windows, target_env = "gnu"), ignore = "no slot opens there")]
     fn a_call_is_labelled_and_its_callback_outlives_a_close_in_the_middle_of_it() {
         let (slot, frames, witness) =
             (Rc::new(OwnedSlot::new(None)), Arc::new(Frames::new(0)), Rc::new(()));

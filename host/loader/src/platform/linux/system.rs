@@ -73,20 +73,15 @@ pub fn send_without_waiting(stream: &UnixStream, bytes: &[u8]) -> usize {
 pub(crate) mod children {
     use std::io;
     use std::os::unix::process::CommandExt;
-    use std::process::{Child, Command, Stdio};
+    use std::process::{Command, Stdio};
 
     use rustix::process::{Signal, set_parent_process_death_signal};
 
     /// A command for this very build of this program, even after its file has been upgraded.
-    pub fn this_program() -> io::Result<Command> {
+    pub(crate) fn this_program() -> io::Result<Command> {
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("plugyard");
+        command.arg0("plugyard").stdin(Stdio::null());
         Ok(command)
-    }
-
-    /// Starts a child that reads no input, that Ctrl-C does not reach, and that calls [`end_with_parent`].
-    pub fn spawn_child(command: &mut Command) -> io::Result<Child> {
-        command.stdin(Stdio::null()).process_group(0).spawn()
     }
 
     /// Has the system kill this process when the thread that started it ends.

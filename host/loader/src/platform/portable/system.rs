@@ -116,18 +116,14 @@ pub fn send_without_waiting(stream: &UnixStream, bytes: &[u8]) -> usize {
 pub(crate) mod children {
     use std::fs::File;
     use std::os::fd::AsFd;
-    use std::os::unix::process::CommandExt;
-    use std::process::{Child, Command, Stdio};
+    use std::process::{Command, Stdio};
     use std::{env, io, thread};
 
-    /// A command for this program.
-    pub fn this_program() -> io::Result<Command> {
-        env::current_exe().map(Command::new)
-    }
-
-    /// Starts a child that reads no input, that Ctrl-C does not reach, and that calls [`end_with_parent`].
-    pub fn spawn_child(command: &mut Command) -> io::Result<Child> {
-        command.stdin(Stdio::piped()).process_group(0).spawn()
+    /// A command for this program, with the pipe that [`end_with_parent`] waits on.
+    pub(crate) fn this_program() -> io::Result<Command> {
+        let mut command = Command::new(env::current_exe()?);
+        command.stdin(Stdio::piped());
+        Ok(command)
     }
 
     /// Ends this process when its standard input does, which is a pipe that only its parent holds.

@@ -1,6 +1,7 @@
 //! Starts and ends other processes, and hears when this one is asked to end.
 
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::{io, thread};
 
@@ -11,7 +12,39 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level;
 
-pub use crate::platform::backend::system::children::{end_with_parent, spawn_child, this_program};
+pub use crate::platform::backend::system::children::end_with_parent;
+use crate::platform::backend::system::children::this_program;
+
+/// This program as a child that reads no input, that Ctrl-C does not reach, and that is to call
+/// [`end_with_parent`]. It is reaped only when this is dropped, so its id is its own until then.
+#[derive(Debug)]
+pub struct OwnChild(Child);
+
+impl OwnChild {
+    /// A child with a `scratch` folder works there, and its standard output is thrown away.
+    pub fn spawn(arguments: [&str; 2], scratch: Option<&Path>) -> io::Result<Self> {
+        let mut command = this_program()?;
+        scratch.map(|folder| command.current_dir(folder).stdout(Stdio::null()));
+        command.args(arguments).process_group(0).spawn().map(Self)
+    }
+
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    /// Ends it at once, unless it has ended.
+    pub fn kill(&self) {
+        let _ = rustix::process::kill_process(Pid::from_child(&self.0), Signal::KILL);
+    }
+}
+
+impl Drop for OwnChild {
+    fn drop(&mut self) {
+        self.kill();
+        drop(self.0.wait());
+    }
+}
 
 /// The program that opens a link.
 pub fn default_browser() -> Command {
@@ -23,7 +56,7 @@ pub fn spawn_detached(command: &mut Command) -> io::Result<Child> {
     command.stdin(Stdio::null()).process_group(0).spawn()
 }
 
-/// Waits for the child `id` to end. Its id stays taken until `Child::wait` is called.
+/// Waits for the child `id` to end. Its id stays taken until its `OwnChild` is dropped.
 pub fn wait_for_exit(id: u32) -> Exit {
     let options = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
     let wait = |pid| retry_on_intr(|| waitid(WaitId::Pid(pid), options)).ok()?;
@@ -32,11 +65,6 @@ pub fn wait_for_exit(id: u32) -> Exit {
         Some(signal) => Exit::Signal(low_level::signal_name(signal).unwrap_or("a signal")),
         None => status.exit_status().map_or(Exit::Unknown, Exit::Status),
     }
-}
-
-/// Ends a child at once, unless it has ended.
-pub fn kill(child: &Child) {
-    let _ = rustix::process::kill_process(Pid::from_child(child), Signal::KILL);
 }
 
 /// Whether there is a process with this id.

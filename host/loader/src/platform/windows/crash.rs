@@ -12,8 +12,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use windows_sys::Win32::Foundation as status;
 use windows_sys::Win32::System::Diagnostics::Debug::{
-    EXCEPTION_CONTINUE_SEARCH, EXCEPTION_POINTERS, SetUnhandledExceptionFilter,
+    AddVectoredExceptionHandler, EXCEPTION_CONTINUE_SEARCH, EXCEPTION_POINTERS,
+    SetUnhandledExceptionFilter,
 };
+use windows_sys::Win32::System::Threading::{GetCurrentProcess, TerminateProcess};
 
 use crate::activity::{self, Label};
 
@@ -27,8 +29,11 @@ thread_local! {
 /// Takes over the unhandled exceptions of the whole process. They still end it.
 pub fn install() {
     INSTALLED.store(true, Ordering::Relaxed);
-    // SAFETY: the function lives for as long as the process.
-    unsafe { SetUnhandledExceptionFilter(Some(report)) };
+    // SAFETY: the functions live for as long as the process.
+    unsafe {
+        SetUnhandledExceptionFilter(Some(on_unhandled));
+        AddVectoredExceptionHandler(1, Some(on_any));
+    }
 }
 
 /// Runs `body`. If this thread crashes in it, the file `marker` is created.
@@ -68,25 +73,40 @@ pub(super) fn report_exit() {
     }
 }
 
-unsafe extern "system" fn report(exception: *const EXCEPTION_POINTERS) -> i32 {
-    if let Some(Label { feature, action }) = activity::current() {
-        // SAFETY: the system passes a record.
-        let name = name_of(unsafe { (*(*exception).ExceptionRecord).ExceptionCode })
-            .unwrap_or("an exception");
-        let create = |marker: &RefCell<Option<PathBuf>>| {
-            File::create(marker.try_borrow().ok()?.as_ref()?).ok()
-        };
-        let end = MARKER
-            .try_with(create)
-            .ok()
-            .flatten()
-            .map_or("", |_| "; the next start skips this build");
-        write_line(&format!(
-            "error: the feature {feature} crashed the process ({name}) in {action}{end}\n"
-        ));
-    }
+unsafe extern "system" fn on_unhandled(exception: *const EXCEPTION_POINTERS) -> i32 {
+    // SAFETY: the system passes a record.
+    report(unsafe { (*(*exception).ExceptionRecord).ExceptionCode });
     // A debugger or a crash dump may be next.
     EXCEPTION_CONTINUE_SEARCH
+}
+
+/// After an overflow there may be too little stack left for the system to search for a handler.
+unsafe extern "system" fn on_any(exception: *mut EXCEPTION_POINTERS) -> i32 {
+    // SAFETY: the system passes a record.
+    let code = unsafe { (*(*exception).ExceptionRecord).ExceptionCode };
+    if code == status::STATUS_STACK_OVERFLOW && report(code) {
+        // SAFETY: it has no conditions.
+        unsafe { TerminateProcess(GetCurrentProcess(), code.cast_unsigned()) };
+    }
+    EXCEPTION_CONTINUE_SEARCH
+}
+
+/// Returns whether this thread is in a feature's code.
+fn report(code: i32) -> bool {
+    let Some(Label { feature, action }) = activity::current() else { return false };
+    let create =
+        |marker: &RefCell<Option<PathBuf>>| File::create(marker.try_borrow().ok()?.as_ref()?).ok();
+    let end = MARKER
+        .try_with(create)
+        .ok()
+        .flatten()
+        .map_or("\n", |_| "; the next start skips this build\n");
+    let name = name_of(code).unwrap_or("an exception");
+    write_line(
+        &["error: the feature ", feature, " crashed the process (", name, ") in ", action, end]
+            .concat(),
+    );
+    true
 }
 
 /// Takes no lock, since this thread may hold that of `stderr`.

@@ -1,9 +1,13 @@
 //! Windows.
 
+#[cfg(feature = "processes")]
+mod child;
 pub mod crash;
 pub mod descriptors;
 pub mod files;
 pub mod ipc;
+#[cfg(feature = "processes")]
+mod job;
 pub(crate) mod linker;
 #[cfg(feature = "processes")]
 pub mod process;

@@ -1,30 +1,27 @@
 //! Starts and ends other processes, and hears when this one is asked to end.
 
-use std::os::windows::io::{AsRawHandle, OwnedHandle};
+use std::os::windows::io::AsRawHandle;
 use std::os::windows::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, OnceLock};
-use std::{env, io, ptr, thread};
+use std::{io, thread};
 
 use plugyard_common::process::Exit;
 use plugyard_common::sync::lock;
 use windows_sys::Win32::System::Console::{CTRL_BREAK_EVENT, CTRL_C_EVENT, SetConsoleCtrlHandler};
 use windows_sys::Win32::System::Diagnostics::Debug::{SEM_NOGPFAULTERRORBOX, SetErrorMode};
-use windows_sys::Win32::System::JobObjects::{
-    AssignProcessToJobObject, CreateJobObjectW, JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE,
-    JOB_OBJECT_LIMIT_SILENT_BREAKAWAY_OK, JOBOBJECT_EXTENDED_LIMIT_INFORMATION,
-    JobObjectExtendedLimitInformation, SetInformationJobObject,
-};
+use windows_sys::Win32::System::JobObjects::JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE;
 use windows_sys::Win32::System::Threading::{
     CREATE_NEW_PROCESS_GROUP, GetCurrentProcess, GetExitCodeProcess, INFINITE,
     PROCESS_QUERY_LIMITED_INFORMATION, PROCESS_SYNCHRONIZE, TerminateProcess, WaitForSingleObject,
 };
 
-use super::{check, crash, open_process, own};
+pub use super::child::OwnChild;
+use super::job::Job;
+use super::{check, crash, open_process};
 
-/// The statuses that a Unix shell gives for a kill and for Ctrl-C.
-const KILLED: u32 = 137;
+/// The status that a Unix shell gives for Ctrl-C.
 const INTERRUPTED: u32 = 130;
 
 /// The program that opens a link.
@@ -35,30 +32,9 @@ pub fn default_browser() -> Command {
     command
 }
 
-/// A command for this program, whose file cannot be overwritten while it runs.
-pub fn this_program() -> io::Result<Command> {
-    env::current_exe().map(Command::new)
-}
-
 /// Starts a program that may outlive this one, that reads no input, and that Ctrl-C does not reach.
 pub fn spawn_detached(command: &mut Command) -> io::Result<Child> {
     command.stdin(Stdio::null()).creation_flags(CREATE_NEW_PROCESS_GROUP).spawn()
-}
-
-/// The same for a child that the system kills when this process ends, and that calls [`end_with_parent`].
-pub fn spawn_child(command: &mut Command) -> io::Result<Child> {
-    static CHILDREN: OnceLock<Job> = OnceLock::new();
-    let job = match CHILDREN.get() {
-        Some(job) => job,
-        // What a plugin starts is its own affair, as in the host's process.
-        None => {
-            let job = Job::new(
-                JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE | JOB_OBJECT_LIMIT_SILENT_BREAKAWAY_OK,
-            )?;
-            CHILDREN.get_or_init(|| job)
-        }
-    };
-    job.spawn(command)
 }
 
 /// Leaves it to the parent to end this process: Ctrl-Break does not, and a crash opens no window.
@@ -73,7 +49,7 @@ pub fn end_with_parent() -> io::Result<()> {
     }
 }
 
-/// Waits for the child `id` to end. Its id stays taken until its `Child` is dropped.
+/// Waits for the child `id` to end. Its id stays taken until its `OwnChild` is dropped.
 pub fn wait_for_exit(id: u32) -> Exit {
     let Ok(process) = open_process(id, PROCESS_SYNCHRONIZE | PROCESS_QUERY_LIMITED_INFORMATION)
     else {
@@ -91,12 +67,6 @@ pub fn wait_for_exit(id: u32) -> Exit {
     } else {
         Exit::Unknown
     }
-}
-
-/// Ends a child at once, unless it has ended.
-pub fn kill(child: &Child) {
-    // SAFETY: the handle is open.
-    unsafe { TerminateProcess(child.as_raw_handle(), KILLED) };
 }
 
 /// Whether there is a process with this id.
@@ -150,45 +120,15 @@ pub fn guarded<T>(
     finish: impl FnOnce(Child) -> io::Result<T>,
 ) -> io::Result<T> {
     let job = Job::new(JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE)?;
-    let outcome = job.spawn(command.stdout(Stdio::piped()).stderr(Stdio::piped())).and_then(finish);
+    let mut cargo = spawn_detached(command.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
+    // One that has already ended cannot join.
+    if let Err(error) = job.add(&cargo)
+        && cargo.try_wait()?.is_none()
+    {
+        return cargo.kill().and(Err(error));
+    }
+    let outcome = finish(cargo);
     // What is left after a build is meant to stay, such as the server of a compiler cache.
     job.set_limits(0)?;
     outcome
-}
-
-/// A group of processes.
-struct Job(OwnedHandle);
-
-impl Job {
-    fn new(limits: u32) -> io::Result<Self> {
-        // SAFETY: the handle is new.
-        let job = Self(unsafe { own(CreateJobObjectW(ptr::null(), ptr::null())) }?);
-        job.set_limits(limits).map(|()| job)
-    }
-
-    fn set_limits(&self, flags: u32) -> io::Result<()> {
-        let mut limits = JOBOBJECT_EXTENDED_LIMIT_INFORMATION::default();
-        limits.BasicLimitInformation.LimitFlags = flags;
-        let (kind, size) = (JobObjectExtendedLimitInformation, size_of_val(&limits) as u32);
-        // SAFETY: the handle is open, and the limits are of that kind and size.
-        check(unsafe {
-            SetInformationJobObject(self.0.as_raw_handle(), kind, (&raw const limits).cast(), size)
-        })
-    }
-
-    fn spawn(&self, command: &mut Command) -> io::Result<Child> {
-        let child = spawn_detached(command)?;
-        // SAFETY: both handles are open.
-        let outcome = check(unsafe {
-            AssignProcessToJobObject(self.0.as_raw_handle(), child.as_raw_handle())
-        });
-        match outcome {
-            // One that has already ended cannot join.
-            Err(error) if exists(child.id()) => {
-                kill(&child);
-                Err(error)
-            }
-            _ => Ok(child),
-        }
-    }
 }

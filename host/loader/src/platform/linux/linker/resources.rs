@@ -5,7 +5,7 @@
 
 use std::ffi::c_int;
 use std::ops::Range;
-use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering, fence};
 use std::sync::{Arc, Mutex};
 
 use plugyard_common::sync::lock;
@@ -70,6 +70,8 @@ impl ThreadTicket {
             thread => {
                 // SAFETY: signal 0 is only a question.
                 let status = unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread, 0) };
+                // What is read next is to be as late as the thread has left it.
+                fence(Ordering::Acquire);
                 status == 0 || std::io::Error::last_os_error().raw_os_error() != Some(libc::ESRCH)
             }
         }

@@ -13,6 +13,10 @@ use plugyard_common::sync::lock;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
+use rustix::net::sockopt::{set_socket_recv_buffer_size, set_socket_send_buffer_size};
+
+/// About as much as a Unix socket holds. More would hide a peer that reads nothing.
+const BUFFER: usize = 128 << 10;
 
 /// The most that is written at once. Windows takes any amount if it has room for one byte.
 const MAX_WRITE: usize = 64 << 10;
@@ -37,6 +41,8 @@ struct Shared {
 impl Stream {
     pub(super) fn new(socket: TcpStream) -> io::Result<Self> {
         socket.set_nonblocking(true).and(socket.set_nodelay(true))?;
+        set_socket_send_buffer_size(&socket, BUFFER)
+            .and(set_socket_recv_buffer_size(&socket, BUFFER))?;
         let (is_shut_for_reading, read_timeout, write_timeout) = Default::default();
         let shared = Shared {
             socket,
