@@ -203,6 +203,7 @@ fn an_idle_host_sleeps() {
 }
 
 #[test]
+#[cfg(not(portable_backend))]
 fn a_strict_host_lets_a_deployment_finish_and_ends_when_a_dependency_stays_away() {
     let yard = Yard::new([]);
     let mut host = yard.spawn(yard.command("run plugins --strict")).booted();

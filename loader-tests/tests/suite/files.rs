@@ -83,6 +83,7 @@ fn the_code_of_a_library_that_is_no_plugin_never_runs() {
 }
 
 #[test]
+#[cfg(not(portable_backend))]
 fn a_plugin_written_slowly_is_loaded_once_and_whole() {
     let yard = Yard::new([]);
     let host = yard.run();

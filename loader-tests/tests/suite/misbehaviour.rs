@@ -50,13 +50,15 @@ fn a_backtrace_shows_the_plugins_source_lines() {
 
 #[test]
 fn a_crash_names_the_feature_on_its_last_line() {
-    for (plugin, expected) in [
+    let crashes = [
         (
             probe("a").on("setup", "dispatch E").on("E", "overflow"),
             format!("({OVERFLOW}) in Signals.on_signal"),
         ),
         #[cfg(unix)]
         (probe("a").on("run", "abort"), format!("({ABORT}) in a task of run")),
+        // Wine leaves such a thread too little stack for any handler.
+        #[cfg(unix)]
         (
             probe("a")
                 .on("run", "await never")
@@ -64,7 +66,8 @@ fn a_crash_names_the_feature_on_its_last_line() {
                 .on("deep", "overflow"),
             format!("({OVERFLOW}) in a thread that it started"),
         ),
-    ] {
+    ];
+    for (plugin, expected) in crashes {
         let output = Yard::new([plugin, probe("b")]).cli("run plugins --once");
         assert!(output.code.is_none_or(|code| code < 0));
         assert_has(

@@ -143,6 +143,18 @@ mod windows {
     }
 
     #[test]
+    fn a_thread_from_a_constructor_keeps_it_mapped_and_then_its_destructors_run() {
+        let yard = Yard::new([heavy("a").tag("constructor")]);
+        let host = yard.run();
+        host.rpc("disable", json!({"id": "a"}));
+        assert_has(&host.status()["mapped"][0]["reason"], ["that it started"]);
+        assert!(!yard.has_noted("heavy:destroyed"));
+        yard.note("go");
+        host.wait_until(|| host.status()["mapped"] == json!([]));
+        assert!(yard.has_noted("heavy:destroyed"));
+    }
+
+    #[test]
     fn a_dll_beside_a_plugin_is_found_and_is_named_when_it_is_missing() {
         let (usual, own) = (b"bcryptprimitives.dll\0", b"beside-my-plugin.dll\0");
         let yard = Yard::new([]);
@@ -189,7 +201,7 @@ mod windows {
             );
             answer
         };
-        let _silent = TcpStream::connect(address).unwrap();
+        let _silent = Vec::from_iter((0..300).map(|_| TcpStream::connect(address).unwrap()));
         assert_has(ask(ours), [theirs, r#""features":[]"#]);
         assert_eq!([ask(theirs), ask(""), ask(&"0".repeat(32))], ["", "", ""]);
     }

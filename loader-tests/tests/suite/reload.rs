@@ -53,15 +53,22 @@ fn the_last_good_build_answers_through_any_bad_ones() {
         ),
         (2, None, 1)
     );
-    assert_eq!((host.status().skipped, host.status().mapped), (vec![], vec![]));
+    assert_eq!(
+        (host.status().skipped, host.status().mapped.is_empty()),
+        (vec![], cfg!(not(portable_backend)))
+    );
 }
 
 #[test]
 fn a_plugin_that_is_bad_from_the_start_is_told_of_after_its_library_is_gone() {
     let yard = Yard::new([counter("bad").on("setup", "fail")]);
     let mut host = yard.host();
-    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-    assert!(!maps.contains(yard.path("copies").to_str().unwrap()));
+    #[cfg(linux_backend)]
+    assert!(
+        !std::fs::read_to_string("/proc/self/maps")
+            .unwrap()
+            .contains(yard.path("copies").to_str().unwrap())
+    );
     assert_eq!(host.reason("a"), "its setup failed: a gives up");
     yard.put(counter("good"));
     host.rescan();

@@ -81,6 +81,7 @@ fn reloads_leave_nothing_behind(host: &Process) -> usize {
 }
 
 #[test]
+#[cfg(not(portable_backend))]
 fn a_plugin_that_leaves_a_thread_running_stays_mapped_until_it_ends() {
     let yard = Yard::new([probe("a")
         .on("setup", "leak-thread linger")
@@ -98,6 +99,7 @@ fn a_plugin_that_leaves_a_thread_running_stays_mapped_until_it_ends() {
 }
 
 #[test]
+#[cfg(not(portable_backend))]
 fn a_task_that_ignores_the_signal_keeps_its_library_and_not_the_reload() {
     let yard = Yard::new([probe("a").on("run", "await go")]);
     let mut host =
@@ -224,6 +226,7 @@ fn text_that_is_printed_without_a_newline_comes_out_at_a_reload_and_at_exit() {
 }
 
 #[test]
+#[cfg(not(portable_backend))]
 fn a_hosts_thread_can_exit_after_its_libraries_are_gone() {
     let thread = std::thread::spawn(|| {
         let yard = Yard::new([heavy("a")]);

@@ -54,7 +54,8 @@ impl Client {
     }
 
     fn exchange(&self, request: &Value) -> io::Result<Value> {
-        self.0.set_read_timeout(Some(TIMEOUT))?;
+        // On macOS this fails if the host has hung up, and then nothing waits.
+        drop(self.0.set_read_timeout(Some(TIMEOUT)));
         // A host that refuses the request hangs up on it, but says why first.
         let sent = send(&self.0, request);
         let mut line = String::new();

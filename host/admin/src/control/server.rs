@@ -69,7 +69,8 @@ fn accept(listener: &Listener, operator: &Arc<Operator>) {
 }
 
 fn serve(stream: &Stream, operator: &Operator) -> io::Result<()> {
-    stream.set_write_timeout(Some(TIMEOUT))?;
+    // On macOS setting a timeout fails once the client has closed its end, and then nothing waits.
+    drop(stream.set_write_timeout(Some(TIMEOUT)));
     let mut reader = BufReader::new(Timed { stream, deadline: Instant::now() });
     let perform = |access, method| operator.perform(access, method, &|| !ipc::has_hung_up(stream));
     loop {
@@ -98,9 +99,11 @@ struct Timed<'a> {
 
 impl Read for Timed<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // A timeout of zero is an error.
-        self.stream
-            .set_read_timeout(Some(self.deadline.saturating_duration_since(Instant::now())))?;
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        if left.is_zero() {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        drop(self.stream.set_read_timeout(Some(left)));
         self.stream.read(buffer)
     }
 }

@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use notify::event::{AccessKind, AccessMode};
@@ -13,30 +14,44 @@ use plugyard_common::sync::lock;
 
 use crate::platform::files::{fingerprint, real_path};
 
+/// Windows cannot rename a folder while one inside it is watched. So there, one watch covers all below it.
+const IS_RECURSIVE: bool = cfg!(windows);
+
 /// Says when something may have changed at a set of paths.
 #[derive(Debug)]
 pub struct Watcher {
     inner: notify::Result<RecommendedWatcher>,
     wanted: Arc<Mutex<Folders>>,
-    /// The folders that are watched, each with its identity, since another may take its name.
-    watched: HashMap<PathBuf, (u64, u64)>,
+    watched: HashMap<PathBuf, Watch>,
+    /// Whether a watch may have ended with an error, so that all are to be made again.
+    has_failed: Arc<AtomicBool>,
     is_complete: bool,
 }
 
-/// The names that matter in each folder. `None` stands for all.
-type Folders = HashMap<PathBuf, Option<Vec<OsString>>>;
+#[derive(Debug, PartialEq)]
+struct Watch {
+    /// That of the folder, since another may take its name.
+    identity: (u64, u64),
+    mode: RecursiveMode,
+}
+
+/// The names that matter in a folder. `None` stands for all.
+type Names = Option<Vec<OsString>>;
+type Folders = HashMap<PathBuf, Names>;
 
 impl Watcher {
     /// `on_change` is called on a thread of the watcher's.
     pub fn new(on_change: impl Fn() + Send + 'static) -> Self {
         let wanted = Arc::<Mutex<Folders>>::default();
-        let folders = wanted.clone();
+        let has_failed = Arc::<AtomicBool>::default();
+        let (folders, failure) = (wanted.clone(), has_failed.clone());
         let inner = notify::recommended_watcher(move |event: notify::Result<Event>| {
+            failure.fetch_or(event.is_err(), Ordering::AcqRel);
             if event.ok().is_none_or(|event| is_relevant(&event, &lock(&folders))) {
                 on_change();
             }
         });
-        Self { inner, wanted, watched: HashMap::new(), is_complete: true }
+        Self { inner, wanted, watched: HashMap::new(), has_failed, is_complete: true }
     }
 
     /// Watches these folders and files, and no others. They need not exist yet.
@@ -46,7 +61,10 @@ impl Watcher {
         places.iter().for_each(|place| add_folders(place, &mut folders));
         let has_other_names =
             std::mem::replace(&mut *lock(&self.wanted), folders.clone()) != folders;
-        let outcome = self.watch(folders.into_keys());
+        let is_covered = |path: &Path| {
+            IS_RECURSIVE && path.ancestors().skip(1).any(|own| folders.get(own) == Some(&None))
+        };
+        let outcome = self.watch(folders.iter().filter(|(path, _)| !is_covered(path)));
         if let Some(problem) = outcome.as_ref().err().filter(|_| self.is_complete) {
             log::warn!(target: "plugyard", "files cannot be watched, so they are polled: {problem}");
         }
@@ -60,23 +78,33 @@ impl Watcher {
     }
 
     /// Returns whether it has added a watch.
-    fn watch(&mut self, folders: impl Iterator<Item = PathBuf>) -> Result<bool, String> {
+    fn watch<'a>(
+        &mut self,
+        folders: impl Iterator<Item = (&'a PathBuf, &'a Names)>,
+    ) -> Result<bool, String> {
         let inner = self.inner.as_mut().map_err(|error| error.to_string())?;
-        let identify =
-            |path: PathBuf| Some((fingerprint(&path, &path.metadata().ok()?).identity, path));
-        let mut wanted =
-            HashMap::<_, _>::from_iter(folders.filter_map(identify).map(|(own, path)| (path, own)));
-        for (stale, _) in self.watched.extract_if(|path, own| wanted.get(path) != Some(own)) {
+        let describe = |(path, names): (&PathBuf, &Names)| {
+            let identity = fingerprint(path, &path.metadata().ok()?).identity;
+            let is_recursive = IS_RECURSIVE && names.is_none();
+            let mode =
+                if is_recursive { RecursiveMode::Recursive } else { RecursiveMode::NonRecursive };
+            Some((path.clone(), Watch { identity, mode }))
+        };
+        let mut wanted = HashMap::<_, _>::from_iter(folders.filter_map(describe));
+        let has_failed = self.has_failed.swap(false, Ordering::AcqRel);
+        for (stale, _) in
+            self.watched.extract_if(|path, own| has_failed || wanted.get(path) != Some(own))
+        {
             // The system has usually dropped it already.
             drop(inner.unwatch(&stale));
         }
-        let (mut has_added, mut problem) = (false, None);
         wanted.retain(|path, _| !self.watched.contains_key(path));
-        for (path, identity) in wanted {
-            match inner.watch(&path, RecursiveMode::NonRecursive) {
+        let (mut has_added, mut problem) = (false, None);
+        for (path, watch) in wanted {
+            match inner.watch(&path, watch.mode) {
                 Err(error) if path.exists() => problem = Some(error.to_string()),
                 outcome => {
-                    self.watched.extend(outcome.map(|()| (path, identity)));
+                    self.watched.extend(outcome.map(|()| (path, watch)));
                     has_added = true;
                 }
             }
@@ -97,7 +125,7 @@ fn is_relevant(event: &Event, folders: &Folders) -> bool {
         let has_name =
             |names: &Vec<OsString>| names.iter().any(|own| own.eq_ignore_ascii_case(name));
         folders.contains_key(path)
-            || folders.get(folder).is_none_or(|own| own.as_ref().is_none_or(has_name))
+            || folders.get(folder).is_some_and(|own| own.as_ref().is_none_or(has_name))
     };
     event.need_rescan() || event.paths.is_empty() || event.paths.iter().any(matters)
 }

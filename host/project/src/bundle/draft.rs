@@ -92,7 +92,10 @@ impl Draft {
                 files::exchange(&self.folder(), &self.out)
             };
             match replaced {
-                Err(_) if self.out.is_dir() => self.fill(&bundle, &earlier),
+                // On Windows a virus scanner may have one of the draft's files open.
+                Err(_) if self.out.is_dir() || fs::create_dir(&self.out).is_ok() => {
+                    self.fill(&bundle, &earlier)
+                }
                 replaced => replaced,
             }
         };

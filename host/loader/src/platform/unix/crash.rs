@@ -101,6 +101,10 @@ extern "C" fn report(signal: c_int) {
             end,
         ]);
     }
-    // SAFETY: `raise` is async-signal-safe. The action is the default again, so this does not return.
-    unsafe { libc::raise(signal) };
+    // SAFETY: both are async-signal-safe. With the default action, this does not return.
+    unsafe {
+        // macOS ignores `SA_RESETHAND` for two of the signals.
+        libc::signal(signal, libc::SIG_DFL);
+        libc::raise(signal);
+    }
 }

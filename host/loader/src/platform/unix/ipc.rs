@@ -54,7 +54,8 @@ pub fn is_readable(stream: &Stream, timeout: Duration) -> io::Result<bool> {
 
 /// Whether the peer has closed the connection. One that has only stopped writing has not.
 pub fn has_hung_up(stream: &Stream) -> bool {
-    let mut ready = [PollFd::new(stream, PollFlags::empty())];
+    // macOS tells of nothing unless it is asked for something.
+    let mut ready = [PollFd::new(stream, PollFlags::OUT)];
     poll(&mut ready, Some(&<_>::default())).is_ok() && ready[0].revents().contains(PollFlags::HUP)
 }
 

@@ -9,7 +9,9 @@ use std::os::windows::io::{
 };
 use std::{ptr, slice};
 
-use windows_sys::Win32::Foundation::{DUPLICATE_SAME_ACCESS, DuplicateHandle};
+use windows_sys::Win32::Foundation::{
+    DUPLICATE_SAME_ACCESS, DuplicateHandle, HANDLE_FLAG_INHERIT, SetHandleInformation,
+};
 use windows_sys::Win32::Networking::WinSock::{
     FROM_PROTOCOL_INFO as AS_GIVEN, INVALID_SOCKET, WSA_FLAG_NO_HANDLE_INHERIT,
     WSA_FLAG_OVERLAPPED, WSADuplicateSocketW, WSAPROTOCOL_INFOW, WSASocketW,
@@ -34,11 +36,21 @@ enum Kind {
     Handle(OwnedHandle),
 }
 
+impl Kind {
+    /// A duplicate of a socket can be inherited, whatever it was opened with. Any child would then hold the port.
+    fn socket(duplicate: OwnedSocket) -> Self {
+        let handle = ptr::without_provenance_mut(duplicate.as_raw_socket() as usize);
+        // SAFETY: a socket is a handle, and this one is open.
+        unsafe { SetHandleInformation(handle, HANDLE_FLAG_INHERIT, 0) };
+        Self::Socket(duplicate)
+    }
+}
+
 impl Descriptor {
     /// Another that leads to the same.
     pub fn try_clone(&self) -> io::Result<Self> {
         Ok(Self(match &self.0 {
-            Kind::Socket(socket) => Kind::Socket(socket.try_clone()?),
+            Kind::Socket(socket) => Kind::socket(socket.try_clone()?),
             Kind::Handle(handle) => Kind::Handle(handle.try_clone()?),
         }))
     }
@@ -50,7 +62,7 @@ pub fn duplicate(number: i64) -> io::Result<Descriptor> {
     // SAFETY: each is only passed to a function that duplicates it, and that accepts any number.
     let kind = unsafe {
         match number & 1 {
-            0 => Kind::Socket(BorrowedSocket::borrow_raw(raw as u64).try_clone_to_owned()?),
+            0 => Kind::socket(BorrowedSocket::borrow_raw(raw as u64).try_clone_to_owned()?),
             _ => Kind::Handle(
                 BorrowedHandle::borrow_raw(ptr::without_provenance_mut(raw))
                     .try_clone_to_owned()?,
@@ -126,7 +138,7 @@ pub fn receive(mut stream: &Stream) -> io::Result<Option<Descriptor>> {
             let socket =
                 unsafe { WSASocketW(AS_GIVEN, AS_GIVEN, AS_GIVEN, &raw const info, 0, flags) };
             // SAFETY: it is open and new.
-            let take = |()| Kind::Socket(unsafe { OwnedSocket::from_raw_socket(socket as u64) });
+            let take = |()| Kind::socket(unsafe { OwnedSocket::from_raw_socket(socket as u64) });
             check((socket != INVALID_SOCKET).into()).map(take)
         }
         [HANDLE] => {

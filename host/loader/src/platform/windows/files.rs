@@ -136,20 +136,28 @@ pub fn socket_folder() -> PathBuf {
 /// Makes a folder that only this user can enter. Fails if another user has one in its place.
 pub fn ensure_private_folder(folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)?;
-    security::restrict(folder)
+    if is_own_folder(folder) || is_empty(folder) {
+        security::restrict(folder)
+    } else {
+        Err(io::Error::other("it is not this user's alone"))
+    }
 }
 
 pub(crate) fn is_own_folder(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|own| own.is_dir()) && security::is_own(path)
 }
 
+fn is_empty(folder: &Path) -> bool {
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none())
+}
+
 pub(crate) fn private_temporary_folder(place: &Path, prefix: &str) -> io::Result<TempDir> {
     let folder = tempfile::Builder::new().prefix(prefix).tempdir_in(place)?;
     security::restrict(folder.path())?;
-    match is_own_folder(folder.path()) {
-        true => Ok(folder),
-        false => Err(io::Error::other("its file system does not keep users apart")),
-    }
+    // Until then, others may have been able to put a DLL there.
+    is_empty(folder.path())
+        .then_some(folder)
+        .ok_or_else(|| io::Error::other("another user writes there"))
 }
 
 /// For a file in a private folder, whose rights it inherits.

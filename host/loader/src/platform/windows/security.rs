@@ -34,7 +34,7 @@ pub(super) fn restrict(path: &Path) -> io::Result<()> {
         }
     })?;
     let rules = Vec::from_iter(format!("O:{user}D:P(A;OICI;FA;;;{user})\0").encode_utf16());
-    let (mut descriptor, path) = (ptr::null_mut(), wide(path));
+    let (mut descriptor, name) = (ptr::null_mut(), wide(path));
     let rights = DACL_SECURITY_INFORMATION | PROTECTED_DACL_SECURITY_INFORMATION;
     // SAFETY: both strings end with a zero, and the descriptor is ours to free.
     unsafe {
@@ -47,10 +47,13 @@ pub(super) fn restrict(path: &Path) -> io::Result<()> {
         // The rights come first, since they include the one to change the owner.
         let outcome = [rights, OWNER_SECURITY_INFORMATION]
             .into_iter()
-            .try_for_each(|part| check(SetFileSecurityW(path.as_ptr(), part, descriptor)));
+            .try_for_each(|part| check(SetFileSecurityW(name.as_ptr(), part, descriptor)));
         LocalFree(descriptor);
-        outcome
+        outcome?;
     }
+    is_own(path)
+        .then_some(())
+        .ok_or_else(|| io::Error::other("its file system does not keep users apart"))
 }
 
 /// Whether this user is the owner.

@@ -51,8 +51,7 @@ impl Invitation {
     }
 
     /// The server's side of `connect`.
-    pub(super) fn admit(&self, socket: TcpStream) -> io::Result<Stream> {
-        let stream = Stream::new(socket)?;
+    pub(super) fn admit(&self, stream: Stream) -> io::Result<Stream> {
         let peer = read_greeting(&stream, self.client_secret)?;
         greet(&stream, self.server_secret)?;
         Ok(stream.with_peer(peer))

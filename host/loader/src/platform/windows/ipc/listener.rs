@@ -1,17 +1,20 @@
 //! Accepts connections, and passes on those that know the secret.
 
-use std::net::{Ipv4Addr, TcpListener};
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Shutdown, TcpListener};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{io, iter, thread};
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
+use plugyard_common::sync::lock;
 
 use super::Stream;
 use super::invitation::Invitation;
 use super::stream::{Alarm, wait_for_connection};
 
-/// How many connections may be yet to say their secret. Any more are closed at once.
+/// How many connections may be yet to say their secret. Past that the oldest is closed, so that silent
+/// ones cannot keep the owner out.
 const MAX_UNPROVEN: usize = 256;
 
 /// It listens until the last of its clones is dropped.
@@ -63,26 +66,39 @@ pub fn stop_listening(listener: &Listener) {
     listener.0.stop.ring();
 }
 
-/// Each connection says its secret on a thread of its own, so that a silent one stalls no other. That
-/// thread holds a clone of `invitation`.
+/// Each connection says its secret on a thread of its own, so that a silent one stalls no other.
 fn listen(
     socket: &TcpListener,
     invitation: &Arc<Invitation>,
     stop: &Alarm,
     admitted: &Sender<Stream>,
 ) {
-    while wait_for_connection(socket, stop) {
-        match socket.accept() {
-            Ok((socket, _)) if Arc::strong_count(invitation) <= MAX_UNPROVEN => {
-                let (invitation, admitted) = (invitation.clone(), admitted.clone());
-                let admit = move || drop(invitation.admit(socket).map(|own| admitted.send(own)));
-                drop(thread::Builder::new().name("listener".to_owned()).spawn(admit));
-            }
+    let unproven = Arc::new(Mutex::new(BTreeMap::<u64, Stream>::new()));
+    for number in (0..).take_while(|_| wait_for_connection(socket, stop)) {
+        let accepted = socket.accept().and_then(|(socket, _)| Stream::new(socket));
+        let (stream, clone) = match accepted.and_then(|own| Ok((own.try_clone()?, own))) {
+            Ok(both) => both,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
             // The process is out of sockets, which may pass.
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                thread::sleep(Duration::from_millis(100))
+            Err(_) => {
+                thread::sleep(Duration::from_millis(100));
+                continue;
             }
-            _ => {}
+        };
+        {
+            let waiting = &mut *lock(&unproven);
+            waiting.insert(number, clone);
+            if waiting.len() > MAX_UNPROVEN {
+                drop(waiting.pop_first().map(|(_, oldest)| oldest.shutdown(Shutdown::Both)));
+            }
         }
+        let (invitation, admitted, unproven) =
+            (invitation.clone(), admitted.clone(), unproven.clone());
+        let admit = move || {
+            let outcome = invitation.admit(stream);
+            lock(&unproven).remove(&number);
+            drop(outcome.map(|own| admitted.send(own)));
+        };
+        drop(thread::Builder::new().name("listener".to_owned()).spawn(admit));
     }
 }

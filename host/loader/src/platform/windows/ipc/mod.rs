@@ -49,7 +49,13 @@ pub fn listen_at(path: &Path) -> io::Result<Listener> {
 
 /// Connects to a path from [`listen_at`].
 pub fn connect_at(path: &Path) -> io::Result<Stream> {
-    read(path)?.connect()
+    let invitation = read(path)?;
+    // Another user could have put it there, in order to read what is sent.
+    if security::is_own(path) {
+        invitation.connect()
+    } else {
+        Err(io::ErrorKind::PermissionDenied.into())
+    }
 }
 
 /// Whether the file is one that [`listen_at`] makes.

@@ -38,6 +38,14 @@ struct Shared {
     write_timeout: Mutex<Option<Duration>>,
 }
 
+impl Drop for Shared {
+    /// Closing with input unread would reset the connection, and the peer would lose what it has not read.
+    fn drop(&mut self) {
+        drop(self.socket.shutdown(Shutdown::Write));
+        drop(io::copy(&mut (&self.socket).take(2 * BUFFER as u64), &mut io::sink()));
+    }
+}
+
 impl Stream {
     pub(super) fn new(socket: TcpStream) -> io::Result<Self> {
         socket.set_nonblocking(true).and(socket.set_nodelay(true))?;

@@ -1,7 +1,6 @@
 //! Stand-ins for the functions through which a library can outlive its own unloading.
 //!
-//! Each does what the real one does, and notes which code is involved. With the GNU toolchain, a
-//! plugin's `std` takes TLS indexes and never frees them.
+//! Each does what the real one does, and notes which code is involved.
 
 use std::ffi::c_void;
 use std::os::windows::io::BorrowedHandle;
@@ -11,9 +10,11 @@ use windows_sys::Win32::Foundation::HANDLE;
 use windows_sys::Win32::Security::SECURITY_ATTRIBUTES;
 use windows_sys::Win32::System::Diagnostics::Debug::RtlCaptureStackBackTrace;
 use windows_sys::Win32::System::Threading::{
-    CreateThread, ExitProcess, TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree,
+    CreateThread, ExitProcess, FLS_OUT_OF_INDEXES, FlsAlloc, FlsFree, TLS_OUT_OF_INDEXES, TlsAlloc,
+    TlsFree,
 };
 
+use super::indexes::{self, Destructor};
 use super::resources;
 use crate::activity::{self, Label};
 use crate::platform::crash;
@@ -25,6 +26,8 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
     let function = match name {
         "TlsAlloc" => take_index as *const (),
         "TlsFree" => return_index as *const (),
+        "FlsAlloc" => take_fiber_index as *const (),
+        "FlsFree" => return_fiber_index as *const (),
         "CreateThread" => create_thread as *const (),
         "ExitProcess" => exit as *const (),
         _ => return None,
@@ -38,15 +41,29 @@ unsafe extern "system" fn take_index() -> u32 {
     // SAFETY: it has no conditions.
     let index = unsafe { TlsAlloc() };
     if index != TLS_OUT_OF_INDEXES {
-        resources::index_taken(index, caller());
+        indexes::tls_taken(index, caller());
     }
     index
 }
 
 unsafe extern "system" fn return_index(index: u32) -> i32 {
-    resources::index_returned(index);
+    indexes::tls_returned(index);
     // SAFETY: the caller's argument, passed on.
     unsafe { TlsFree(index) }
+}
+
+unsafe extern "system" fn take_fiber_index(destructor: Option<Destructor>) -> u32 {
+    // SAFETY: the caller's argument, passed on.
+    let index = unsafe { FlsAlloc(destructor) };
+    if index != FLS_OUT_OF_INDEXES {
+        indexes::fls_taken(index, caller(), destructor);
+    }
+    index
+}
+
+unsafe extern "system" fn return_fiber_index(index: u32) -> i32 {
+    // SAFETY: the caller's argument, passed on.
+    if indexes::fls_returned(index) { unsafe { FlsFree(index) } } else { 1 }
 }
 
 unsafe extern "system" fn exit(status: u32) -> ! {

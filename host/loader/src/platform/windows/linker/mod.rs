@@ -1,6 +1,7 @@
 //! Loads a DLL, and tracks what it leaves with the system.
 
 mod image;
+mod indexes;
 mod intercept;
 mod resources;
 mod untracked;
@@ -14,6 +15,7 @@ use std::ptr;
 use std::sync::Mutex;
 
 pub(crate) use image::Image;
+use indexes::Reservation;
 use libloading::os::windows::{LOAD_WITH_ALTERED_SEARCH_PATH, Library};
 use plugyard_abi::{ENTRY_SYMBOL, Entry};
 use plugyard_common::sync::lock;
@@ -42,7 +44,8 @@ pub(crate) struct Mapping {
     addresses: Range<usize>,
     /// Where its `IMAGE_TLS_DIRECTORY64` lies, from its base address.
     thread_locals: Option<usize>,
-    takes_indexes: bool,
+    /// Kept for as long as the library is mapped.
+    reservation: ManuallyDrop<Option<Reservation>>,
     foreign_dependency: Option<Obstacle>,
 }
 
@@ -56,9 +59,8 @@ impl Linker {
     ) -> Result<Mapping, Refusal> {
         let _loading = lock(&LOADING);
         let takes_indexes = image.imports.iter().any(|import| import.name == "TlsAlloc");
-        if takes_indexes && !resources::has_indexes_for_another() {
-            return Err(Refusal::OutOfKeys);
-        }
+        let reservation =
+            takes_indexes.then(|| Reservation::new().ok_or(Refusal::OutOfKeys)).transpose()?;
         // Windows takes a DLL that is loaded for any import of its name. These stay for good.
         let beside = image.needed.iter().map(|name| original.with_file_name(name));
         beside
@@ -79,8 +81,11 @@ impl Linker {
                 foreign_dependency.get_or_insert(Obstacle::UnknownImport { symbol: import.name });
             }
         }
-        resources::count_user_of_indexes(takes_indexes.into());
-        Ok(Mapping { handle, entry, addresses, thread_locals, takes_indexes, foreign_dependency })
+        if resources::adopt_threads(&addresses).is_err() {
+            resources::note_call(addresses.start, "CreateThread");
+        }
+        let reservation = ManuallyDrop::new(reservation);
+        Ok(Mapping { handle, entry, addresses, thread_locals, reservation, foreign_dependency })
     }
 }
 
@@ -160,6 +165,8 @@ impl Mapping {
     /// No frame of the library is on this thread's stack.
     pub(crate) unsafe fn destroy_thread_locals(&self) {
         type Callback = Option<unsafe extern "system" fn(*mut c_void, u32, *mut c_void)>;
+        // SAFETY: the caller has seen to that.
+        unsafe { indexes::destroy_values(&self.addresses) };
         let Some(offset) = self.thread_locals else { return };
         let base = ptr::with_exposed_provenance_mut::<c_void>(self.addresses.start);
         // SAFETY: the system has walked the same list, which ends with a null, as it loaded the library.
@@ -179,13 +186,15 @@ impl Mapping {
     pub(crate) unsafe fn unmap(self, copy: &PrivateCopy) -> Result<(), Obstacle> {
         let (_loading, path) =
             (lock(&LOADING), real_path(copy.path()).unwrap_or(copy.path().to_owned()));
-        drop(ManuallyDrop::into_inner(self.handle));
-        if Library::open_already_loaded(path).is_ok() {
+        let unload = || {
+            drop(ManuallyDrop::into_inner(self.handle));
+            Library::open_already_loaded(path).is_err()
+        };
+        // SAFETY: the caller's promise, and the lock.
+        if !unsafe { indexes::release(&self.addresses, unload) } {
             return Err(Obstacle::KeptByLinker);
         }
-        // SAFETY: the library is gone, and no other has taken its place.
-        unsafe { resources::free_indexes(&self.addresses) };
-        resources::count_user_of_indexes(-isize::from(self.takes_indexes));
+        drop(ManuallyDrop::into_inner(self.reservation));
         Ok(())
     }
 }

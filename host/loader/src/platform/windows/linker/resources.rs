@@ -1,31 +1,29 @@
-//! What libraries have left with the system: threads, TLS indexes and pointers to their code.
+//! What libraries have left with the system: threads, and pointers to their code.
 //!
 //! An entry belongs to whichever library is mapped at its code address. The lists are one for the
 //! process, as those things are.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::os::windows::io::OwnedHandle;
-use std::sync::atomic::{AtomicIsize, Ordering};
+use std::os::windows::io::{AsRawHandle, OwnedHandle};
 use std::sync::{Mutex, MutexGuard};
+use std::{io, process, ptr};
 
 use plugyard_common::sync::lock;
-use windows_sys::Win32::System::Threading::TlsFree;
+use windows_sys::Wdk::System::Threading::{
+    NtQueryInformationThread, ThreadQuerySetWin32StartAddress,
+};
+use windows_sys::Win32::System::Diagnostics::ToolHelp::{
+    CreateToolhelp32Snapshot, TH32CS_SNAPTHREAD, THREADENTRY32, Thread32First, Thread32Next,
+};
+use windows_sys::Win32::System::Threading::{
+    OpenThread, THREAD_QUERY_INFORMATION, THREAD_SYNCHRONIZE,
+};
 
 use crate::error::Obstacle;
-use crate::platform::backend::is_running;
-
-/// A process has 1,088 TLS indexes. The rest are left to the host and to native libraries.
-const MAX_INDEXES: usize = 960;
-/// With the GNU toolchain each `thread_local!` takes one as it is first used, and `std` aborts if there is
-/// none. This many are kept for each library.
-const INDEXES_PER_LIBRARY: usize = 8;
+use crate::platform::backend::{check, is_running, own};
 
 static THREADS: Mutex<Threads> = Mutex::new(Threads(Vec::new()));
-/// Each TLS index, with the code that has asked for it.
-static INDEXES: Mutex<BTreeMap<u32, usize>> = Mutex::new(BTreeMap::new());
-/// How many of the libraries that are mapped can take one.
-static USERS_OF_INDEXES: AtomicIsize = AtomicIsize::new(0);
 /// Each call of an untracked function, by where it was made.
 static CALLS: Mutex<BTreeMap<usize, &'static str>> = Mutex::new(BTreeMap::new());
 
@@ -65,28 +63,39 @@ pub(super) fn obstacle(addresses: &Range<usize>) -> Option<Obstacle> {
         .or((count > 0).then_some(Obstacle::ThreadsRunning { count }))
 }
 
-pub(super) fn index_taken(index: u32, code: usize) {
-    lock(&INDEXES).insert(index, code);
+/// Enters the threads that start in a library, and that its constructors have made before any stand-in
+/// was in place.
+pub(super) fn adopt_threads(addresses: &Range<usize>) -> io::Result<()> {
+    // SAFETY: the handle is new. If it is invalid, the first call below fails.
+    let snapshot = unsafe { own(CreateToolhelp32Snapshot(TH32CS_SNAPTHREAD, 0)) }?;
+    let mut entry =
+        THREADENTRY32 { dwSize: size_of::<THREADENTRY32>() as u32, ..THREADENTRY32::default() };
+    // SAFETY: the entry has its size in it.
+    check(unsafe { Thread32First(snapshot.as_raw_handle(), &raw mut entry) })?;
+    loop {
+        let thread =
+            (entry.th32OwnerProcessID == process::id()).then(|| start_of(entry.th32ThreadID));
+        if let Some((routine, thread)) =
+            thread.flatten().filter(|(start, _)| addresses.contains(start))
+        {
+            threads().add(routine, thread);
+        }
+        // SAFETY: as above.
+        if unsafe { Thread32Next(snapshot.as_raw_handle(), &raw mut entry) } == 0 {
+            return Ok(());
+        }
+    }
 }
 
-pub(super) fn index_returned(index: u32) {
-    lock(&INDEXES).remove(&index);
-}
-
-pub(super) fn count_user_of_indexes(change: isize) {
-    USERS_OF_INDEXES.fetch_add(change, Ordering::Relaxed);
-}
-
-pub(super) fn has_indexes_for_another() -> bool {
-    let promised = USERS_OF_INDEXES.load(Ordering::Relaxed).unsigned_abs() * INDEXES_PER_LIBRARY;
-    promised.max(lock(&INDEXES).len()) + INDEXES_PER_LIBRARY <= MAX_INDEXES
-}
-
-/// # Safety
-/// The library at `addresses` is gone, and no other has taken its place.
-pub(super) unsafe fn free_indexes(addresses: &Range<usize>) {
-    for (index, _) in lock(&INDEXES).extract_if(.., |_, code| addresses.contains(code)) {
-        // SAFETY: the library took it, and did not free it.
-        unsafe { TlsFree(index) };
+/// The start routine of a thread, and the thread.
+fn start_of(id: u32) -> Option<(usize, OwnedHandle)> {
+    let (mut start, kind) = (0_usize, ThreadQuerySetWin32StartAddress);
+    let (place, size) = ((&raw mut start).cast(), size_of::<usize>() as u32);
+    // SAFETY: the handle is new, and the place is for an address.
+    unsafe {
+        let thread = own(OpenThread(THREAD_QUERY_INFORMATION | THREAD_SYNCHRONIZE, 0, id)).ok()?;
+        let status =
+            NtQueryInformationThread(thread.as_raw_handle(), kind, place, size, ptr::null_mut());
+        (status == 0).then_some((start, thread))
     }
 }

@@ -81,7 +81,6 @@ functions! {
     "RegisterServiceCtrlHandlerA" | "RegisterServiceCtrlHandlerW": (name, routine);
     "RegisterServiceCtrlHandlerExA" | "RegisterServiceCtrlHandlerExW": (name, routine, argument);
     // Other callbacks.
-    "FlsAlloc": (routine) if routine != 0;
     "QueueUserAPC": (routine, thread, argument);
     "SetWaitableTimer": (timer, due, period, routine, argument, resumes) if routine != 0;
     "EventRegister": (provider, routine, argument, handle) if routine != 0;
