@@ -38,7 +38,7 @@ fn a_link_is_created_followed_counted_and_kept() {
 
     app.host.rpc("reload", json!({"ids": ["store"]}));
     app.host.rpc("disable", json!({"id": "http"}));
-    app.host.wait_until(|| app.host.status()["mapped"] == json!([]));
+    app.host.wait_until(|| has_unloaded(app.host.status()));
     drop(app);
     assert_has(Shortener::start(&yard).request("GET /a", ""), ["302 Found"]);
 }

@@ -42,7 +42,7 @@ fn a_call_in_progress_ends_in_the_old_build_and_a_new_one_waits_for_the_new() {
     yard.note("go");
     assert_eq!([first, second].map(|call| finish(&mut host, call)), ["old", "new"]);
     assert!(yard.has_noted("a:2"), "the state is saved after the last call");
-    host.pump_until(|host| host.status().mapped.is_empty());
+    host.pump_until(|host| has_unloaded(host.status()));
 }
 
 #[test]
@@ -152,7 +152,7 @@ fn past_the_stop_timeout_the_caller_is_told_why_and_the_library_still_goes() {
         finish(&mut host, call),
         "a was stopped before it had answered Slow.perform, which did not finish within the `stop-timeout` of 20ms"
     );
-    host.pump_until(|host| host.status().mapped.is_empty());
+    host.pump_until(|host| has_unloaded(host.status()));
 }
 
 #[test]

@@ -118,7 +118,7 @@ fn the_completion_of_a_retired_feature_is_dropped_before_its_library_goes() {
     let yard = Yard::new([probe("a").on("dispose", "dispatch-then E"), probe("b")]);
     let mut host = yard.booted();
     host.disable("a").unwrap();
-    assert_eq!(host.status().mapped, []);
+    assert!(has_unloaded(host.status()));
     host.run_until_idle().unwrap();
     assert_eq!(yard.take(), "a:dispose b:E");
 }

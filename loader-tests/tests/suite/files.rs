@@ -122,6 +122,7 @@ fn every_way_of_deploying_runs_the_new_code_with_the_old_state() {
         "mv plugins/a.so plugins/a.so.old; cp new plugins/a.so; rm plugins/a.so.old",
         ": > plugins/a.so; head -c 99999 new >> plugins/a.so; tail -c +100000 new >> plugins/a.so",
         "cp new hard; ln -f hard plugins/a.so",
+        #[cfg(linux_backend)]
         "cp new hard",
         "mkdir one; cp new one/a; ln -s one live; ln -sf ../live/a plugins/a.so",
         "cp new one/a",
@@ -279,6 +280,7 @@ fn native_libraries_are_found_from_where_the_plugin_lies_and_named_when_missing(
     host.wait_for_tag("a", "linked");
     assert!(yard.path("constructor-ran").exists());
     assert_eq!(host.rpc("reload", json!({"ids": ["a"]}))[0]["generation"], 2);
+    #[cfg(linux_backend)]
     assert_eq!(
         host.status()["mapped"][0]["reason"],
         "it links libhelper.so, which may still call it"

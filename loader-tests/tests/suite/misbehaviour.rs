@@ -57,8 +57,8 @@ fn a_crash_names_the_feature_on_its_last_line() {
         ),
         #[cfg(unix)]
         (probe("a").on("run", "abort"), format!("({ABORT}) in a task of run")),
-        // Wine leaves such a thread too little stack for any handler.
-        #[cfg(unix)]
+        // Wine leaves such a thread too little stack for any handler, and the portable back end does not see it start.
+        #[cfg(linux_backend)]
         (
             probe("a")
                 .on("run", "await never")

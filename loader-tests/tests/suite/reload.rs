@@ -53,10 +53,7 @@ fn the_last_good_build_answers_through_any_bad_ones() {
         ),
         (2, None, 1)
     );
-    assert_eq!(
-        (host.status().skipped, host.status().mapped.is_empty()),
-        (vec![], cfg!(not(portable_backend)))
-    );
+    assert_eq!((host.status().skipped, has_unloaded(host.status())), (vec![], true));
 }
 
 #[test]

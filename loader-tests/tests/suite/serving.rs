@@ -93,7 +93,7 @@ fn a_link_is_stored_only_if_the_screening_service_allows_it() {
     assert_has(app.request("GET /qr/a", ""), ["<svg"]);
     assert!(!app.host.log().contains("key=1"));
     app.host.rpc("reload", json!({"ids": ["screen"]}));
-    app.host.wait_until(|| app.host.status()["mapped"] == json!([]));
+    app.host.wait_until(|| has_unloaded(app.host.status()));
 }
 
 #[test]

@@ -78,5 +78,5 @@ fn an_altered_boundary_table_is_one_readable_line() {
         host.reason("a"),
         "its boundary table differs from the host's at `FeatureTable`\nhelp: build it with an unaltered plugyard-api"
     );
-    assert_eq!((yard.take(), host.status().mapped), (String::new(), vec![]));
+    assert_eq!((yard.take(), has_unloaded(host.status())), (String::new(), true));
 }

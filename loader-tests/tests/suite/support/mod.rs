@@ -64,3 +64,10 @@ pub(crate) fn native(text: &str) -> String {
 pub(crate) fn suffixed(text: &str) -> String {
     text.replace(".so", std::env::consts::DLL_SUFFIX)
 }
+
+/// Whether no old build is mapped, unless only because this system never unmaps one.
+pub(crate) fn has_unloaded(status: impl serde::Serialize) -> bool {
+    let is_excused =
+        |library: &Value| cfg!(portable_backend) && library["kind"] == "never_unmapped";
+    json!(status)["mapped"].as_array().unwrap().iter().all(is_excused)
+}
