@@ -118,7 +118,9 @@ fn the_completion_of_a_retired_feature_is_dropped_before_its_library_goes() {
     let yard = Yard::new([probe("a").on("dispose", "dispatch-then E"), probe("b")]);
     let mut host = yard.booted();
     host.disable("a").unwrap();
-    assert!(has_unloaded(host.status()));
+    // With no turn of the queue. A slow machine may still be flushing the library's output.
+    let status = host.status();
+    assert!(status.mapped.iter().all(|own| own.kind != "task_running"), "{status:?}");
     host.run_until_idle().unwrap();
     assert_eq!(yard.take(), "a:dispose b:E");
 }

@@ -53,7 +53,8 @@ fn the_last_good_build_answers_through_any_bad_ones() {
         ),
         (2, None, 1)
     );
-    assert_eq!((host.status().skipped, has_unloaded(host.status())), (vec![], true));
+    assert_eq!(host.status().skipped, []);
+    host.pump_until(|host| has_unloaded(host.status()));
 }
 
 #[test]

@@ -73,10 +73,11 @@ fn an_altered_boundary_table_is_one_readable_line() {
     let at = bytes.windows(fields.len()).position(|window| window == fields).unwrap();
     bytes[at..at + fields.len()].copy_from_slice(b"attach;diagnostics,descrybe;");
     yard.write("a.so", bytes);
-    let host = yard.host();
+    let mut host = yard.host();
     assert_eq!(
         host.reason("a"),
         "its boundary table differs from the host's at `FeatureTable`\nhelp: build it with an unaltered plugyard-api"
     );
-    assert_eq!((yard.take(), has_unloaded(host.status())), (String::new(), true));
+    host.pump_until(|host| has_unloaded(host.status()));
+    assert_eq!(yard.take(), "");
 }

@@ -17,6 +17,9 @@ use crate::platform::files::{fingerprint, real_path};
 /// Windows cannot rename a folder while one inside it is watched. So there, one watch covers all below it.
 const IS_RECURSIVE: bool = cfg!(windows);
 
+/// How many links are followed on the way to one place.
+const MAX_LINKS: usize = 40;
+
 /// Says when something may have changed at a set of paths.
 #[derive(Debug)]
 pub struct Watcher {
@@ -137,19 +140,35 @@ fn is_relevant(event: &Event, folders: &Folders) -> bool {
 fn add_folders(place: &Path, folders: &mut Folders) {
     let Ok(place) = std::path::absolute(place) else { return };
     let real = real_path(&place).ok();
-    let turns =
-        place.ancestors().filter(|step| *step == place || step.is_symlink() || !step.exists());
-    for step in turns.chain(real.as_deref()) {
-        let folder = step.parent().and_then(|own| real_path(own).ok());
-        // Such as `/tmp` on macOS, which is a link that never changes.
-        let is_of_the_system = step != place && step.is_symlink() && step.ancestors().count() == 2;
-        if let Some((folder, name)) = folder.zip(step.file_name()).filter(|_| !is_of_the_system) {
-            folders
-                .entry(folder)
-                .or_insert(Some(Vec::new()))
-                .iter_mut()
-                .for_each(|names| names.push(name.into()));
+    real.iter().for_each(|real| add_name(real, folders));
+    folders.extend(real.filter(|own| own.is_dir()).map(|own| (own, None)));
+    let mut open = vec![place];
+    for _ in 0..MAX_LINKS {
+        let Some(path) = open.pop() else { return };
+        add_name(&path, folders);
+        for step in path.ancestors() {
+            // Such as `/tmp` on macOS, which is a link that never changes.
+            let is_of_the_system = step.ancestors().count() == 2;
+            if let Some(target) = step.read_link().ok().filter(|_| !is_of_the_system) {
+                add_name(step, folders);
+                open.push(step.with_file_name(target));
+            } else if !step.exists() {
+                // What is left of the way may be removed and made again too.
+                step.ancestors().take(2).for_each(|own| add_name(own, folders));
+            }
         }
     }
-    folders.extend(real.filter(|own| own.is_dir()).map(|own| (own, None)));
+}
+
+/// Notes that the name of `path` matters in the folder that holds it.
+fn add_name(path: &Path, folders: &mut Folders) {
+    if let Some((folder, name)) =
+        path.parent().and_then(|own| real_path(own).ok()).zip(path.file_name())
+    {
+        folders
+            .entry(folder)
+            .or_insert(Some(Vec::new()))
+            .iter_mut()
+            .for_each(|names| names.push(name.into()));
+    }
 }

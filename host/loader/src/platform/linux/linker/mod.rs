@@ -57,6 +57,8 @@ impl Linker {
     ) -> Result<Mapping, Refusal> {
         thread_locals::adopt_this_thread();
         let (handle, entry) = loading::open(copy, original, &image.links)?;
+        #[cfg(target_arch = "aarch64")]
+        let handle = ManuallyDrop::new(thread_locals::allocate(ManuallyDrop::into_inner(handle)));
         let Image { thunks, links: Links { needed, .. }, extent, foreign_dependency, .. } = image;
         let thunks = ManuallyDrop::new(thunks);
         for name in needed.iter().filter(|&name| self.natives.insert(name.clone())) {

@@ -32,6 +32,30 @@ pub(super) fn adopt_this_thread() {
     IS_HOST_THREAD.set(true);
 }
 
+/// Has glibc make this thread's block of thread-locals for a library that has just been loaded.
+///
+/// Before 2.39, a library that gets the module id of an unloaded one may find a null block on a thread
+/// that is older than itself (glibc's bug 29039). That takes TLS descriptors, which are the rule on
+/// AArch64. The loading thread is the only such thread that runs the library's code.
+#[cfg(target_arch = "aarch64")]
+pub(super) fn allocate(library: libloading::os::unix::Library) -> libloading::os::unix::Library {
+    unsafe extern "C" {
+        /// Takes a module id and an offset.
+        fn __tls_get_addr(index: *const [usize; 2]) -> *mut c_void;
+    }
+
+    let (handle, mut module) = (library.into_raw(), 0_usize);
+    // SAFETY: the handle is open and has no other owner, and the id is that of a loaded library.
+    unsafe {
+        if libc::dlinfo(handle, libc::RTLD_DI_TLS_MODID, (&raw mut module).cast()) == 0
+            && module != 0
+        {
+            __tls_get_addr(&[module, 0]);
+        }
+        libloading::os::unix::Library::from_raw(handle)
+    }
+}
+
 /// Takes charge of a destructor if this is a host's thread. Returns whether it did.
 ///
 /// # Safety
