@@ -19,6 +19,7 @@ pages! {
     environments: "../../docs/environments.md",
     lending: "../../docs/lending.md",
     mechanisms: "../../docs/mechanisms.md",
+    monitoring: "../../docs/monitoring.md",
     reloading: "../../docs/reloading.md",
     tutorial: "../../docs/tutorial.md",
     writing_a_plugin: "../../docs/writing-a-plugin.md",

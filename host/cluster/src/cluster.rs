@@ -38,7 +38,7 @@ pub struct Cluster {
     stop_timeout: Duration,
     is_strict: bool,
     hub: OnceLock<Arc<Hub>>,
-    nats: OnceLock<Arc<Nats>>,
+    pub(crate) nats: OnceLock<Arc<Nats>>,
     state: Mutex<ClusterState>,
 }
 
@@ -176,11 +176,6 @@ impl Cluster {
     /// This host's first.
     pub(crate) fn addresses(&self) -> Vec<String> {
         [&self.node.address].into_iter().chain(lock(&self.state).children.keys()).cloned().collect()
-    }
-
-    /// On NATS, whether the server is connected.
-    pub(crate) fn is_connected(&self) -> Option<bool> {
-        Some(self.nats.get()?.is_connected())
     }
 
     /// How many events and calls have passed between the environments that this host has started.

@@ -17,7 +17,7 @@ mod methods;
 mod notification;
 mod operator;
 mod options;
-mod overview;
+pub mod overview;
 mod supervisor;
 
 pub use cluster::Cluster;
@@ -28,7 +28,7 @@ pub use link::IsWanted;
 pub use link::fuzz_frames;
 pub use member::serve_forked_environment;
 pub use methods::{FeatureSelection, Method, method_names};
-pub use notification::{Notification, report_log};
+pub use notification::Notification;
 pub use operator::Operator;
 pub use options::{ClusterOptions, Configure, Mode};
 pub use supervisor::Role;

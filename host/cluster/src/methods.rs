@@ -170,6 +170,7 @@ pub(crate) fn own_status(controller: &Controller, node: &Node) -> Status {
     own.address = node.topology().remove(&node.address).unwrap_or_default();
     (own.name, own.mode, own.is_up) = (node.address.clone(), "host".to_owned(), true);
     (own.pid, own.lost_events) = (Some(std::process::id()), lost_events);
+    own.queued_events = status.queued_events;
     own.disagreements = disagreements.iter().map(Problem::to_string).collect();
     status.environments.push(own);
     status.problems.extend(disagreements);

@@ -1,17 +1,14 @@
 //! What an environment tells of itself, for the dashboard and for pages.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
-use plugyard_runtime::{ELSEWHERE, EngineConfig, ObservedEvent, TraceEntry};
+use plugyard_runtime::{ELSEWHERE, EngineConfig, ObservedEvent, TraceEntry, logging};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 /// The arguments of a larger event are left out.
 pub(crate) const MAX_SHOWN: usize = 256 << 10;
-
-/// Where this process sends its log records, if a dashboard wants them.
-static LOG: OnceLock<Reporter> = OnceLock::new();
 
 /// One update, with where and when it happened. It serializes as the dashboard takes it.
 #[derive(Debug, Serialize, Deserialize)]
@@ -124,7 +121,13 @@ impl Reporter {
 
     /// Has the host report its traces, and the process its log.
     pub(crate) fn report_history(&self, config: &mut EngineConfig) {
-        LOG.get_or_init(|| self.clone());
+        let this = self.clone();
+        logging::set_observer(move |record| {
+            let (level, target) =
+                (record.level().as_str().to_lowercase(), record.feature().to_owned());
+            let update = Update::Log { level, target, message: record.to_string() };
+            this.report_for(record.environment().unwrap_or(&this.environment), update);
+        });
         let (this, printer) = (self.clone(), config.runtime.tracer.take());
         config.runtime.tracer = Some(Box::new(move |actions| {
             printer.iter().for_each(|print| print(actions));
@@ -140,14 +143,5 @@ impl Reporter {
                 };
             this.report(Update::Trace { spans: actions.iter().map(span).collect() });
         }));
-    }
-}
-
-/// Passes a record on to the dashboard, if there is one.
-pub fn report_log(environment: Option<&str>, record: &log::Record<'_>) {
-    if let Some(reporter) = LOG.get() {
-        let (level, target) = (record.level().as_str().to_lowercase(), record.target().to_owned());
-        let update = Update::Log { level, target, message: record.args().to_string() };
-        reporter.report_for(environment.unwrap_or(&reporter.environment), update);
     }
 }

@@ -24,13 +24,25 @@ pub struct Status {
     pub config_error: Option<String>,
     /// Who is keeping the main thread, if that has gone on for too long.
     pub stuck: Option<String>,
-    /// This host's environment, and those that it has started. Only the command has them.
+    /// This host's environment, those that it has started, and the other hosts on NATS. Only the command has them.
     pub environments: Vec<EnvironmentStatus>,
     /// Under `start`, what did not build the last time, and what the compiler said.
     pub build_error: Option<String>,
-    /// The kind and the facts of `config_error`, `stuck`, `build_error` and each disagreement.
+    /// Why the state on disk is behind, if writing it has failed.
+    #[serde(default)]
+    pub state_error: Option<String>,
+    /// The kind and the facts of `config_error`, `stuck`, `build_error`, `state_error` and each disagreement.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// Whether it, or an environment that it has started, is yet to finish its boot.
+    #[serde(default, rename = "booting")]
+    pub is_booting: bool,
+    /// Why it is not ready. It is empty once boot is over and every wanted feature runs, until a shutdown begins.
+    #[serde(default)]
+    pub not_ready: Vec<String>,
+    /// How many events wait for their listeners, in all its environments.
+    #[serde(default)]
+    pub queued_events: u64,
 }
 
 /// How one environment, or one instance of it, is doing.
@@ -39,9 +51,10 @@ pub struct Status {
 pub struct EnvironmentStatus {
     /// As in `main` or `pool/1`.
     pub name: String,
-    /// `host`, `nats`, the mode in which the host has started it, or its kind in a browser.
+    /// `host`, `nats`, the mode in which the host has started it, or its kind in a browser. For another
+    /// host on NATS it is `peer`.
     pub mode: String,
-    /// As features see it in the topology.
+    /// As features see it in the topology. For a peer, its machine and its process there.
     pub address: String,
     /// Whether it is connected.
     #[serde(rename = "up")]
@@ -50,6 +63,9 @@ pub struct EnvironmentStatus {
     pub pid: Option<u32>,
     /// How many events it knows not to have reached an environment.
     pub lost_events: u64,
+    /// How many events wait in it.
+    #[serde(default)]
+    pub queued_events: u64,
     /// The remote contracts on which it and another environment differ.
     pub disagreements: Vec<String>,
 }
@@ -98,6 +114,10 @@ pub struct FeatureStatus {
     /// Whether it is about to be reloaded or stopped, once the calls in progress have finished.
     #[serde(default, rename = "draining")]
     pub is_draining: bool,
+    /// About how long its code has had the main thread, in all generations. Only a host that serves
+    /// metrics or the dashboard measures that.
+    #[serde(default)]
+    pub main_thread_seconds: Option<f64>,
 }
 
 /// Whether a feature runs.
@@ -192,6 +212,7 @@ pub fn starting(file: &PluginFile, environment: &str) -> FeatureStatus {
         calls_awaiting: 0,
         futures: 0,
         is_draining: false,
+        main_thread_seconds: None,
     }
 }
 

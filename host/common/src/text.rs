@@ -80,3 +80,22 @@ pub fn file_name(path: &Path) -> Cow<'_, str> {
 pub fn with_slashes(path: &Path) -> String {
     Vec::from_iter(path.iter().map(|part| part.to_string_lossy())).join("/")
 }
+
+/// Whether it is a control character, or one that reverses the direction of text.
+pub fn is_special(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The same JSON, with nothing in it that a terminal would obey. JSON itself escapes only some of that.
+pub fn escape_json(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for letter in json.chars() {
+        match letter {
+            _ if letter != '\n' && is_special(letter) => {
+                text += &format!("\\u{:04x}", u32::from(letter));
+            }
+            _ => text.push(letter),
+        }
+    }
+    text
+}

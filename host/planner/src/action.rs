@@ -85,7 +85,8 @@ pub struct Launch {
     pub settings: Rc<Settings>,
     /// Whether it is to get the state of its predecessor.
     pub policy: StatePolicy,
-    /// That state. It is filled in for `SetUp`, as is the rank.
+    /// That state. It is filled in for `SetUp`, as is the rank. If there is none to keep, a host with
+    /// state on disk uses that.
     pub state: Option<SavedState>,
     /// Its place in setup order, which a reload passes on. The first is 1.
     pub rank: u64,
@@ -134,6 +135,8 @@ pub struct Report {
     pub skipped: Vec<Skipped>,
     /// Why the latest edit of the config is not in effect, if it is not.
     pub config_problem: Option<Problem>,
+    /// The features that are wanted and do not run, and the files that may hold others.
+    pub missing: Vec<String>,
 }
 
 /// How one feature stands.

@@ -1,10 +1,11 @@
 //! Works out what to tell the log and the status after a reconciliation.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 
 use plugyard_common::catalog::PluginFile;
 use plugyard_common::status::{Skipped, State, skipped_file, skipped_plugin};
+use plugyard_common::text::file_name;
 use plugyard_common::{AsProblem, Error, Problem};
 use plugyard_protocol::manifest::MAIN;
 
@@ -43,6 +44,7 @@ impl Reporter {
         warnings.extend(state.folders.host_file_problem.iter().map(Problem::to_string));
 
         let features = feature_reports(state, planned, &skips);
+        let missing = missing(state, &skips);
         self.skipped = skips.into_iter().map(|skip| skip.entry).collect();
         let config_problem = refused_settings.or(state.folders.host_file_problem.clone());
         let new = warnings.iter().filter(|text| !self.warnings.contains(*text));
@@ -52,6 +54,7 @@ impl Reporter {
             features,
             skipped: self.skipped.clone(),
             config_problem,
+            missing,
         }));
     }
 
@@ -87,6 +90,26 @@ pub(crate) fn with_consequence(skipped: &Skipped, features: &Features) -> String
         Some(old) => format!("{skipped}\nnote: the earlier build, {}, keeps running", old.manifest),
         None => skipped.to_string(),
     }
+}
+
+/// What is switched off is not wanted, and neither is whatever requires that.
+fn missing(state: &PlannerState, skips: &[Skip]) -> Vec<String> {
+    let off = state.with_dependents(state.features.ids_where(|own| own.is_disabled));
+    let is_down = |id: &&String| state.features.running(id).is_none() && !off.contains(id.as_str());
+    let is_gone = |id: &&String| state.folders.builds_of(id).next().is_none();
+    let ids = skips
+        .iter()
+        .flat_map(|skip| &skip.entry.id)
+        .chain(state.desired.named.iter().filter(is_gone));
+    // A file whose manifest cannot be read is wanted if every feature is, unless an old build stands in.
+    let is_unknown = |Skip { entry, is_being_written, .. }: &&Skip| {
+        let has_old_build =
+            state.features.all_running().any(|own| own.launch.file.path == *entry.file);
+        entry.id.is_none() && !is_being_written && !has_old_build && entry.kind != "other_system"
+    };
+    let files = skips.iter().filter(|_| state.desired.named.is_empty()).filter(is_unknown);
+    let files = files.map(|skip| file_name(Path::new(&skip.entry.file)).to_string());
+    BTreeSet::from_iter(ids.filter(is_down).cloned().chain(files)).into_iter().collect()
 }
 
 fn folder_warnings(state: &PlannerState, planned: &Planned) -> Vec<String> {

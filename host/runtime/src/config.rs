@@ -16,6 +16,7 @@ use crate::folders::{FolderOptions, FolderReader};
 use crate::libraries::{Libraries, LibraryOptions};
 use crate::mailbox::Mailbox;
 use crate::runtime::{Runtime, RuntimeOptions};
+use crate::state::{StateOptions, StateStore};
 use crate::status::SharedStatus;
 
 /// All that an [`Engine`] is made from. It is to run on the thread that made this.
@@ -28,6 +29,8 @@ pub struct EngineConfig {
     pub libraries: LibraryOptions,
     /// How to run it.
     pub runtime: RuntimeOptions,
+    /// Where to keep state across restarts. Whoever sets it has claimed the folder.
+    pub state: Option<StateOptions>,
     /// Each is told of each plan's environments, before any of the plan is carried out.
     pub on_layout: Vec<LayoutListener>,
     mailbox: Mailbox<dyn Owner>,
@@ -36,8 +39,17 @@ pub struct EngineConfig {
 
 impl Default for EngineConfig {
     fn default() -> Self {
-        let (desired, folders, libraries, runtime, on_layout, status) = Default::default();
-        Self { desired, folders, libraries, runtime, on_layout, mailbox: Mailbox::new(), status }
+        let (desired, folders, libraries, runtime, state, on_layout, status) = Default::default();
+        Self {
+            desired,
+            folders,
+            libraries,
+            runtime,
+            state,
+            on_layout,
+            mailbox: Mailbox::new(),
+            status,
+        }
     }
 }
 
@@ -50,12 +62,16 @@ impl EngineConfig {
     /// An engine that has read its folders, and runs nothing yet.
     pub fn prepare(self) -> Result<Engine, Error> {
         let watcher = self.desired.watches.then(|| watcher(self.controller()));
-        let Self { mut desired, folders, libraries, runtime, on_layout, mailbox, status } = self;
+        let Self { mut desired, folders, libraries, runtime, state, on_layout, mailbox, status } =
+            self;
         desired.has_environments = !on_layout.is_empty();
         let (here, notifier) = (desired.here.clone(), mailbox.sender.notifier.clone());
         let runtime = Rc::new(Runtime::new(runtime, here.clone(), status.clone(), notifier));
         let linked = libraries.linked.iter().map(|(file, _)| file.clone()).collect();
+        let open =
+            |own| StateStore::open(&own, &here.address, runtime.stopper.clone(), status.clone());
         let executor = Executor {
+            state: state.map(open).transpose()?,
             runtime: runtime.clone(),
             folders: FolderReader::new(folders, linked, here.name(), watcher)?,
             libraries: Libraries::new(libraries, desired.isolated.clone()),

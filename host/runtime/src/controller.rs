@@ -9,6 +9,7 @@ use plugyard_common::{Error, error};
 use crate::driver::Driver;
 use crate::engine::{Engine, Owner};
 use crate::mailbox::MailboxSender;
+use crate::runtime::DEFAULT_TIMEOUT;
 use crate::status::SharedStatus;
 
 /// How long `fresh_status` waits for the main thread.
@@ -24,7 +25,9 @@ pub struct Controller {
 impl Controller {
     /// How the features are doing. It answers even while a feature keeps the main thread.
     pub fn status(&self) -> Status {
-        self.status.snapshot()
+        let mut status = self.status.snapshot();
+        status.not_ready.extend(self.is_shutting_down().then(|| "it is shutting down".to_owned()));
+        status
     }
 
     /// As `status`, but gives the main thread a moment to take in what has just happened.
@@ -50,7 +53,8 @@ impl Controller {
         self.with_owner(|owner| function(owner.engine()))
     }
 
-    /// Has `begin` ask the driver for a change, and waits until that is over. Gives the status then.
+    /// Has `begin` ask the driver for a change, and waits until that is over and its state is on the disk.
+    /// Gives the status then.
     pub fn change(
         &self,
         begin: impl FnOnce(&mut Driver, Box<dyn FnOnce(Result<(), Error>)>) + Send + 'static,
@@ -58,8 +62,13 @@ impl Controller {
         let ((sender, outcome), status) = (crossbeam_channel::bounded(1), self.status.clone());
         let done =
             move |answer: Result<(), Error>| drop(sender.send(answer.map(|()| status.snapshot())));
-        self.with_engine(move |engine| begin(&mut engine.driver, Box::new(done)))?;
-        outcome.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?
+        let writer = self.with_engine(move |engine| {
+            begin(&mut engine.driver, Box::new(done));
+            engine.driver.state_writer()
+        })?;
+        let outcome = outcome.recv().map_err(|_| error!(Unavailable, "the host has shut down"))?;
+        writer.map(|writer| writer.flush().recv_timeout(DEFAULT_TIMEOUT));
+        outcome
     }
 
     /// As `with_engine`, without waiting.

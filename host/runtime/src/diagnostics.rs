@@ -1,14 +1,17 @@
-//! Turns a library's log records and panic reports into the host's own `log` records.
+//! Turns a library's log records and panic reports into the host's own records.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
-use log::{Level, Record};
+use log::Level;
 use plugyard_abi::{Callback, Endpoint, Job, SharedPort, Sink, Status, Writer};
 use plugyard_common::sync::lock;
 use plugyard_loader::activity;
 use plugyard_protocol::messages::Diagnostic;
+use plugyard_protocol::record::Record;
 use plugyard_protocol::{Encoder, answer, decode};
+
+use crate::logging;
 
 /// One port for each id, never freed: a library may log until the moment that it is unmapped.
 pub(crate) fn port_for(id: &str) -> &'static SharedPort {
@@ -24,23 +27,26 @@ struct Diagnostics {
 
 impl Endpoint for Diagnostics {
     fn request(&self, message: &[u8], _: Option<Callback>, reply: &mut Sink<'_>) -> Status {
+        let publish = |record| logging::publish(&logging::record_of(&self.id, record));
         answer(reply, |reply| {
             match decode(message)? {
-                Diagnostic::Level => Encoder::new(reply).put(&(log::max_level() as usize))?,
-                Diagnostic::Log { level, target, message } => log::logger().log(
-                    &Record::builder()
-                        .level(Level::iter().nth(level.saturating_sub(1)).unwrap_or(Level::Trace))
-                        .target(&self.id)
-                        .module_path(Some(target))
-                        .args(format_args!("{message}"))
-                        .build(),
-                ),
+                Diagnostic::Level => {
+                    Encoder::new(reply).put(&(logging::max_level_of(&self.id) as usize))?
+                }
+                // In a library with no subscriber, `tracing` logs each time that a span is entered or left.
+                Diagnostic::Log { target: "tracing::span" | "tracing::span::active", .. } => {}
+                Diagnostic::Log { level, target, message } => {
+                    let (target, message) = (target.to_owned(), message.to_owned());
+                    publish(Record { level, target, message, ..Record::default() });
+                }
+                Diagnostic::Record(record) => publish(record),
                 Diagnostic::Panic { report, backtrace } => {
                     let place = activity::current().map(|label| format!("\nin {}", label.action));
                     let backtrace = backtrace.map(|frames| format!("\n{}", own_frames(frames)));
                     let (place, backtrace) =
                         (place.unwrap_or_default(), backtrace.unwrap_or_default());
-                    log::error!(target: &self.id, "{report}{place}{backtrace}");
+                    let message = format_args!("{report}{place}{backtrace}");
+                    logging::publish(&logging::text_record(&self.id, Level::Error, message));
                 }
             }
             Ok(())
@@ -70,6 +76,7 @@ pub(crate) fn advice_on(failure: &str) -> &'static str {
     let advice = [
         ("SetLoggerError", LOGGER),
         ("attempted to set a logger", LOGGER),
+        ("global default trace dispatcher", LOGGER),
         ("there is no reactor running", TOKIO),
         ("requires a Tokio context", TOKIO),
     ];

@@ -18,6 +18,7 @@ use crate::executor::Executor;
 use crate::folders::FolderOptions;
 use crate::instance::Instance;
 use crate::libraries::Occasion;
+use crate::state::{StateStore, Writer};
 
 /// Changes what one host runs, and answers questions about that.
 pub struct Driver {
@@ -57,6 +58,7 @@ impl Driver {
         self.request(Request::Boot, move |answer| drop(reply.send(answer)));
         self.finish_change();
         self.executor.libraries.occasion = Occasion::Later;
+        self.executor.status.end_boot();
         outcome.try_recv().unwrap_or(Ok(()))
     }
 
@@ -168,19 +170,27 @@ impl Driver {
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
-        match self.parked {
+        let own = match self.parked {
             Some(_) => self.executor.runtime.server.scheduler.drain.deadline(),
             None => self.planner.next_wake(),
-        }
+        };
+        own.into_iter()
+            .chain(self.executor.state.as_ref().and_then(|own| own.next_checkpoint))
+            .min()
+    }
+
+    pub(crate) fn state_writer(&self) -> Option<Writer> {
+        Some(self.executor.state.as_ref()?.writer.clone())
     }
 
     /// Does what has become due. Fails if a strict host is to end.
     pub(crate) fn tick(&mut self) -> Result<(), Error> {
         if self.parked.is_some() {
             self.work();
-        } else if self.next_wake().is_some_and(|wake| wake <= Instant::now()) {
+        } else if self.planner.next_wake().is_some_and(|wake| wake <= Instant::now()) {
             self.notify(Input::Timeout);
         }
+        self.executor.state.iter_mut().for_each(StateStore::checkpoint);
         self.planner.strict_failure().cloned().map_or(Ok(()), Err)
     }
 
@@ -191,10 +201,18 @@ impl Driver {
         let running = self.executor.instances(&self.query().running());
         self.executor.begin_drain(running.clone());
         self.executor.wait_for_drain();
-        let Executor { runtime, folders, libraries, status, .. } = &mut self.executor;
+        let Executor { runtime, folders, libraries, status, state, .. } = &mut self.executor;
         folders.watcher = None;
         runtime.begin_change();
-        runtime.stopper.shut_down(&Vec::from_iter(embedder.into_iter().chain(running)));
+        runtime.stopper.shut_down(
+            &Vec::from_iter(embedder.into_iter().chain(running)),
+            |feature| {
+                state.iter().for_each(|store| {
+                    store.keep(feature.id(), runtime.stopper.last_save(feature).as_ref())
+                });
+            },
+        );
+        *state = None;
         runtime.end_change();
         runtime.server.descriptors.close_unclaimed(|_| false);
         status.set_mapped(libraries.close());

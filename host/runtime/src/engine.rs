@@ -5,9 +5,10 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use plugyard_common::Error;
 use plugyard_common::catalog::PluginFile;
+use plugyard_common::problem::attach;
 use plugyard_common::status::Status;
+use plugyard_common::{Error, ErrorKind};
 use plugyard_planner::{Launch, Request, StatePolicy};
 use plugyard_protocol::messages::Order;
 use serde_json::Value;
@@ -124,6 +125,13 @@ impl Engine {
                 None => self.runtime.server.turn(SLICE),
             }
         }
+    }
+
+    /// Shuts the features down, as dropping it does. Fails if their state could not be written.
+    pub fn shut_down(self) -> Result<(), Error> {
+        let status = self.runtime.server.invoker.status.clone();
+        drop(self);
+        status.state_problem().map_or(Ok(()), |problem| Err(attach(ErrorKind::Failed, problem)))
     }
 
     /// How the features are doing.

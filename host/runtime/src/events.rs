@@ -86,6 +86,13 @@ impl Events {
         }
     }
 
+    /// Counts the events that wait, on any thread.
+    pub(crate) fn counter(&self) -> impl Fn() -> usize + Send + Sync + use<> {
+        let (queued, others) = (self.queue.borrow().shown_len.clone(), self.inbox.counter());
+        let gateway = self.arrivals.gateway.clone();
+        move || queued.load(std::sync::atomic::Ordering::Relaxed) + others() + gateway.waiting()
+    }
+
     /// Whether an event waits, in the queue or from another environment.
     pub(crate) fn has_any(&self) -> bool {
         !self.queue.borrow().is_empty() || !self.arrivals.events.is_empty()
@@ -226,6 +233,7 @@ impl Events {
             };
             count < BATCH && self.deferred.borrow().is_empty() && !deadline.is_some_and(is_late)
         });
+        self.queue.borrow().show_len();
     }
 
     /// Delivers every event that has been accepted so far, and up to `more` that follow from them.

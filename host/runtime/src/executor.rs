@@ -24,6 +24,7 @@ use crate::libraries::Libraries;
 use crate::runtime::Runtime;
 use crate::server::SLICE;
 use crate::start::{Batch, Prepared};
+use crate::state::StateStore;
 use crate::status::SharedStatus;
 
 /// Is told of each plan's environments, before any of the plan is carried out.
@@ -34,6 +35,7 @@ pub(crate) struct Executor {
     pub(crate) folders: FolderReader,
     pub(crate) libraries: Libraries,
     pub(crate) status: Arc<SharedStatus>,
+    pub(crate) state: Option<StateStore>,
     pub(crate) on_layout: Vec<LayoutListener>,
     pub(crate) here: Location,
     /// What has been set up and is yet to be committed, in order, with its code.
@@ -165,7 +167,7 @@ impl Executor {
     fn stop(&mut self, ids: Vec<String>) -> Outcome {
         let states = self.runtime.stopper.stop(&self.instances(&ids));
         self.release_code();
-        Outcome::Stopped(ids.into_iter().zip(states).collect())
+        Outcome::Stopped(self.keep(ids, states))
     }
 
     fn suspend(
@@ -188,15 +190,34 @@ impl Executor {
         let wants_state = |id: &str| {
             launches.iter().any(|own| own.file.id() == id && own.policy == StatePolicy::Keep)
         };
-        Ok(ids.into_iter().zip(stopper.suspend(&old, wants_state)?).collect())
+        let states = stopper.suspend(&old, wants_state)?;
+        Ok(self.keep(ids, states))
     }
 
-    fn set_up(&mut self, launches: Vec<Launch>) -> Outcome {
+    /// Pairs each feature with what it has saved, and has that written to the disk.
+    fn keep(
+        &self,
+        ids: Vec<String>,
+        states: Vec<Option<SavedState>>,
+    ) -> Vec<(String, Option<SavedState>)> {
+        let saved = Vec::from_iter(ids.into_iter().zip(states));
+        if let Some(store) = &self.state {
+            saved.iter().for_each(|(id, state)| store.keep(id, state.as_ref()));
+        }
+        saved
+    }
+
+    fn set_up(&mut self, mut launches: Vec<Launch>) -> Outcome {
+        let unreadable = self.state.as_mut().map(|store| store.supply(&mut launches));
         let features =
             Vec::from_iter(launches.into_iter().map(|launch| self.libraries.prepare(launch)));
         let code_by_id = |own: &Prepared| (own.launch.file.id().to_owned(), own.code.clone());
         let mut code: HashMap<_, _> = features.iter().map(code_by_id).collect();
-        let Batch { started, failures } = self.runtime.starter.set_up(features);
+        let Batch { started, mut failures } = self.runtime.starter.set_up(features);
+        self.state
+            .iter()
+            .for_each(|store| failures.iter_mut().for_each(|own| store.name_file_in(own)));
+        failures.extend(unreadable.unwrap_or_default());
         let with_code =
             |instance: &Rc<Instance>| Some((instance.clone(), code.remove(instance.id())?));
         self.pending = started.iter().filter_map(with_code).collect();
@@ -214,6 +235,7 @@ impl Executor {
             instances.push(instance);
         }
         self.release_code();
+        self.state.iter_mut().for_each(|store| store.on_commit(&instances));
         self.runtime.starter.commit(&instances);
     }
 

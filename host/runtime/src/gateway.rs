@@ -73,6 +73,11 @@ impl Arrivals {
 }
 
 impl Gateway {
+    /// How many events have arrived, and wait for the main thread.
+    pub(crate) fn waiting(&self) -> usize {
+        self.events.len()
+    }
+
     /// Offers an event, and returns whether it was taken.
     pub fn event(&self, name: &str, digest: Digest, arguments: &[u8]) -> bool {
         if self.events.len() >= MAX_BACKLOG

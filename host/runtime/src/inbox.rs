@@ -234,6 +234,12 @@ impl Inbox {
         Self { senders, events, messages, last_serial: Cell::new(0) }
     }
 
+    /// Counts the events that wait here, on any thread.
+    pub(crate) fn counter(&self) -> impl Fn() -> usize + Send + Sync + use<> {
+        let events = self.senders.events.clone();
+        move || events.len()
+    }
+
     pub(crate) fn link(&self, feature: &'static str) -> (Arc<ThreadLink>, LinkCloser) {
         self.last_serial.update(|last| last + 1);
         let ((stop, stopping), (close, closed)) = (bounded(0), bounded(0));

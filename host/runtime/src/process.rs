@@ -21,6 +21,8 @@ pub trait Process {
     fn timeout(&self) -> Duration;
     /// Ends it, for having done so for longer.
     fn give_up(&self);
+    /// Whether the host has stopped waiting for it.
+    fn is_behind(&self) -> bool;
     /// Whether it is still at the call that has just timed out.
     fn owes_answer(&self) -> bool;
     /// Has the answer that it owes go to `caller`.

@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use plugyard_abi::Buffer;
@@ -64,11 +66,13 @@ pub(crate) struct Queue<Done> {
     /// The sender of the event that is being delivered.
     cause: &'static str,
     last_warning: Option<Instant>,
+    /// Its length, for other threads. Plugins add to the ring unseen, so those are counted between batches.
+    pub(crate) shown_len: Arc<AtomicUsize>,
 }
 
 impl<Done> Queue<Done> {
     pub(crate) fn new() -> Self {
-        let (events, spares, bytes, from_threads, routes, pushed, cause, last_warning) =
+        let (events, spares, bytes, from_threads, routes, pushed, cause, last_warning, shown_len) =
             Default::default();
         Self {
             events,
@@ -80,6 +84,7 @@ impl<Done> Queue<Done> {
             pushed,
             cause,
             last_warning,
+            shown_len,
         }
     }
 
@@ -90,6 +95,10 @@ impl<Done> Queue<Done> {
 
     pub(crate) fn len(&self) -> usize {
         self.events.len() + self.ring.waiting()
+    }
+
+    pub(crate) fn show_len(&self) {
+        self.shown_len.store(self.len(), Ordering::Relaxed);
     }
 
     /// Whether the next event, if there is one, is in the ring.
@@ -152,6 +161,7 @@ impl<Done> Queue<Done> {
     /// The ring takes nothing that could pass a limit, or that is to be warned of.
     #[inline(always)]
     fn limit_ring(&self) {
+        self.shown_len.store(self.events.len(), Ordering::Relaxed);
         let is_closed =
             self.ring.depth.get() == ENDLESS_CHAIN || self.bytes > MAX_BYTES - size_of::<Ring>();
         self.ring.set_room(if is_closed {

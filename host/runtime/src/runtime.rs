@@ -38,7 +38,7 @@ use crate::timers::Timers;
 use crate::trace::{Trace, Tracer};
 use crate::trees::Trees;
 use crate::waiter::Waiter;
-use crate::watchdog::watched_stack;
+use crate::watchdog::{WatchOptions, watched_stack};
 
 /// The default of each time for which the host waits.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -49,6 +49,8 @@ pub struct RuntimeOptions {
     pub stop_timeout: Duration,
     /// How long one call into a plugin may take before it is named.
     pub watchdog: Duration,
+    /// Whether to measure how long each feature has the main thread.
+    pub measures_time: bool,
     /// The context that features begin with.
     pub context: Setting,
     /// Gets the trace of each boot or reload.
@@ -65,9 +67,20 @@ pub struct RuntimeOptions {
 
 impl Default for RuntimeOptions {
     fn default() -> Self {
-        let (context, tracer, observer, interest, manual_clock, remote) = Default::default();
+        let (measures_time, context, tracer, observer, interest, manual_clock, remote) =
+            Default::default();
         let (stop_timeout, watchdog) = (DEFAULT_TIMEOUT, DEFAULT_TIMEOUT);
-        Self { stop_timeout, watchdog, context, tracer, observer, interest, manual_clock, remote }
+        Self {
+            stop_timeout,
+            watchdog,
+            measures_time,
+            context,
+            tracer,
+            observer,
+            interest,
+            manual_clock,
+            remote,
+        }
     }
 }
 
@@ -91,6 +104,7 @@ impl Runtime {
         let RuntimeOptions {
             stop_timeout,
             watchdog,
+            measures_time,
             context,
             tracer,
             observer,
@@ -99,8 +113,10 @@ impl Runtime {
             remote,
         } = options;
         let (registry, deferred) = <(Rc<Registry>, DeferredList)>::default();
-        let invoker =
-            Invoker { stack: watched_stack(watchdog, status.clone()), status: status.clone() };
+        let invoker = Invoker {
+            stack: watched_stack(WatchOptions { timeout: watchdog, measures_time }, status.clone()),
+            status: status.clone(),
+        };
         if let Some(remote) = remote.as_ref().map(Arc::downgrade) {
             notifier
                 .set_interrupt(move || drop(remote.upgrade().inspect(|remote| remote.interrupt())));
@@ -118,6 +134,8 @@ impl Runtime {
             tap,
             deferred.clone(),
         ));
+
+        status.queued.get_or_init(|| Box::new(events.counter()));
 
         let futures = Rc::new(Futures::new(registry.clone(), invoker.clone()));
         let parts = (registry.clone(), invoker.clone());

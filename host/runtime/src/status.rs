@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
 
 use plugyard_common::Problem;
 use plugyard_common::status::{FeatureStatus, MappedLibrary, Skipped, State, Status, starting};
@@ -17,6 +18,8 @@ pub(crate) struct SharedStatus {
     entries: Mutex<Entries>,
     /// Is woken when the status, or what the folders hold, may have changed.
     pub(crate) readers: LoopNotifier,
+    /// Counts the events that wait.
+    pub(crate) queued: OnceLock<Box<dyn Fn() -> usize + Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -28,14 +31,34 @@ struct Entries {
     mapped: Vec<MappedLibrary>,
     config: Option<Problem>,
     stuck: Option<Problem>,
+    state: Option<Problem>,
+    has_booted: bool,
+    missing: Vec<String>,
+    /// How long each feature has had the main thread, if that is measured.
+    times: Option<BTreeMap<&'static str, Duration>>,
 }
 
 impl SharedStatus {
     pub(crate) fn snapshot(&self) -> Status {
-        let Entries { features, loads, skipped, mapped, config, stuck } = &*lock(&self.entries);
+        let Entries {
+            features,
+            loads,
+            skipped,
+            mapped,
+            config,
+            stuck,
+            state,
+            has_booted,
+            missing,
+            times,
+        } = &*lock(&self.entries);
         let mut status = Status::default();
         status.features = features.values().cloned().collect();
         for feature in &mut status.features {
+            let time_in = |times: &BTreeMap<_, Duration>| {
+                times.get(&*feature.id).copied().unwrap_or_default()
+            };
+            feature.main_thread_seconds = times.as_ref().map(|times| time_in(times).as_secs_f64());
             let Some(load) = loads.get(&feature.id).and_then(Weak::upgrade) else { continue };
             feature.is_draining = load.is_draining.load(Relaxed);
             [feature.calls_answering, feature.calls_awaiting, feature.futures] =
@@ -43,9 +66,15 @@ impl SharedStatus {
                     .map(|count| count.load(Relaxed) as u64);
         }
         (status.skipped, status.mapped) = (skipped.clone(), mapped.clone());
-        [status.config_error, status.stuck] =
-            [config, stuck].map(|own| Some(own.as_ref()?.to_string()));
-        status.problems = config.iter().chain(stuck).cloned().collect();
+        [status.config_error, status.stuck, status.state_error] =
+            [config, stuck, state].map(|own| Some(own.as_ref()?.to_string()));
+        status.problems = config.iter().chain(stuck).chain(state).cloned().collect();
+        status.is_booting = !has_booted;
+        status.not_ready = match has_booted {
+            true => missing.iter().map(|name| format!("{name} does not run")).collect(),
+            false => vec!["it is booting".to_owned()],
+        };
+        status.queued_events = self.queued.get().map_or(0, |count| count() as u64);
         status
     }
 
@@ -95,6 +124,31 @@ impl SharedStatus {
             entries.features.insert(entry.id.clone(), entry);
         }
         (entries.skipped, entries.config) = (report.skipped, report.config_problem);
+        entries.missing = report.missing;
+    }
+
+    pub(crate) fn end_boot(&self) {
+        lock(&self.entries).has_booted = true;
+    }
+
+    /// From now on each feature's time on the main thread is shown.
+    pub(crate) fn show_times(&self) {
+        lock(&self.entries).times.get_or_insert_default();
+    }
+
+    pub(crate) fn add_time(&self, id: &'static str, time: Duration) {
+        *lock(&self.entries).times.get_or_insert_default().entry(id).or_default() += time;
+    }
+
+    pub(crate) fn state_problem(&self) -> Option<Problem> {
+        lock(&self.entries).state.clone()
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn set_state_problem(&self, problem: Option<Problem>) -> bool {
+        let is_new = std::mem::replace(&mut lock(&self.entries).state, problem.clone()) != problem;
+        self.readers.wake_if(|| is_new);
+        is_new
     }
 
     pub(crate) fn clear_features(&self) {

@@ -82,7 +82,8 @@ impl Stopper {
     }
 
     /// Stops the whole application. What one feature dispatches as it goes reaches those still left.
-    pub(crate) fn shut_down(&self, features: &[Rc<Instance>]) {
+    /// `before_disposal` is shown each in its turn.
+    pub(crate) fn shut_down(&self, features: &[Rc<Instance>], before_disposal: impl Fn(&Instance)) {
         self.events.deliver_backlog(BATCH);
         self.stop_tasks(features);
         self.events.deliver_backlog(LAST_EVENTS);
@@ -91,6 +92,7 @@ impl Stopper {
             log::warn!(target: "plugyard", "events still cause more events; the last {left} are dropped");
         }
         for feature in features.iter().rev() {
+            before_disposal(feature);
             self.dispose(feature);
             self.events.deliver_backlog(if left > 0 { 0 } else { BATCH });
         }
@@ -149,7 +151,7 @@ impl Stopper {
         self.scheduler.endings.end_futures_of(feature, self.timeout);
     }
 
-    fn save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
+    pub(crate) fn save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
         self.registry
             .stage(feature, Stage::Save)
             .map(|row| self.invoker.invoke_for(&row, &[], MAX_STATE).map(Rc::new))
@@ -157,7 +159,7 @@ impl Stopper {
     }
 
     /// Comes after the disposal of its dependents, which may have called it one last time.
-    fn last_save(&self, feature: &Instance) -> Option<SavedState> {
+    pub(crate) fn last_save(&self, feature: &Instance) -> Option<SavedState> {
         self.end_work(feature);
         self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}")).ok()?
     }

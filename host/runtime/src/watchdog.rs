@@ -2,13 +2,14 @@
 
 use std::sync::{Arc, Weak};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use plugyard_common::AsProblem;
 use plugyard_loader::activity::Label;
 use serde::Serialize;
 
+use crate::sampler::Sampler;
 use crate::stack::Stack;
 use crate::status::SharedStatus;
 
@@ -29,27 +30,46 @@ enum WatchdogError {
 
 impl AsProblem for WatchdogError {}
 
+#[derive(Clone, Copy)]
+pub(crate) struct WatchOptions {
+    pub(crate) timeout: Duration,
+    pub(crate) measures_time: bool,
+}
+
 /// An empty stack, with a watchdog on it.
-pub(crate) fn watched_stack(timeout: Duration, status: Arc<SharedStatus>) -> Arc<Stack> {
+pub(crate) fn watched_stack(options: WatchOptions, status: Arc<SharedStatus>) -> Arc<Stack> {
+    if options.measures_time {
+        status.show_times();
+    }
     let (alarm, woken) = bounded(1);
     let stack = Stack::new(alarm);
     let watched = Arc::downgrade(&stack);
     let spawned = thread::Builder::new()
         .name("watchdog".to_owned())
-        .spawn(move || watch(&watched, &woken, timeout, &status));
+        .spawn(move || watch(&watched, &woken, options, &status));
     if let Err(error) = spawned {
         log::warn!(target: "plugyard", "there is no watchdog: {error}");
     }
     stack
 }
 
-fn watch(stack: &Weak<Stack>, woken: &Receiver<()>, timeout: Duration, status: &SharedStatus) {
+fn watch(stack: &Weak<Stack>, woken: &Receiver<()>, options: WatchOptions, status: &SharedStatus) {
+    let WatchOptions { timeout, measures_time } = options;
     let interval = (timeout / LOOKS).max(Duration::from_millis(1));
     while woken.recv().is_ok() {
         let (mut earlier, mut unchanged) = (None, 0u32);
-        while woken.recv_timeout(interval) != Err(RecvTimeoutError::Disconnected)
+        let (mut sampler, mut last_look) = (measures_time.then(Sampler::start), Instant::now());
+        while woken.recv_timeout(sampler.as_ref().map_or(interval, |own| own.pause().min(interval)))
+            != Err(RecvTimeoutError::Disconnected)
             && let Some(stack) = stack.upgrade()
         {
+            if let Some(sampler) = &mut sampler {
+                sampler.look(&stack, status);
+                if last_look.elapsed() < interval {
+                    continue;
+                }
+                last_look = Instant::now();
+            }
             let is_fresh = stack.heartbeat.look();
             let label = stack.occupant();
             let now = label.map(std::ptr::from_ref);

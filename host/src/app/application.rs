@@ -5,22 +5,25 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::{fmt, thread};
 
-use plugyard_admin::{Address, ControlServer, Pages, announce, claim_for_start, serve_dashboard};
+use plugyard_admin::{
+    Address, ControlServer, Pages, announce, claim_for_start, serve_dashboard, serve_metrics,
+};
 use plugyard_cluster::{Cluster, Operator, Role, serve_forked_environment, serve_isolated_plugin};
 use plugyard_common::text::list;
 use plugyard_common::{Error, error};
-use plugyard_loader::platform::{crash, process};
+use plugyard_loader::platform::{crash, files, process, stderr};
 use plugyard_loader::{Disk, check_folder};
 use plugyard_planner::config::{self, Leaf};
 use plugyard_project::{Bundle, Follower, HOST_FILE, Held, Profile};
 use plugyard_protocol::manifest::MAIN;
-use plugyard_runtime::{Engine, EngineConfig, run_until};
+use plugyard_runtime::{Engine, EngineConfig, StateClaim, StateOptions, run_until};
 
 use super::console::Console;
-use super::options::Options;
+use super::json_log::JsonLog;
+use super::options::{LogFormat, Options};
 use super::plan::Plan;
-use super::rebuild;
 use super::setup::{HostSetup, configure_member};
+use super::{rebuild, systemd};
 use crate::State;
 
 /// A folder of plugins or a bundle, ready to be run as `plugyard run` does.
@@ -34,6 +37,8 @@ pub struct Application {
     console: &'static dyn Console,
     /// Keeps a build from replacing the bundle.
     _bundle: Option<Held>,
+    /// Keeps other hosts from the state, once this one is to run.
+    state: Option<StateClaim>,
 }
 
 impl Application {
@@ -43,12 +48,17 @@ impl Application {
         options: Options,
         console: &'static dyn Console,
     ) -> Result<Self, Error> {
+        let start_json = |format| (format == Some(LogFormat::Json)).then(JsonLog::start);
+        // As early as it is known, so that a failure here is logged in that format too.
+        start_json(options.log_format);
         check_folder(folder)?;
         let bundle = Bundle::hold(folder)?;
         let setup = HostSetup::new(folder, &options, bundle.is_some())?;
+        start_json(setup.file.log_format);
+        let console = setup.console(console);
         let config =
             setup.engine(options.selection.environment.as_deref().unwrap_or(MAIN), console)?;
-        Ok(Self { setup, options, config, console, _bundle: bundle })
+        Ok(Self { setup, options, config, console, _bundle: bundle, state: None })
     }
 
     /// Runs it on this thread, until it is told to shut down.
@@ -66,8 +76,9 @@ impl Application {
         let _claim = self.options.nats.is_none().then(|| claim_for_start(folder)).transpose()?;
         // What a named fixture requires is only known once it is built, and the dashboard offers all.
         let builds_fixtures = !file.features.is_empty() || file.dashboard.is_some();
-        let (follower, build) =
-            Follower::start(rebuild::project(folder, Profile::Dev, builds_fixtures, self.console)?);
+        let mut project = rebuild::project(folder, Profile::Dev, builds_fixtures, self.console)?;
+        project.ignored.extend(file.state.iter().flat_map(|own| files::real_path(own)));
+        let (follower, build) = Follower::start(project);
         if !watches || file.strict {
             build.check()?;
         }
@@ -86,12 +97,14 @@ impl Application {
     /// The settings that the features of `plan` would start with. Loads them, but sets none up.
     pub fn settings(mut self, plan: &Plan) -> Result<Vec<Leaf>, Error> {
         (self.config.folders.crates, self.config.desired.watches) = (plan.crates.clone(), false);
+        self.config.state = None;
         self.config.prepare()?.driver.settings_in_plan()
     }
 
     fn cluster(&mut self) -> Result<Arc<Cluster>, Error> {
-        let Self { setup, config, console, .. } = self;
+        let Self { setup, config, console, state, .. } = self;
         setup.start_log(*console);
+        *state = config.state.as_ref().map(StateOptions::claim).transpose()?;
         let host_file = setup.folder.join(HOST_FILE);
         config.folders.host_file = Some((host_file.clone(), config::meaning(&Disk, &host_file)?));
         config.libraries.crash_markers = setup.crash_markers();
@@ -121,6 +134,7 @@ impl Application {
         let _server = self.listen(cluster)?;
         let Self { setup: HostSetup { file, .. }, options, mut config, .. } = self;
         handle_signals(config.controller())?;
+        file.metrics.map(|address| serve_metrics(cluster, address)).transpose()?;
         match options.nats.is_none() && options.selection.environment.is_none() {
             true => cluster.lead(&mut config),
             false => cluster.stand_alone(&mut config),
@@ -135,6 +149,7 @@ impl Application {
             engine.driver.boot()?;
             dashboard.iter().for_each(|link| announce("the dashboard", link));
             log_what_runs(&engine);
+            systemd::follow(cluster);
             if options.open {
                 let page = file.features.iter().find_map(|id| pages.as_ref()?.link_for(id));
                 page.or(dashboard).inspect(|link| open_in_browser(link));
@@ -143,10 +158,14 @@ impl Application {
             if options.once && !ends_when_idle {
                 Operator(cluster.clone()).shut_down_when_idle();
             }
-            run_until(&mut engine, None, |runtime| ends_when_idle && runtime.is_idle()).map(drop)
+            let outcome = run_until(&mut engine, None, |own| ends_when_idle && own.is_idle());
+            systemd::notify("STOPPING=1");
+            outcome.and(engine.shut_down())
         });
         // The features of this host have stopped by now, and could call the others until the last.
-        outcome.and(cluster.shut_down())
+        let outcome = outcome.and(cluster.shut_down());
+        stderr::flush();
+        outcome
     }
 }
 
@@ -164,7 +183,6 @@ pub fn serve_child(role: Role, address: &str, console: &'static dyn Console) -> 
     if role == Role::ForkedEnvironment {
         return serve_forked_environment(address, &configure_member(console));
     }
-    console.start_log(log::LevelFilter::Info);
     serve_isolated_plugin(address)
 }
 
@@ -187,7 +205,7 @@ fn log_what_runs(engine: &Engine) {
 fn open_in_browser(link: &str) {
     let mut browser =
         std::env::var_os("BROWSER").map_or_else(process::default_browser, Command::new);
-    match process::spawn_detached(browser.arg(link).stdout(Stdio::null())) {
+    match process::spawn_detached(browser.arg(link).stdout(Stdio::null()).stderr(Stdio::null())) {
         Ok(mut child) => drop(thread::spawn(move || child.wait())),
         Err(error) => {
             log::warn!(target: "plugyard", "{} cannot be run: {error}\nhelp: set BROWSER, or open {link}", browser.get_program().display())

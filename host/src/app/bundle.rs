@@ -41,7 +41,7 @@ pub fn bundle(
     only_selected: bool,
     console: &'static dyn Console,
 ) -> Result<Bundled, Error> {
-    console.start_log(log::LevelFilter::Info);
+    super::console::start_log(console, <_>::default());
     check_folder(folder)?;
     let file = HostFile::read(folder, selection)?;
     let defaults =

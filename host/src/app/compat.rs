@@ -12,6 +12,7 @@ use plugyard_planner::config::Settings;
 use plugyard_protocol::manifest::{MAIN, Manifest};
 use plugyard_runtime::{DEFAULT_TIMEOUT, EngineConfig, Isolator, Occasion, record_interface};
 
+use super::console::{Console, start_log};
 use super::host_file::HostFile;
 use super::plan::inspect;
 
@@ -19,7 +20,13 @@ use super::plan::inspect;
 ///
 /// It loads each library in a child process, and runs its `setup` there in an empty temporary folder,
 /// with `settings` as for `--set`. The program must pass such a child on to [`serve_child`](super::serve_child).
-pub fn compare(old: &Path, new: &Path, settings: &[(String, String)]) -> Result<Comparison, Error> {
+pub fn compare(
+    old: &Path,
+    new: &Path,
+    settings: &[(String, String)],
+    console: &'static dyn Console,
+) -> Result<Comparison, Error> {
+    start_log(console, <_>::default());
     let (before, after) = (manifest_of(old)?, manifest_of(new)?);
     if before.id != after.id {
         let (old, new) = (old.display(), new.display());

@@ -1,17 +1,14 @@
-//! Where an application's output goes, apart from its log records.
+//! Where an application's output goes.
 
-use log::LevelFilter;
 use plugyard_runtime::TraceEntry;
+use plugyard_runtime::logging::{self, LogFilter, LogRecord};
 
 use super::options::TraceDetail;
 
 /// Shows what an application has to say. Each method does nothing by default.
 pub trait Console: Sync {
-    /// The level for log records is known. This is the time to set a logger, if there is none.
-    fn start_log(&self, _level: LevelFilter) {}
-
-    /// This thread is about to run the environment at this address, which the host has started.
-    fn enter_environment(&self, _address: &str) {}
+    /// The host or a feature has logged this. If the program has set a logger, that gets it instead.
+    fn log(&self, _record: &LogRecord) {}
 
     /// A boot or a reload is over, and a trace of it was asked for.
     fn trace(&self, _entries: &[TraceEntry], _detail: TraceDetail) {}
@@ -28,3 +25,10 @@ pub trait Console: Sync {
 pub struct Quiet;
 
 impl Console for Quiet {}
+
+/// Sends log records to `console` from now on, unless the process has a logger.
+pub(super) fn start_log(console: &'static dyn Console, filter: LogFilter) {
+    if logging::set_logger() {
+        logging::set_output(filter, |record| console.log(record));
+    }
+}

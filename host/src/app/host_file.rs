@@ -13,9 +13,10 @@ use plugyard_planner::config::{self, Origin, Sources};
 use plugyard_project::{Bundle, HOST_FILE};
 use plugyard_protocol::Setting;
 use plugyard_runtime::DEFAULT_TIMEOUT;
+use plugyard_runtime::logging::LogFilter;
 use serde::{Deserialize, Serialize};
 
-use super::options::{Selection, TraceDetail};
+use super::options::{LogFormat, Selection, TraceDetail};
 
 /// Paths are relative to the folder, and times are in seconds.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -26,7 +27,11 @@ pub(super) struct HostFile {
     pub(super) strict: bool,
     pub(super) watch: Option<bool>,
     pub(super) trace: Option<TraceDetail>,
-    pub(super) log: Option<Level>,
+    pub(super) log: Option<LogFilter>,
+    pub(super) log_format: Option<LogFormat>,
+    pub(super) state: Option<PathBuf>,
+    pub(super) checkpoint: Option<Seconds>,
+    pub(super) metrics: Option<SocketAddr>,
     pub(super) control: Option<PathBuf>,
     pub(super) copies: Option<PathBuf>,
     pub(super) dashboard: Option<SocketAddr>,
@@ -73,24 +78,12 @@ impl From<Seconds> for f64 {
     }
 }
 
-/// Numbered as `LevelFilter` is.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Level {
-    Off,
-    Error,
-    Warn,
-    Info,
-    Debug,
-    Trace,
-}
-
 impl HostFile {
     /// Reads it, and lays over it the defaults of a bundle, and then `selection`.
     pub(super) fn read(folder: &Path, selection: &Selection) -> Result<Self, Error> {
         let note = "\nnote: a feature's settings go in default.config.toml";
         let mut file: Self = config::read_typed(&Disk, &folder.join(HOST_FILE), note)?;
-        for path in [&mut file.control, &mut file.copies].into_iter().flatten() {
+        for path in [&mut file.control, &mut file.copies, &mut file.state].into_iter().flatten() {
             *path = folder.join(&path);
         }
         let mut choices = Vec::new();

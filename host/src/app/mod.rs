@@ -15,20 +15,23 @@ mod compat;
 mod console;
 mod control;
 mod host_file;
+mod json_log;
 mod options;
 mod plan;
 mod rebuild;
 mod setup;
+mod systemd;
 
 pub use application::{Application, serve_child};
 pub use bundle::{Bundled, bundle};
 pub use compat::compare;
 pub use console::{Console, Quiet};
 pub use control::connect;
-pub use options::{Dashboard, Options, Selection, TraceDetail};
+pub use json_log::log_failure;
+pub use options::{Dashboard, LogFormat, Options, Selection, TraceDetail};
 pub use plan::{Plan, PlannedFeature, inspect};
 pub use plugyard_admin::Client;
-pub use plugyard_cluster::{FeatureSelection, Method, Mode, Role, report_log};
+pub use plugyard_cluster::{FeatureSelection, Method, Mode, Role};
 pub use plugyard_planner::compat::{Area, Comparison, Finding, Verdict};
 pub use plugyard_planner::config::{Leaf, split as split_key};
 pub use plugyard_planner::resolve::EnvironmentPlan;
@@ -36,4 +39,5 @@ pub use plugyard_project::{CrateKind, create_crate};
 pub use plugyard_protocol::manifest::{
     BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
 };
+pub use plugyard_runtime::logging::{LogFilter, LogRecord};
 pub use plugyard_runtime::{Member, Parameter, TraceEntry};

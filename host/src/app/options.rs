@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use log::LevelFilter;
 use plugyard_cluster::Mode;
+use plugyard_runtime::logging::LogFilter;
 use serde::{Deserialize, Serialize};
 
 /// What to run of a folder, and with which settings.
@@ -53,8 +54,28 @@ pub struct Options {
     pub copies: Option<PathBuf>,
     /// Has the console get a trace of each boot and reload.
     pub trace: Option<TraceDetail>,
-    /// The level for the console's log.
-    pub log: Option<LevelFilter>,
+    /// Which log records to show.
+    pub log: Option<LogFilter>,
+    /// How to show them.
+    pub log_format: Option<LogFormat>,
+    /// The folder that keeps the features' state across restarts.
+    pub state: Option<PathBuf>,
+    /// How often to write that state, if not every 30 seconds.
+    pub checkpoint: Option<Duration>,
+    /// Where to serve `/metrics`, `/healthz` and `/readyz`.
+    pub metrics: Option<SocketAddr>,
+}
+
+/// How log records are shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// By the console.
+    #[default]
+    Text,
+    /// On standard error, where each line then is a JSON object. The console gets nothing.
+    Json,
 }
 
 /// Whether and where to serve the dashboard.

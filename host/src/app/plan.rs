@@ -74,7 +74,7 @@ impl Plan {
         console: &'static dyn Console,
     ) -> Result<Self, Error> {
         Bundle::verify(folder)?;
-        console.start_log(log::LevelFilter::Info);
+        super::console::start_log(console, <_>::default());
         let has_named = !HostFile::read(folder, selection)?.features.is_empty();
         let crates = rebuild::project(folder, Profile::Dev, has_named, console)?.build_once()?;
         Ok(Self::with(folder, selection, crates, console)?.warn_if_empty(folder, "", console))

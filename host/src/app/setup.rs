@@ -4,19 +4,19 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use log::LevelFilter;
 use plugyard_admin::ANYWHERE_LOCAL;
 use plugyard_cluster::{ClusterOptions, Configure, Isolation, Timeouts};
 use plugyard_common::{Error, error};
 use plugyard_loader::platform::files;
 use plugyard_planner::DesiredState;
 use plugyard_planner::resolve::Location;
-use plugyard_runtime::EngineConfig;
+use plugyard_runtime::{DEFAULT_CHECKPOINT, EngineConfig, StateOptions, logging};
 use serde::{Deserialize, Serialize};
 
-use super::console::Console;
-use super::host_file::HostFile;
-use super::options::{Dashboard, Options};
+use super::console::{Console, start_log};
+use super::host_file::{HostFile, Seconds};
+use super::json_log::JsonLog;
+use super::options::{Dashboard, LogFormat, Options};
 
 /// It is as it was at start, so that an environment that starts later agrees with the others.
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,8 +25,6 @@ pub(super) struct HostSetup {
     /// With the options laid over it.
     pub(super) file: HostFile,
     settings: Vec<(String, String)>,
-    /// Numbered as `LevelFilter` is.
-    log_level: usize,
     pub(super) watches: bool,
 }
 
@@ -39,6 +37,11 @@ impl HostSetup {
         file.pages = options.pages.or(file.pages);
         file.control = options.control.clone().or(file.control);
         file.copies = options.copies.as_deref().or(file.copies.as_deref()).map(absolute);
+        file.state = options.state.as_deref().or(file.state.as_deref()).map(absolute);
+        file.checkpoint = options.checkpoint.map(Seconds).or(file.checkpoint);
+        file.metrics = options.metrics.or(file.metrics);
+        file.log = options.log.clone().or(file.log);
+        file.log_format = options.log_format.or(file.log_format);
         if !options.isolate.is_empty() {
             file.isolate.clone_from(&options.isolate);
         }
@@ -58,18 +61,21 @@ impl HostSetup {
         {
             file.environments.entry(name).or_default().mode = Some(mode);
         }
-        let from_file = file.log.map_or(LevelFilter::Info as usize, |level| level as usize);
         Ok(Self {
             folder: absolute(folder),
             settings: options.selection.settings.clone(),
-            log_level: options.log.map_or(from_file, |level| level as usize),
             watches: !(options.no_watch || options.once || is_bundle || file.watch == Some(false)),
             file,
         })
     }
 
-    pub(super) fn start_log(&self, console: &dyn Console) {
-        console.start_log(LevelFilter::iter().nth(self.log_level).unwrap_or(LevelFilter::Trace));
+    /// The console that the format of the log calls for.
+    pub(super) fn console(&self, text: &'static dyn Console) -> &'static dyn Console {
+        if self.file.log_format == Some(LogFormat::Json) { &JsonLog } else { text }
+    }
+
+    pub(super) fn start_log(&self, console: &'static dyn Console) {
+        start_log(console, self.file.log.clone().unwrap_or_default());
     }
 
     /// The host of the environment at `address`, on this thread.
@@ -96,6 +102,9 @@ impl HostSetup {
         if let Some(detail) = file.trace {
             config.runtime.tracer = Some(Box::new(move |entries| console.trace(entries, detail)));
         }
+        config.runtime.measures_time = file.dashboard.or(file.metrics).is_some();
+        let checkpoint = file.checkpoint.map_or(DEFAULT_CHECKPOINT, |own| own.0);
+        config.state = file.state.clone().map(|folder| StateOptions { folder, checkpoint });
         config.libraries.copies.clone_from(&file.copies);
         config.libraries.isolator = Some(Box::new(Isolation {
             timeouts: Timeouts::new(file.isolate_timeout.map(|own| own.0), file.watchdog.0),
@@ -134,8 +143,9 @@ pub(super) fn configure_member(console: &'static dyn Console) -> Configure {
     Arc::new(move |setup, address| {
         let setup = HostSetup::deserialize(setup)
             .map_err(|error| error!(Failed, "the flags cannot be passed on: {error}"))?;
+        let console = setup.console(console);
         setup.start_log(console);
-        console.enter_environment(address);
+        logging::enter_environment(address);
         setup.engine(address, console)
     })
 }

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use plugyard::app::{self, Dashboard, Mode, Options, Role, TraceDetail, is_valid_id};
+use plugyard::app::{self, Dashboard, LogFilter, Mode, Options, Role, TraceDetail, is_valid_id};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -308,9 +309,21 @@ pub(super) struct Hosting {
     /// Print what happens during boot and reloads
     #[arg(long, value_enum)]
     pub(super) trace: Option<Trace>,
-    /// The most verbose log records to show [default: info]
-    #[arg(long, value_enum, value_name = "LEVEL", env = "PLUGYARD_LOG")]
-    pub(super) log: Option<Level>,
+    /// The most verbose log records to show, of all features or of some, as in `warn,stats=debug` [default: info]
+    #[arg(long, value_name = "LEVELS", env = "PLUGYARD_LOG")]
+    pub(super) log: Option<LogFilter>,
+    /// How to write the log [default: text]
+    #[arg(long, value_enum, value_name = "FORMAT")]
+    pub(super) log_format: Option<LogFormat>,
+    /// Keep the features' state in this folder, across restarts
+    #[arg(long, value_name = "DIR")]
+    pub(super) state: Option<PathBuf>,
+    /// How often to write that state, besides at reloads and at the end [default: 30]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub(super) checkpoint: Option<Duration>,
+    /// Serve /metrics, /healthz and /readyz at this address, as in 127.0.0.1:9100
+    #[arg(long, value_name = "ADDRESS")]
+    pub(super) metrics: Option<SocketAddr>,
     /// Where to keep private copies of the libraries [default: the temporary folder]
     #[arg(long, value_name = "DIR")]
     pub(super) copies: Option<PathBuf>,
@@ -331,15 +344,12 @@ pub(super) enum Trace {
     Full,
 }
 
-/// Numbered as `log::LevelFilter` is.
 #[derive(Clone, Copy, Debug, ValueEnum)]
-pub(super) enum Level {
-    Off,
-    Error,
-    Warn,
-    Info,
-    Debug,
-    Trace,
+pub(super) enum LogFormat {
+    /// For people
+    Text,
+    /// One object to a line
+    Json,
 }
 
 impl From<&Selection> for app::Selection {
@@ -371,7 +381,12 @@ impl Hosting {
             Trace::Compact => TraceDetail::Compact,
             Trace::Full => TraceDetail::Full,
         });
-        options.log = self.log.and_then(|level| log::LevelFilter::iter().nth(level as usize));
+        options.log_format = self.log_format.map(|format| match format {
+            LogFormat::Text => app::LogFormat::Text,
+            LogFormat::Json => app::LogFormat::Json,
+        });
+        (options.log, options.metrics) = (self.log, self.metrics);
+        (options.state, options.checkpoint) = (self.state, self.checkpoint);
         options
     }
 }
@@ -382,6 +397,11 @@ fn assignment(text: &str) -> Result<(String, String), String> {
         1 => Err("a key is led by the id of its feature, as in `http.port=8080`".to_owned()),
         _ => Ok((path.trim().to_owned(), value.to_owned())),
     }
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    time.ok_or("use a number of seconds, as in 30 or 0.5")
 }
 
 fn name(text: &str) -> Result<String, &'static str> {

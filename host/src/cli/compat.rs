@@ -15,7 +15,7 @@ pub(super) fn print(
     settings: &[(String, String)],
     shared: &Shared,
 ) -> Outcome {
-    let comparison = app::compare(old, new, settings)?;
+    let comparison = app::compare(old, new, settings, &super::terminal::Terminal)?;
     if shared.json {
         output::json(&comparison);
     } else {

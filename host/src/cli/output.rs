@@ -10,6 +10,7 @@ use std::sync::OnceLock;
 use anstream::AutoStream;
 use anstream::stream::RawStream;
 use anstyle::{AnsiColor, Style};
+use plugyard_common::text::{escape_json, is_special};
 use serde::Serialize;
 
 pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -50,22 +51,15 @@ fn write_whole(mut stream: impl RawStream, line: impl Display) -> io::Result<()>
     writeln!(text, "{line}").and_then(|()| stream.write_all(&text.into_inner()))
 }
 
-/// A result for programs. JSON leaves some control characters as they are, so those are escaped too.
+/// A result for programs.
 pub(super) fn json(value: &impl Serialize) {
-    let mut text = String::new();
-    for letter in serde_json::to_string_pretty(value).unwrap_or_default().chars() {
-        match letter {
-            _ if letter != '\n' && is_special(letter) => {
-                text += &format!("\\u{:04x}", u32::from(letter));
-            }
-            _ => text.push(letter),
-        }
-    }
-    out(text);
+    out(escape_json(&serde_json::to_string_pretty(value).unwrap_or_default()));
 }
 
 pub(super) fn error(message: impl Display) {
-    err(format_args!("{BAD}error{BAD:#}: {}", block(message, 2)));
+    if !plugyard::app::log_failure(&message) {
+        err(format_args!("{BAD}error{BAD:#}: {}", block(message, 2)));
+    }
 }
 
 pub(super) fn warning(message: impl Display) {
@@ -88,11 +82,6 @@ pub(super) fn plain(text: impl Display) -> String {
         }
     }
     safe
-}
-
-/// Control characters, and those that reverse the direction of text.
-fn is_special(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Rows of cells, in columns. `style` chooses each cell's colour from its row and column.

@@ -17,7 +17,15 @@ pub(super) fn print_change(feature: Option<FeatureStatus>) {
 
 pub(super) fn print_status(status: &Status) {
     let Status {
-        features, skipped, mapped, config_error, stuck, environments, build_error, ..
+        features,
+        skipped,
+        mapped,
+        config_error,
+        stuck,
+        environments,
+        build_error,
+        state_error,
+        ..
     } = status;
     let mut rows =
         vec![["ID", "VERSION", "STATE", "GENERATION", "PANICS", "FILE"].map(String::from).to_vec()];
@@ -113,5 +121,6 @@ pub(super) fn print_status(status: &Status) {
     }
     config_error.iter().for_each(|error| section("refused", &format_args!("settings\n{error}")));
     build_error.iter().for_each(|error| section("error:", error));
+    state_error.iter().for_each(|error| section("error:", error));
     stuck.iter().for_each(|stuck| section("stuck", stuck));
 }

@@ -31,7 +31,9 @@ mod isolation;
 mod lending;
 mod lifecycle;
 mod limits;
+mod logging;
 mod misbehaviour;
+mod monitoring;
 #[cfg(unix)]
 mod nats;
 mod platforms;
@@ -43,6 +45,7 @@ mod reload;
 mod remote;
 mod serving;
 mod slots;
+mod state;
 mod support;
 #[cfg(unix)]
 mod trouble;

@@ -110,3 +110,36 @@ fn a_credentials_file_joins_if_the_account_has_signed_it() {
         join(&yard, &server, "", &[("NATS_CREDS", "user.creds")]).exited(code);
     }
 }
+
+#[test]
+fn status_lists_the_other_hosts_and_shows_a_frozen_peer_and_a_silent_or_stopped_server() {
+    let yard = Yard::new([probe("a").lives_in("main x y")]);
+    let server = NatsServer::start(&yard, "-1");
+    let [main, x, y] = ["main", "x", "y"].map(|name| yard.spawn(server.host(&yard, name)).booted());
+    let wait_for = |name, up: Value| main.wait_until(|| main.environment(name)["up"] == up);
+    ["x", "y"].into_iter().for_each(|name| wait_for(name, true.into()));
+    assert_has(
+        &main.environment("x")["address"],
+        [&format!("process {}", x.pid().as_raw_nonzero())],
+    );
+
+    y.signal(Signal::TERM);
+    wait_for("y", Value::Null);
+    x.signal(Signal::STOP);
+    wait_for("x", false.into());
+    main.wait_for_log("is lost");
+    let shown = yard.cli(&format!("status --control {}", main.socket.display())).exited(0).stdout;
+    assert_has(shown, ["x            peer  down"]);
+    x.signal(Signal::CONT);
+    main.wait_for_log("is back");
+
+    server.freeze();
+    main.wait_for_log("the connection is cut");
+    assert_eq!(main.environment("main")["up"], false);
+    let port = server.port.clone();
+    drop(server);
+    main.wait_for_log("NATS: disconnected");
+    let _server = NatsServer::start(&yard, &port);
+    ["main", "x"].into_iter().for_each(|name| wait_for(name, true.into()));
+    assert_has(main.log(), ["the host of `y`", "has left"]);
+}

@@ -61,6 +61,7 @@ fn the_last_good_build_answers_through_any_bad_ones() {
 fn a_plugin_that_is_bad_from_the_start_is_told_of_after_its_library_is_gone() {
     let yard = Yard::new([counter("bad").on("setup", "fail")]);
     let mut host = yard.host();
+    host.pump_until(|host| has_unloaded(host.status()));
     #[cfg(linux_backend)]
     assert!(
         !std::fs::read_to_string("/proc/self/maps")

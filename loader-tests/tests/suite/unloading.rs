@@ -76,7 +76,9 @@ fn reloads_leave_nothing_behind(host: &Process) -> usize {
     assert_eq!(before, after);
     // glibc keeps a few stacks and arenas for reuse, how many depending on what overlapped.
     assert!(mappings_after <= mappings_before + 24);
-    assert!(resident_after < resident_before + rounds(3_000, 10_000));
+    // qemu keeps the code that it has translated.
+    let is_emulated = std::env::var_os("QEMU_LD_PREFIX").is_some();
+    assert!(is_emulated || resident_after < resident_before + rounds(3_000, 10_000));
     reloads
 }
 

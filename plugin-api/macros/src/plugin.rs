@@ -37,6 +37,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
         Some(names) => quote!(::core::option::Option::Some(&[#(#names),*])),
         None => quote!(::core::option::Option::None),
     };
+    let sets_subscriber = sources::sets_subscriber();
     let advice = methods.check_receivers(&options).err().map(Error::into_compile_error);
     let state = options.keep_state.as_ref().map(|keep| state(keep, &options));
     let registrations = options.contracts.iter().map(|(option, contract, place)| {
@@ -65,6 +66,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStr
             const MANIFEST: &'static str = #manifest;
             const UNLISTED: &'static [&'static str] = &[#(#unlisted),*];
             const DISPATCHED: ::core::option::Option<&'static [&'static str]> = #dispatched;
+            const SETS_SUBSCRIBER: bool = #sets_subscriber;
 
             fn register(
                 _registrar: &mut ::plugyard_api::internal::Registrar<Self>,

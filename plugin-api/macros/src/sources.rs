@@ -1,5 +1,5 @@
 //! Looks at the rest of a plugin's crate: the traits that it implements, to point out two common
-//! mistakes, and the events that it dispatches.
+//! mistakes, the events that it dispatches, and whether it sets a subscriber.
 //!
 //! An attribute is shown only its own item, and a type cannot be asked for its traits. So this reads
 //! the crate's sources. What it misses costs that advice, or has an event checked when it is first
@@ -81,17 +81,28 @@ impl Methods {
 
 /// What follows `dispatch_` in each name that the crate has outside its tests.
 pub(crate) fn dispatched() -> Option<BTreeSet<String>> {
+    names_after("dispatch_")
+}
+
+/// Whether the crate, outside its tests, seems to set a global subscriber for `tracing`.
+pub(crate) fn sets_subscriber() -> bool {
+    let is_named = |name| names_after(name).is_some_and(|rests| rests.contains(""));
+    ["set_global_default", "tracing_subscriber"].into_iter().any(is_named)
+}
+
+/// The rest of each name that begins with `prefix`.
+fn names_after(prefix: &str) -> Option<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     for file in sources(&proc_macro::Span::call_site().local_file()?) {
         let text = fs::read_to_string(&file).ok()?;
-        if text.contains("dispatch_") && !file.ends_with("tests.rs") {
-            find_dispatches(syn::parse_file(&text).ok()?.to_token_stream(), &mut names);
+        if text.contains(prefix) && !file.ends_with("tests.rs") {
+            find_names(syn::parse_file(&text).ok()?.to_token_stream(), prefix, &mut names);
         }
     }
     Some(names)
 }
 
-fn find_dispatches(tokens: TokenStream, names: &mut BTreeSet<String>) {
+fn find_names(tokens: TokenStream, prefix: &str, names: &mut BTreeSet<String>) {
     let mut is_in_test = false;
     for token in tokens {
         match token {
@@ -105,9 +116,9 @@ fn find_dispatches(tokens: TokenStream, names: &mut BTreeSet<String>) {
                 is_in_test = group.delimiter() != Delimiter::Brace
             }
             TokenTree::Punct(end) if end.as_char() == ';' => is_in_test = false,
-            TokenTree::Group(group) => find_dispatches(group.stream(), names),
+            TokenTree::Group(group) => find_names(group.stream(), prefix, names),
             TokenTree::Ident(name) => {
-                names.extend(name.to_string().strip_prefix("dispatch_").map(str::to_owned));
+                names.extend(name.to_string().strip_prefix(prefix).map(str::to_owned));
             }
             _ => {}
         }

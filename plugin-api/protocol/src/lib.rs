@@ -9,6 +9,7 @@ mod error;
 pub mod manifest;
 pub mod messages;
 mod payload;
+pub mod record;
 mod settings;
 mod shape;
 mod signature;

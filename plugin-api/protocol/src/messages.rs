@@ -204,7 +204,7 @@ pub enum Order {
 pub enum Diagnostic<'a> {
     /// Replies with the most verbose level that the host wants, from 0 for none to 5 for trace.
     Level,
-    /// A log record.
+    /// A log record that is only text.
     Log {
         /// From 1 for an error to 5 for trace.
         level: usize,
@@ -220,6 +220,8 @@ pub enum Diagnostic<'a> {
         /// The backtrace, if `RUST_BACKTRACE` asks for one.
         backtrace: Option<&'a str>,
     },
+    /// A log record with fields or spans.
+    Record(crate::record::Record),
 }
 
 /// What the host asks of a library, and not of one of its instances.

@@ -44,6 +44,9 @@ pub trait Plugin: Sized + 'static {
     /// What follows `dispatch_` in each name that the source has, if that could be read.
     const DISPATCHED: Option<&'static [&'static str]> = None;
 
+    /// Whether the source seems to set a global subscriber for `tracing`.
+    const SETS_SUBSCRIBER: bool = false;
+
     /// Registers the contracts that the attribute lists.
     fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
 
@@ -114,7 +117,7 @@ impl<F: Feature> Answer for Exporter<F> {
 
 impl<F: Feature> Export for Exporter<F> {
     fn attach(port: &'static SharedPort) {
-        diagnostics::attach(port);
+        diagnostics::attach(port, F::SETS_SUBSCRIBER);
     }
 
     fn describe(reply: &mut Sink<'_>) -> Status {

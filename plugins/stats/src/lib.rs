@@ -17,7 +17,7 @@ trait Visits {
     fn counts(&self) -> HashMap<String, u64>;
 }
 
-/// The counts survive reloads, but not the host.
+/// The counts survive reloads, and with `--state` restarts too.
 #[derive(Default, Serialize, Deserialize)]
 struct Stats {
     visits: HashMap<String, u64>,

@@ -45,6 +45,6 @@ function row({ name, mode, up, address, lost_events }) {
       features.slice(0, NAMED).join(", "),
       features.length > NAMED && faint(` and ${features.length - NAMED} more`),
     ],
-    browser ? open : !["host", "nats"].includes(mode) && number === "0" && toggle,
+    browser ? open : !["host", "nats", "peer"].includes(mode) && number === "0" && toggle,
   ];
 }

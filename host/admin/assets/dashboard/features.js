@@ -2,6 +2,7 @@
 
 import { featureLink } from "./details.js";
 import { badge, element, empty, faint, show, table } from "./dom.js";
+import { mainThreadUse, note, shareOf } from "./load.js";
 import { generationOf, placesOf } from "./model.js";
 import { matches, state } from "./store.js";
 
@@ -10,6 +11,7 @@ const HEADINGS = [
   "Version",
   "State",
   "Generation",
+  "Main thread",
   "In flight",
   "Environments",
   "Contracts",
@@ -23,7 +25,8 @@ export const features = {
     const shown = state.features.filter(({ id, state, build }) =>
       matches(id, state, placesOf(build), contractsOf(build)),
     );
-    show(pane, shown, () =>
+    note(state.features);
+    show(pane, [shown, shown.map(shareOf)], () =>
       shown.length > 0 ? table(HEADINGS, shown.map(row)) : empty("No feature matches."),
     );
   },
@@ -37,6 +40,7 @@ function row(feature) {
     build?.version,
     badge(feature.state),
     generationOf(feature) || "",
+    mainThreadUse(feature),
     inFlight(feature),
     placesOf(build).join(", "),
     contractsOf(build).join(", "),

@@ -87,6 +87,7 @@ function renderAlerts() {
   const failed = view === activity ? [] : (built?.failed ?? []);
   const standing = [
     status.stuck,
+    status.state_error,
     status.config_error && `The new settings are refused: ${status.config_error}`,
   ];
   show(find("#alerts"), [refusal, failed, standing], () => [

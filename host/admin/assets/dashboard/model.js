@@ -40,6 +40,7 @@
  * @property {number} calls_answering
  * @property {number} calls_awaiting
  * @property {number} futures
+ * @property {number | null} main_thread_seconds
  * @property {string | null} last_error
  *
  * @typedef {{name: string, mode: string, address: string, up: boolean, lost_events: number, disagreements: string[]}} Place
@@ -51,6 +52,7 @@
  * @property {Place[]} environments
  * @property {string | null} config_error
  * @property {string | null} stuck
+ * @property {string | null} [state_error]
  *
  * @typedef {object} Feature
  * @property {string} id For a file that cannot be read, its name.

@@ -119,7 +119,7 @@ function withTrace(trace) {
 /** Apart, since `status` answers even while a feature keeps the main thread. */
 const followers = [follow("status", "status"), follow("describe", "description")];
 
-// Lost events and calls in flight are counted by the million, so the host does not announce them.
+// Lost events, calls in flight and times change all the while, so the host does not announce them.
 setInterval(() => ["#environments", "#features"].includes(location.hash) && followers[0](), 1000);
 
 function refresh() {

@@ -48,6 +48,7 @@ pub(super) fn routes() -> Router<AppState> {
         "dashboard/frame.css",
         "dashboard/graph.js",
         "dashboard/layers.js",
+        "dashboard/load.js",
         "dashboard/main.js",
         "dashboard/model.js",
         "dashboard/store.js",

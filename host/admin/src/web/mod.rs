@@ -1,10 +1,11 @@
-//! The dashboard and the application's pages.
+//! The dashboard, the application's pages, and the metrics.
 //!
-//! Each has a port and a token of its own. So they are different origins, and no script of a plugin
+//! Each of the first two has a port and a token of its own. So they are different origins, and no script of a plugin
 //! can get at what the dashboard may do.
 
 mod dashboard;
 mod guard;
+mod metrics;
 mod pages;
 mod server;
 mod socket;
@@ -16,6 +17,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use metrics::serve_metrics;
 use plugyard_cluster::Cluster;
 use plugyard_common::Error;
 use plugyard_planner::resolve::Layout;

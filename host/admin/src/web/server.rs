@@ -66,9 +66,7 @@ impl Server {
             sockets: Semaphore::new(MAX_SOCKETS).into(),
         };
         let routes = routes.layer(middleware::from_fn(guard::same_origin)).with_state(app);
-        let mut address = listen(name, address, routes).map_err(|error| {
-            error!(Failed, "the {name} cannot be served on {address}: {error}\nhelp: name another address with `--{name}=ADDRESS`")
-        })?;
+        let mut address = listen(name, address, routes)?;
         if !address.ip().is_loopback() {
             log::warn!(target: "plugyard", "other machines can reach the {name} on {address}, and its token travels in plain HTTP");
         }
@@ -83,7 +81,14 @@ impl Server {
     }
 }
 
-fn listen(name: &str, address: SocketAddr, routes: Router) -> io::Result<SocketAddr> {
+/// Serves `routes` until the process ends, and returns the address. `name` is also that of its flag.
+pub(super) fn listen(name: &str, address: SocketAddr, routes: Router) -> Result<SocketAddr, Error> {
+    try_to_listen(name, address, routes).map_err(|error| {
+        error!(Failed, "the {name} cannot be served on {address}: {error}\nhelp: name another address with `--{name}=ADDRESS`")
+    })
+}
+
+fn try_to_listen(name: &str, address: SocketAddr, routes: Router) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(address)?;
     listener.set_nonblocking(true)?;
     let address = listener.local_addr()?;

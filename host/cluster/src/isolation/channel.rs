@@ -199,6 +199,10 @@ impl ChildChannel {
         Ok(Status::OK)
     }
 
+    pub(crate) fn is_behind(&self) -> bool {
+        self.lag.borrow().is_some()
+    }
+
     /// Whether it is still at the call that has just timed out.
     pub(crate) fn owes_answer(&self) -> bool {
         self.lag.borrow().as_ref().is_some_and(|lag| lag.is_unclaimed)

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::{io, thread};
 
+use log::LevelFilter;
 use plugyard_abi::{Buffer, Callback, Endpoint, Job, Port, SharedPort, Sink, Status, Writer};
 use plugyard_common::Error;
 use plugyard_common::catalog::LoadError;
@@ -18,6 +19,7 @@ use plugyard_loader::platform::ipc::Stream;
 use plugyard_protocol::manifest::Manifest;
 use plugyard_protocol::messages::{DescriptorRequest, Request};
 use plugyard_protocol::{Encoder, MAX_PAYLOAD, Raw, answer, check, decode};
+use plugyard_runtime::logging::{self, LogRecord};
 use plugyard_runtime::{Code, answer_by_number, relay};
 
 use super::messages::{Message, Operation, ask, listen, unavailable};
@@ -75,7 +77,11 @@ impl IsolatedPlugin {
             let Message::Load { path, manifest, copies, log_level } = message else {
                 return unavailable(reply, "nothing is loaded");
             };
-            log::set_max_level(log::LevelFilter::iter().nth(log_level).unwrap_or(log::max_level()));
+            let (pool, level) = (self.pool.clone(), LevelFilter::iter().nth(log_level));
+            logging::set_logger();
+            logging::set_output(level.unwrap_or(LevelFilter::Info).into(), move |record| {
+                pool.log(record)
+            });
             let loaded = self.load(
                 &plugyard_loader::platform::files::path_from_bytes(path.0),
                 &manifest,
@@ -144,6 +150,14 @@ impl Pool {
             idle.push(stream);
         }
         Ok(outcome)
+    }
+
+    /// If the host is gone, so is whoever reads its log.
+    fn log(&self, record: &LogRecord) {
+        drop(self.with_connection(|stream| {
+            send(stream, &Message::Log(record.clone()))?;
+            listen(stream, |_, _| Status::UNAVAILABLE)
+        }));
     }
 
     /// Sends a `Message::Descriptor` with `given`, and returns the descriptor that comes back.

@@ -8,6 +8,7 @@ use plugyard_loader::platform::ipc::Stream;
 use plugyard_protocol::manifest::Manifest;
 use plugyard_protocol::messages::DescriptorRequest;
 use plugyard_protocol::{MAX_STATE, Raw, decode};
+use plugyard_runtime::logging::LogRecord;
 use plugyard_runtime::relay;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,7 @@ pub(super) enum Message<'a> {
         path: Raw<'a>,
         manifest: Box<Manifest>,
         copies: Option<PathBuf>,
+        /// Numbered as `LevelFilter` is.
         log_level: usize,
     },
     /// A process serves one instance after another, as when a reload is rolled back.
@@ -50,6 +52,8 @@ pub(super) enum Message<'a> {
         instance: u64,
         request: DescriptorRequest<'a>,
     },
+    /// On a connection of another thread, even from the main one, so that it never waits for the host's.
+    Log(LogRecord),
     Finished {
         job: u64,
         status: u32,

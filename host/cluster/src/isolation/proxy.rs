@@ -20,7 +20,7 @@ use plugyard_planner::config::Schema;
 use plugyard_protocol::messages::Request;
 use plugyard_protocol::{MAX_PAYLOAD, Raw, check, decode};
 use plugyard_runtime::{
-    Code, Controller, Descriptors, Isolator, LoopNotifier, Occasion, Process, Reply, relay,
+    Code, Controller, Descriptors, Isolator, LoopNotifier, Occasion, Process, Reply, logging, relay,
 };
 use serde::Serialize;
 
@@ -66,7 +66,7 @@ impl Isolator for Isolation {
             path: Raw(file.path.as_os_str().as_encoded_bytes()),
             manifest: file.manifest.clone().into(),
             copies: self.copies.clone(),
-            log_level: log::max_level() as usize,
+            log_level: logging::max_level_of(&file.manifest.id) as usize,
         };
         let mut reply = Buffer::default();
         let loaded =
@@ -94,7 +94,9 @@ impl Isolation {
         let shared = Arc::new(Shared::default());
         let (serving, ending, controller) =
             (shared.clone(), shared.clone(), self.controller.clone());
+        let environment = logging::environment();
         let serve = move |stream| {
+            environment.iter().for_each(|address| logging::enter_environment(address));
             drop(listen(&stream, |message, reply| serving.respond(&stream, message, reply)))
         };
         let notifier = LoopNotifier::default();
@@ -220,6 +222,10 @@ impl Process for ChildProxy {
         self.channel.give_up();
     }
 
+    fn is_behind(&self) -> bool {
+        self.channel.is_behind()
+    }
+
     fn owes_answer(&self) -> bool {
         self.channel.owes_answer()
     }
@@ -312,6 +318,11 @@ impl Shared {
                     Ok(_) => Status::OK,
                     Err(error) => unavailable(reply, &error.to_string()),
                 }
+            }
+            (Message::Log(record), _) => {
+                drop(state);
+                logging::publish(&logging::adopt(record));
+                Status::OK
             }
             (Message::Finished { job, status, reply }, _) => {
                 let waiting = state.jobs.as_mut().and_then(|jobs| jobs.remove(&job));

@@ -5,6 +5,8 @@ mod framing;
 mod hub;
 mod nats;
 mod node;
+mod peers;
+mod presence;
 mod reader;
 mod terms;
 #[cfg(test)]

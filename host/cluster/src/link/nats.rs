@@ -17,12 +17,14 @@ use futures_util::StreamExt;
 use futures_util::future::join;
 use percent_encoding::percent_decode_str;
 use plugyard_common::error;
+use plugyard_common::status::EnvironmentStatus;
 use plugyard_common::sync::lock;
 use plugyard_protocol::{BoxError, Error, Raw, decode, encode, environment_of, without_runs};
 use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, fail};
 use tokio::sync::mpsc;
 
 use super::node::{Body, EVERYONE, Envelope, Node, Transport};
+use super::presence::Presence;
 
 /// How long a host that leaves waits for the server to confirm one more message.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -43,6 +45,7 @@ struct Outgoing {
 pub(crate) struct Nats {
     application: String,
     client: Client,
+    presence: Presence,
     outbox: Mutex<Option<mpsc::Sender<Outgoing>>>,
     bytes: AtomicUsize,
     /// The numbers of the events that the server has not yet sent back, as it does to every subscriber.
@@ -61,7 +64,8 @@ impl Nats {
     ) -> Result<Arc<Self>, BoxError> {
         let servers = url.split(',').map(str::parse).collect::<Result<Vec<ServerAddr>, _>>()?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (client, messages) = runtime.block_on(async {
+        let presence = Presence::new(application, &node.address);
+        let (client, messages, heartbeats) = runtime.block_on(async {
             let client = options(&servers[0], &node).await?.connect(&servers).await?;
             let calls = |address: &str| format!("{application}.call.{}", address.replace('/', "."));
             let environment = environment_of(&node.address);
@@ -73,8 +77,9 @@ impl Nats {
             if environment != node.address {
                 subscriptions.push(client.subscribe(calls(&node.address)).await?);
             }
+            let heartbeats = client.subscribe(presence.subject.clone()).await?;
             client.flush().await?;
-            Ok::<_, BoxError>((client, futures_util::stream::select_all(subscriptions)))
+            Ok::<_, BoxError>((client, futures_util::stream::select_all(subscriptions), heartbeats))
         })?;
         let place = format!(
             "{}://{}:{}/{application}",
@@ -89,6 +94,7 @@ impl Nats {
         let nats = Arc::new(Self {
             application: application.to_owned(),
             client,
+            presence,
             outbox: Mutex::new(Some(outbox)),
             bytes: AtomicUsize::new(0),
             unconfirmed: Mutex::default(),
@@ -108,6 +114,8 @@ impl Nats {
                 }
                 std::future::ready(is_own && own.confirm(&message))
             });
+            let listener = own.clone();
+            runtime.spawn(async move { listener.presence.listen(heartbeats).await });
             runtime.block_on(join(incoming, own.carry_out(outgoing, &identity, &node)));
             drop(is_sending);
         };
@@ -115,7 +123,18 @@ impl Nats {
         Ok(nats)
     }
 
-    pub(crate) fn is_connected(&self) -> bool {
+    /// Whether the server is connected, and has not fallen silent.
+    pub(crate) fn is_reachable(&self) -> bool {
+        self.is_connected() && !lock(&self.presence.peers).is_cut()
+    }
+
+    /// The other hosts, and those that have been lost of late.
+    pub(crate) fn peers(&self) -> Vec<EnvironmentStatus> {
+        let is_reachable = self.is_reachable();
+        lock(&self.presence.peers).statuses(is_reachable)
+    }
+
+    fn is_connected(&self) -> bool {
         self.client.connection_state() == State::Connected
     }
 
@@ -148,7 +167,7 @@ impl Nats {
     }
 
     async fn carry_out(
-        &self,
+        self: &Arc<Self>,
         mut outgoing: mpsc::Receiver<Outgoing>,
         identity: &str,
         node: &Arc<Node>,
@@ -159,6 +178,9 @@ impl Nats {
         let publish = async |subject, payload: Vec<u8>| {
             drop(self.client.publish_with_headers(subject, headers.clone(), payload.into()).await);
         };
+        let this = self.clone();
+        let heartbeats =
+            tokio::spawn(async move { this.presence.keep_sending(&this.client).await });
         while let Some(Outgoing { subject, payload, call }) = outgoing.recv().await {
             self.bytes.fetch_sub(payload.len(), Ordering::Relaxed);
             match call {
@@ -174,6 +196,8 @@ impl Nats {
                 None => publish(subject, payload).await,
             }
         }
+        heartbeats.abort();
+        self.presence.send(&self.client, true).await;
         // Other hosts pass over a note.
         let last =
             encode(&Envelope { from: &node.address, to: EVERYONE, body: Body::Note(Raw(&[])) });

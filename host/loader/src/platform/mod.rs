@@ -30,6 +30,7 @@
 )]
 mod backend;
 mod output;
+pub mod stderr;
 #[cfg(unix)]
 mod unix;
 

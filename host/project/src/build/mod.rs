@@ -29,6 +29,8 @@ pub struct Project {
     echo: Echo,
     /// Whether the crates in `fixtures` folders are built too.
     pub builds_fixtures: bool,
+    /// The folders that the application writes to, which must never start a build.
+    pub ignored: Vec<PathBuf>,
     found: Discovery,
     history: History,
 }
@@ -88,8 +90,8 @@ impl Project {
     pub fn new(folder: &Path, profile: Profile, echo: Echo) -> Result<Self, Error> {
         let folder = plugyard_loader::platform::files::real_path(folder)
             .map_err(|error| error!(Failed, "{}: {error}", folder.display()))?;
-        let (builds_fixtures, found, history) = Default::default();
-        Ok(Self { folder, profile, echo, builds_fixtures, found, history })
+        let (builds_fixtures, ignored, found, history) = Default::default();
+        Ok(Self { folder, profile, echo, builds_fixtures, ignored, found, history })
     }
 
     /// The libraries of all its crates, unless one does not build.
@@ -171,7 +173,7 @@ impl Project {
         let History { local_packages, has_failed, .. } = &self.history;
         let scope =
             |is_wide| if is_wide || *has_failed { Scope::Everything } else { Scope::Sources };
-        let mut inputs = Inputs::default();
+        let mut inputs = Inputs { outputs: self.ignored.clone(), ..Inputs::default() };
         inputs.trees.insert((scope(false), self.folder.clone()));
         inputs.trees.extend(local_packages.iter().map(|(own, &wide)| (scope(wide), own.clone())));
         for workspace in &self.found.workspaces {

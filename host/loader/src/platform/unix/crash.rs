@@ -8,6 +8,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::activity::{self, Label};
+use crate::platform::stderr::flush_by;
 
 const SIGNALS: [(c_int, &str); 6] = [
     (libc::SIGSEGV, "SIGSEGV"),
@@ -67,16 +68,25 @@ fn write_last_line<const N: usize>(parts: [&str; N]) {
         .map(|part| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() });
     // SAFETY: all of these are async-signal-safe, and each part is valid for its length.
     unsafe {
-        let stderr = libc::dup(libc::STDERR_FILENO);
+        let stderr = libc::dup(libc::STDERR_FILENO).max(libc::STDERR_FILENO);
         libc::dup2(libc::open(c"/dev/null".as_ptr(), libc::O_WRONLY), libc::STDERR_FILENO);
-        libc::writev(stderr.max(libc::STDERR_FILENO), parts.as_ptr(), N as c_int);
+        libc::writev(stderr, parts.as_ptr(), N as c_int);
+        flush(stderr);
     }
+}
+
+/// If standard error is captured, its last lines have yet to be passed on.
+fn flush(stderr: c_int) {
+    // SAFETY: `write` is async-signal-safe, and the mark is valid for its length.
+    flush_by(|mark| _ = unsafe { libc::write(stderr, mark.as_ptr().cast(), mark.len()) });
 }
 
 extern "C" fn report_exit() {
     if let Some(Label { feature, action }) = activity::current() {
         let help = "; `cx.shutdown()` stops the host in order\n";
         write_last_line(["error: the feature ", feature, " called `exit` in ", action, help]);
+    } else {
+        flush(libc::STDERR_FILENO);
     }
 }
 
@@ -100,6 +110,8 @@ extern "C" fn report(signal: c_int) {
             action,
             end,
         ]);
+    } else {
+        flush(libc::STDERR_FILENO);
     }
     // SAFETY: both are async-signal-safe. With the default action, this does not return.
     unsafe {

@@ -67,3 +67,10 @@ pub fn receive(stream: &Stream) -> io::Result<Option<Descriptor>> {
     descriptor.iter().try_for_each(|own| fcntl_setfd(own, FdFlags::CLOEXEC))?;
     Ok(descriptor)
 }
+
+/// Makes `pipe` the standard error of this process, and returns what that was.
+pub(crate) fn replace_stderr(pipe: io::PipeWriter) -> io::Result<std::fs::File> {
+    let original = io::stderr().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stderr(pipe)?;
+    Ok(original.into())
+}

@@ -1,8 +1,11 @@
 //! Starts and ends other processes, and hears when this one is asked to end.
 
+use std::ffi::OsStr;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 use std::{io, thread};
 
 use plugyard_common::process::Exit;
@@ -65,6 +68,25 @@ pub fn wait_for_exit(id: u32) -> Exit {
         Some(signal) => Exit::Signal(low_level::signal_name(signal).unwrap_or("a signal")),
         None => status.exit_status().map_or(Exit::Unknown, Exit::Status),
     }
+}
+
+/// The name of this machine.
+pub fn machine_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// Sends a notice to the service manager at `socket`, which is a path or an abstract name after `@`.
+pub fn notify_manager(socket: &OsStr, notice: &str) -> io::Result<()> {
+    let address = match socket.as_encoded_bytes() {
+        #[cfg(target_os = "linux")]
+        [b'@', name @ ..] => {
+            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name)?
+        }
+        _ => SocketAddr::from_pathname(socket)?,
+    };
+    let sender = UnixDatagram::unbound()?;
+    sender.set_write_timeout(Some(Duration::from_secs(1)))?;
+    sender.send_to_addr(notice.as_bytes(), &address).map(drop)
 }
 
 /// Whether there is a process with this id.

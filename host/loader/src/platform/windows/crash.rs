@@ -115,4 +115,5 @@ fn write_line(line: &str) {
     let mut stderr =
         ManuallyDrop::new(unsafe { File::from_raw_handle(std::io::stderr().as_raw_handle()) });
     drop(stderr.write_all(line.as_bytes()));
+    crate::platform::stderr::flush_by(|mark| drop(stderr.write_all(mark)));
 }

@@ -158,3 +158,15 @@ fn bytes_of(info: &mut WSAPROTOCOL_INFOW) -> &mut [u8] {
     // SAFETY: it is made of integers, with no padding.
     unsafe { slice::from_raw_parts_mut(ptr::from_mut(info).cast(), size_of_val(info)) }
 }
+
+/// Makes `pipe` the standard error of this process, and returns what that was.
+pub(crate) fn replace_stderr(pipe: io::PipeWriter) -> io::Result<std::fs::File> {
+    use std::os::windows::io::{AsHandle, IntoRawHandle};
+
+    use windows_sys::Win32::System::Console::{STD_ERROR_HANDLE, SetStdHandle};
+
+    let original = io::stderr().as_handle().try_clone_to_owned()?;
+    // SAFETY: the handle is open, and is never closed.
+    super::check(unsafe { SetStdHandle(STD_ERROR_HANDLE, pipe.into_raw_handle()) })?;
+    Ok(original.into())
+}

@@ -69,6 +69,16 @@ pub fn wait_for_exit(id: u32) -> Exit {
     }
 }
 
+/// The name of this machine.
+pub fn machine_name() -> String {
+    std::env::var("COMPUTERNAME").unwrap_or_default()
+}
+
+/// There is no service manager that takes notices.
+pub fn notify_manager(_: &std::ffi::OsStr, _: &str) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
 /// Whether there is a process with this id.
 pub fn exists(id: u32) -> bool {
     super::process_exists(id)
