@@ -4,12 +4,14 @@ use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-/// The crates that a plugin and its tests need.
-const CRATES: [&str; 9] = [
+const CRATES: [&str; 12] = [
     "host",
+    "host/admin",
+    "host/cluster",
     "host/common",
     "host/loader",
     "host/planner",
+    "host/project",
     "host/runtime",
     "plugin-api",
     "plugin-api/abi",
@@ -17,20 +19,29 @@ const CRATES: [&str; 9] = [
     "plugin-api/protocol",
 ];
 
-const AT_THE_ROOT: [&str; 4] = ["Cargo.lock", "Cargo.toml", "LICENSE-APACHE", "LICENSE-MIT"];
+const OTHERS: [&str; 6] = [
+    "Cargo.lock",
+    "Cargo.toml",
+    "LICENSE-APACHE",
+    "LICENSE-MIT",
+    "host/admin/assets",
+    "host/project/build.rs",
+];
 
-/// What only the command needs.
-const LEFT_OUT: [&str; 4] =
-    ["host/src/app", "host/src/cli", "host/src/fuzz.rs", "host/src/main.rs"];
+const LEFT_OUT: [&str; 2] = ["host/src/fuzz.rs", "host/src/main.rs"];
+
+const EXTENSIONS: [&str; 5] = [".css", ".html", ".js", ".rs", ".toml"];
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     let mut list = String::new();
     let of_crates =
         CRATES.iter().flat_map(|own| [format!("{own}/Cargo.toml"), format!("{own}/src")]);
-    let roots = AT_THE_ROOT.map(String::from).into_iter().chain(of_crates);
-    // A package has no workspace around it. It came from a registry, where the other crates are too.
-    for root in roots.filter(|_| !Path::new("Cargo.toml.orig").exists()) {
+    let roots = OTHERS.map(String::from).into_iter().chain(of_crates);
+    // A package, or an unpacked copy, has no workspace around it.
+    let has_workspace =
+        !Path::new("Cargo.toml.orig").exists() && Path::new("../../Cargo.toml").exists();
+    for root in roots.filter(|_| has_workspace) {
         println!("cargo::rerun-if-changed=../../{root}");
         add(&mut list, &root);
     }
@@ -48,7 +59,9 @@ fn add(list: &mut String, name: &str) {
         let mut names: Vec<_> =
             entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect();
         names.sort();
-        let sources = names.iter().filter(|inner| inner.ends_with(".rs") || !inner.contains('.'));
+        let sources = names.iter().filter(|inner| {
+            EXTENSIONS.iter().any(|own| inner.ends_with(own)) || !inner.contains('.')
+        });
         sources.for_each(|inner| add(list, &format!("{name}/{inner}")));
     } else {
         let _ = writeln!(

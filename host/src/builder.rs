@@ -2,33 +2,103 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::time::Duration;
 
-use plugyard_api::{Error, Feature, Setup};
+use plugyard_api::internal::program::{answered_by, emits};
+use plugyard_api::{Cx, Error, Events, Feature, Listener, Provider, Service, Setup};
 use plugyard_common::json;
 use plugyard_planner::config::{self, Origin};
 use plugyard_protocol::{Setting, encode};
-use plugyard_runtime::EngineConfig;
+use plugyard_runtime::{DEFAULT_CHECKPOINT, EngineConfig, StateOptions};
 use serde::Serialize;
 
 use crate::embedder::{link, start_embedder};
+use crate::facilities::Facilities;
+use crate::program::{Program, setup_by};
 use crate::{Controller, Host};
 
-/// Describes a [`Host`]. A mistake in any step is reported by [`start`](Self::start).
+/// Describes a [`Host`], which is to run on this same thread. A mistake in any step is reported by [`start`](Self::start).
+///
+/// ```
+/// use plugyard::Host;
+/// use plugyard_api::prelude::*;
+///
+/// const COMMANDS: ListSlot<String> = ListSlot::new("commands");
+///
+/// let host = Host::builder()
+///     .program("editor", "1.4.0")
+///     .setup(|cx| Ok(COMMANDS.declare(cx)?))
+///     .search_path(["/usr/lib/editor", ".editor/plugins"])
+///     .start()?;
+/// assert!(COMMANDS.items(host.cx())?.is_empty());
+/// # Ok::<(), plugyard::Error>(())
+/// ```
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
     pub(crate) config: EngineConfig,
+    pub(crate) program: Program,
+    facilities: Facilities,
+    checkpoint: Option<Duration>,
     wake: Option<Box<dyn Fn() + Send + Sync>>,
     mistake: Option<Error>,
 }
 
 impl Builder {
     /// Runs the plugins in this folder, in its `feature/` and in its `fixtures/`, and reads the
-    /// presets in it. A bundle is a folder like any other, and is not verified.
+    /// presets in it. It must exist. Of two builds of one feature in such folders, the higher version runs.
     pub fn folder(mut self, folder: impl Into<PathBuf>) -> Self {
         self.config.folders.folders.push(anchored(folder.into()));
+        self
+    }
+
+    /// Runs the plugins in these folders, such as the system's, the user's and the project's.
+    ///
+    /// A plugin in a later folder hides those of the same id in earlier ones, whatever their versions, and
+    /// later presets are laid over earlier ones. A folder that is missing counts as empty, and a host that
+    /// [watches](Self::watch) notices when it is made.
+    pub fn search_path(mut self, folders: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        let own = &mut self.config.folders;
+        for folder in folders.into_iter().map(|folder| anchored(folder.into())) {
+            // The project's folder is the user's when the program runs in their home.
+            for list in [&mut own.folders, &mut own.search_path] {
+                list.retain(|known| *known != folder);
+                list.push(folder.clone());
+            }
+        }
+        self
+    }
+
+    /// Gives the program an id and a version, so that plugins can require it, as in `requires(editor = "^1")`.
+    /// They need that in order to fill its slots and to call its services.
+    pub fn program(mut self, id: impl Into<String>, version: impl Into<String>) -> Self {
+        self.program.name = Some((id.into(), version.into()));
+        self
+    }
+
+    /// Calls `setup` as the program's own setup, before that of any plugin that requires it. Here it declares
+    /// slots and hooks, and registers closures, which take an [`Embedder`](crate::Embedder). If it fails, so does `start`.
+    pub fn setup(mut self, setup: impl Fn(&Cx) -> plugyard_api::Result + 'static) -> Self {
+        self.program.steps.push((None, Box::new(setup)));
+        self
+    }
+
+    /// Has `value` answer the service `S`, such as `dyn Files`, for the plugins that require the [program](Self::program).
+    pub fn provides<S: Service + ?Sized>(mut self, value: impl Provider<S>) -> Self {
+        self.program.steps.push((Some(S::NAME), answered_by(value, Provider::<S>::register)));
+        self
+    }
+
+    /// Has `value` listen to the events `E`, such as `dyn Progress`.
+    pub fn listens<E: Events + ?Sized>(mut self, value: impl Listener<E>) -> Self {
+        self.program.steps.push((None, answered_by(value, Listener::<E>::register)));
+        self
+    }
+
+    /// Says that the program dispatches the events `E`. They are then in its [interface](Host::interface), and a
+    /// plugin with other types for them is skipped at once. Without this, such a plugin makes the dispatch fail.
+    pub fn emits<E: Events + ?Sized>(mut self) -> Self {
+        self.program.steps.push((None, emits::<E>()));
         self
     }
 
@@ -38,7 +108,7 @@ impl Builder {
     }
 
     /// As [`feature`](Self::feature), with `setup` in place of the feature's own. This is how a
-    /// program hands its own objects to a feature, and so provides services of its own.
+    /// program hands its own objects to a feature.
     pub fn feature_with<F: Feature>(
         self,
         setup: impl Fn(&mut Setup<F>) -> plugyard_api::Result<F> + 'static,
@@ -91,6 +161,19 @@ impl Builder {
         self
     }
 
+    /// Keeps the features' `keep_state` values in this folder, across restarts. `start` fails if another host uses it.
+    pub fn state(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.config.state =
+            Some(StateOptions { folder: anchored(folder.into()), checkpoint: DEFAULT_CHECKPOINT });
+        self
+    }
+
+    /// How often that state is written, besides at reloads and at the end. The default is 30 seconds.
+    pub fn checkpoint(mut self, interval: Duration) -> Self {
+        self.checkpoint = Some(interval);
+        self
+    }
+
     /// Keeps the private copies of libraries in this folder, and not in the temporary one.
     pub fn copies_in(mut self, folder: impl Into<PathBuf>) -> Self {
         self.config.libraries.copies = Some(anchored(folder.into()));
@@ -123,14 +206,43 @@ impl Builder {
 
     /// Boots the host on this thread. Every feature that can run is running when this returns.
     pub fn start(self) -> Result<Host, Error> {
-        let Self { config, wake, mistake } = self;
+        let Self { mut config, program, facilities, checkpoint, wake, mistake } = self;
+        #[cfg(feature = "cluster")]
+        if facilities.cluster.is_wanted || !config.desired.isolated.is_empty() {
+            crate::serve_if_child();
+        }
         mistake.map_or(Ok(()), Err)?;
-        let controller = config.controller();
+        config
+            .state
+            .iter_mut()
+            .for_each(|state| state.checkpoint = checkpoint.unwrap_or(state.checkpoint));
+        let (id, controller) =
+            (program.name.as_ref().map(|(id, _)| id.clone()), config.controller());
+        // So that `only` does not leave it out.
+        config.desired.enabled.extend(id.clone());
+        let setup = setup_by(program.link_into(&mut config.libraries)?);
         wake.into_iter().for_each(|wake| controller.on_wake(wake));
-        let mut engine = config.prepare()?;
-        let cx = start_embedder(&mut engine)?;
-        engine.driver.boot()?;
-        Ok(Host { engine, cx, controller: Controller(controller), wait_limit: None })
+        let (facilities, engine, cx) =
+            facilities.boot(config, |engine| start_embedder(engine, setup))?;
+        let host = Host {
+            engine,
+            cx,
+            controller: Controller(controller),
+            wait_limit: None,
+            program: id,
+            facilities,
+        };
+        let failure = host
+            .status()
+            .skipped
+            .into_iter()
+            .find(|own| own.id.is_some() && own.id == host.program);
+        failure.map_or(Ok(host), |own| {
+            Err(Error::new(
+                crate::ErrorKind::Failed,
+                format_args!("the program cannot start: {}", own.reason),
+            ))
+        })
     }
 
     pub(crate) fn linked<F: Feature>(
@@ -139,16 +251,144 @@ impl Builder {
         setup: impl Fn(&mut Setup<F>) -> plugyard_api::Result<F> + 'static,
     ) -> Self {
         self.attempt(|this| {
-            let (file, code) = link(manifest, setup)?;
-            this.config.libraries.linked.push((Rc::new(file), code));
+            this.config.libraries.linked.push(link(manifest, setup)?);
             Ok(())
         })
     }
 
-    fn attempt(mut self, step: impl FnOnce(&mut Self) -> Result<(), Error>) -> Self {
+    pub(crate) fn attempt(mut self, step: impl FnOnce(&mut Self) -> Result<(), Error>) -> Self {
         if let Err(error) = step(&mut self) {
             self.mistake.get_or_insert(error);
         }
+        self
+    }
+}
+
+#[cfg(feature = "project")]
+impl Builder {
+    /// Builds the plugin crates under this folder with Cargo, runs them, and builds and reloads them on each save.
+    ///
+    /// The compiler's messages go to standard error, and after an error the last good build keeps running.
+    /// It also counts as a [`folder`](Self::folder) that is [watched](Self::watch).
+    pub fn rebuild_on_save(mut self, folder: impl Into<PathBuf>) -> Self {
+        let folder = self.facilities.project.sources.insert(anchored(folder.into())).clone();
+        self.folder(folder).watch()
+    }
+
+    /// Runs a bundle from `plugyard build`, with its defaults. `start` fails if it is not as it was built.
+    pub fn bundle(mut self, folder: impl Into<PathBuf>) -> Self {
+        let folder = anchored(folder.into());
+        self.facilities.project.bundles.push(folder.clone());
+        self.folder(folder)
+    }
+}
+
+#[cfg(feature = "cluster")]
+impl Builder {
+    /// Runs this plugin in a process of its own, which is started again if it crashes. See
+    /// [`serve_if_child`](crate::serve_if_child).
+    pub fn isolate(mut self, id: impl Into<String>) -> Self {
+        self.config.desired.isolated.insert(id.into());
+        self
+    }
+
+    /// How long the main thread waits for an event or a call of an isolated plugin. The default is 1 second.
+    pub fn isolate_timeout(mut self, timeout: Duration) -> Self {
+        self.facilities.cluster.isolate_timeout = Some(timeout);
+        self
+    }
+
+    /// How often in a row a child process is started again. The default is 10.
+    pub fn max_restarts(mut self, limit: u32) -> Self {
+        self.facilities.cluster.max_restarts = Some(limit);
+        self
+    }
+
+    /// Also runs the environments besides `main` that the plugins live in, each in this mode.
+    pub fn environments(mut self, mode: crate::Mode) -> Self {
+        (self.facilities.cluster.is_wanted, self.facilities.cluster.mode) = (true, mode);
+        self
+    }
+
+    /// The same, with another mode for the environment of this name.
+    pub fn environment_mode(mut self, name: impl Into<String>, mode: crate::Mode) -> Self {
+        self.facilities.cluster.is_wanted = true;
+        self.facilities.cluster.modes.insert(name.into(), mode);
+        self
+    }
+
+    /// How many instances a multi environment has. The default is 2.
+    pub fn instances(mut self, name: impl Into<String>, count: u8) -> Self {
+        self.facilities.cluster.instances.insert(name.into(), count);
+        self
+    }
+
+    /// Chooses the candidate of a contextual environment.
+    pub fn choose(mut self, name: impl Into<String>, candidate: impl Into<String>) -> Self {
+        self.config.desired.choices.insert(name.into(), candidate.into());
+        self
+    }
+
+    /// How long a call to another environment is waited for. The default is 5 seconds.
+    pub fn call_timeout(mut self, timeout: Duration) -> Self {
+        self.facilities.cluster.call_timeout = Some(timeout);
+        self
+    }
+
+    /// Runs only `environment`, such as `main`, and finds the others of `application` on this NATS server.
+    #[cfg(feature = "nats")]
+    pub fn nats(
+        mut self,
+        url: impl Into<String>,
+        application: impl Into<String>,
+        environment: impl Into<String>,
+    ) -> Self {
+        let cluster = &mut self.facilities.cluster;
+        (cluster.is_wanted, cluster.stands_alone, cluster.nats) =
+            (true, true, Some((url.into(), application.into())));
+        self.config.desired.here.address = environment.into();
+        self
+    }
+}
+
+/// Each of these is about the whole application, and so also turns its [environments](Self::environments) on.
+#[cfg(feature = "admin")]
+impl Builder {
+    /// Opens the control socket, so that `plugyard status`, `reload` and the other commands find this host.
+    pub fn control_socket(mut self) -> Self {
+        (self.facilities.cluster.is_wanted, self.facilities.admin.control) = (true, Some(None));
+        self
+    }
+
+    /// The same at this path, which the commands take as `--control`.
+    pub fn control_socket_at(mut self, path: impl Into<PathBuf>) -> Self {
+        (self.facilities.cluster.is_wanted, self.facilities.admin.control) =
+            (true, Some(Some(anchored(path.into()))));
+        self
+    }
+
+    /// Serves the dashboard, as on `([127, 0, 0, 1], 0)` for a free port. Its [link](Host::dashboard_link) is
+    /// logged, or printed if nothing shows the log.
+    pub fn dashboard(mut self, address: impl Into<std::net::SocketAddr>) -> Self {
+        let Facilities { admin, cluster, .. } = &mut self.facilities;
+        (cluster.is_wanted, cluster.has_dashboard, admin.dashboard) =
+            (true, true, Some(address.into()));
+        self.config.runtime.measures_time = true;
+        self
+    }
+
+    /// Serves the pages of the browser environments.
+    pub fn pages(mut self, address: impl Into<std::net::SocketAddr>) -> Self {
+        (self.facilities.cluster.is_wanted, self.facilities.admin.pages) =
+            (true, Some(Some(address.into())));
+        self
+    }
+
+    /// Serves `/metrics` for Prometheus, `/healthz` and `/readyz`.
+    pub fn metrics(mut self, address: impl Into<std::net::SocketAddr>) -> Self {
+        (self.facilities.cluster.is_wanted, self.facilities.admin.metrics) =
+            (true, Some(address.into()));
+        self.config.runtime.measures_time = true;
         self
     }
 }

@@ -11,8 +11,8 @@ use plugyard_common::{Error, error};
 use plugyard_protocol::answer;
 use plugyard_runtime::{Code, Engine};
 
-/// The program around a host, as a feature. Callbacks given to [`Host::cx`](crate::Host::cx) take one
-/// of these.
+/// The program around a host, as a feature. Callbacks given to [`Host::cx`](crate::Host::cx), or in
+/// [`Builder::setup`](crate::Builder::setup), take one of these.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Embedder;
@@ -37,13 +37,17 @@ impl Feature for Embedder {
 }
 
 /// Starts it, and returns its way into the application.
-pub(crate) fn start_embedder(engine: &mut Engine) -> Result<Cx, Error> {
+pub(crate) fn start_embedder(
+    engine: &mut Engine,
+    setup: impl Fn(&mut Setup<Embedder>) -> plugyard_api::Result<Embedder> + 'static,
+) -> Result<Cx, Error> {
     let kept = Rc::new(Cell::new(None));
     let keep = kept.clone();
-    let (mut file, code) = link(Embedder::MANIFEST, move |cx: &mut Setup<Embedder>| {
+    let (file, code) = link(Embedder::MANIFEST, move |cx: &mut Setup<Embedder>| {
         keep.set(Some(cx.clone()));
-        Ok(Embedder)
+        setup(cx)
     })?;
+    let mut file = PluginFile::linked(file.manifest.clone());
     // No plugin can have this id.
     "the host".clone_into(&mut file.manifest.id);
     engine.start_embedder(file, code)?;
@@ -54,11 +58,11 @@ pub(crate) fn start_embedder(engine: &mut Engine) -> Result<Cx, Error> {
 pub(crate) fn link<F: Feature>(
     manifest: &str,
     construct: impl Fn(&mut Setup<F>) -> plugyard_api::Result<F> + 'static,
-) -> Result<(PluginFile, Code), Error> {
+) -> Result<(Rc<PluginFile>, Code), Error> {
     let manifest = plugyard_protocol::manifest::parse(manifest.as_bytes())
         .map_err(|problem| error!(Failed, "a linked feature is refused: {problem}"))?;
     let code = Code::linked(Exporter::<F>::TABLES, move |main, threads, input, reply| {
         guard(reply, |reply| answer(reply, |_| setup_with(&construct, main, threads, input)))
     })?;
-    Ok((PluginFile::linked(manifest), code))
+    Ok((Rc::new(PluginFile::linked(manifest)), code))
 }

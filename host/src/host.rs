@@ -14,7 +14,8 @@ use plugyard_planner::{Request, StatePolicy};
 use plugyard_runtime::{Access, Engine, Owner, Runtime, pump, run_until};
 use serde_json::Value;
 
-use crate::{Builder, Controller, Flow, Status};
+use crate::facilities::Running;
+use crate::{Builder, Controller, Flow, Interface, Status};
 
 /// An application of features, running on the thread that started it.
 ///
@@ -26,6 +27,10 @@ pub struct Host {
     pub(crate) controller: Controller,
     /// In a test, how long it waits for anything before it fails.
     pub(crate) wait_limit: Option<Duration>,
+    /// The id of the program, if it has one.
+    pub(crate) program: Option<String>,
+    /// Dropped last, since features can call other environments until they have stopped.
+    pub(crate) facilities: Running,
 }
 
 impl Host {
@@ -54,8 +59,8 @@ impl Host {
         pump(self, budget)
     }
 
-    /// The embedder's own way into the application, for the generated `dispatch_` methods and the
-    /// [context](plugyard_api::Caller::context). Its callbacks take an [`Embedder`](crate::Embedder).
+    /// The embedder's own way into the application, for the generated `dispatch_` methods, the
+    /// [context](plugyard_api::Caller::context), and the slots and hooks of the program and of its linked features. Its callbacks take an [`Embedder`](crate::Embedder).
     ///
     /// On an idle host, what it dispatches is delivered before the call returns, with up to 1,024
     /// events that follow from it. Its [`handle`](Cx::handle) does the same for other threads, by the queue.
@@ -157,6 +162,27 @@ impl Host {
     /// How the features are doing.
     pub fn status(&self) -> Status {
         self.engine.status()
+    }
+
+    /// What the program and its linked features offer to plugins.
+    pub fn interface(&self) -> Interface {
+        let mut features = self.engine.runtime.linked_features();
+        features.sort_by_key(|feature| Some(&feature.manifest.id) != self.program.as_ref());
+        Interface { features }
+    }
+
+    /// The link to the [dashboard](Builder::dashboard), with its token.
+    #[cfg(feature = "admin")]
+    pub fn dashboard_link(&self) -> Option<&str> {
+        self.facilities.servers.dashboard_link()
+    }
+
+    /// Shuts the features down, as dropping the host does.
+    ///
+    /// Fails if their [state](Builder::state) could not be written, or if another environment has
+    /// failed a strict host.
+    pub fn shut_down(mut self) -> Result<(), Error> {
+        self.engine.shut_down().and(self.facilities.shut_down())
     }
 
     /// A way to this host from other threads.

@@ -41,13 +41,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use plugyard_api::internal::with_feature;
-use plugyard_api::{Cx, Error, Feature, Registration, Setup, This};
+use plugyard_api::{Cx, Error, Feature, Provider, Registration, Service, Setup, This};
 use plugyard_common::error;
 use plugyard_runtime::Interest;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{Builder, Embedder, Flow, Host};
+use crate::{Builder, Embedder, Flow, Host, Interface};
 
 /// How long a test waits for anything.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -86,6 +86,25 @@ impl<F: Feature> Kit<F> {
     pub fn stub(self, id: &str, version: &str) -> Self {
         let manifest = json!({"format": 1, "id": id, "version": version, "tier": "service"});
         self.host(|builder| builder.linked(&manifest.to_string(), Embedder::setup))
+    }
+
+    /// Stands in for a program that the feature is for, from the text of its [`Interface`].
+    ///
+    /// The stand-in has the program's ids, versions, slots and hooks, and checks the feature's types against
+    /// its own. The test reads and fires those through [`Host::cx`]. A call of one of its services fails,
+    /// unless the test [provides](Self::provides) that.
+    pub fn program(self, interface: &str) -> Self {
+        self.host(|builder| {
+            builder.attempt(|this| {
+                this.program.stand_ins.extend(interface.parse::<Interface>()?.features);
+                Ok(())
+            })
+        })
+    }
+
+    /// Has `value` answer a service of the [program](Self::program).
+    pub fn provides<S: Service + ?Sized>(self, value: impl Provider<S>) -> Self {
+        self.host(|builder| builder.provides(value))
     }
 
     /// Sets one key of the feature's own config.

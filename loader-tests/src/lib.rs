@@ -17,10 +17,12 @@ pages! {
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
     environments: "../../docs/environments.md",
+    game_loop: "../../docs/game-loop.md",
     lending: "../../docs/lending.md",
     mechanisms: "../../docs/mechanisms.md",
     monitoring: "../../docs/monitoring.md",
     reloading: "../../docs/reloading.md",
     tutorial: "../../docs/tutorial.md",
     writing_a_plugin: "../../docs/writing-a-plugin.md",
+    your_program: "../../docs/your-program.md",
 }

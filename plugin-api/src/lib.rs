@@ -71,7 +71,7 @@ pub use feature::{Feature, Setup};
 pub use handle::Handle;
 pub use handler::Handler;
 pub use hook::Hook;
-pub use internal::contract::{Provider, Service};
+pub use internal::contract::{Events, Listener, Provider, Service};
 pub use internal::lend::Lendable;
 pub use lending::{LendingHandler, LendingHook};
 pub use log;

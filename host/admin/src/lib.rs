@@ -7,4 +7,4 @@ mod rpc;
 mod web;
 
 pub use control::{Address, Client, ControlServer, claim_for_start, find_socket};
-pub use web::{ANYWHERE_LOCAL, Pages, announce, serve_dashboard, serve_metrics};
+pub use web::{ANYWHERE_LOCAL, Listening, Pages, announce, serve_dashboard, serve_metrics};

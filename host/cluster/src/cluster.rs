@@ -19,7 +19,7 @@ use crate::child_environment::{ChildEnvironment, ChildOptions, Leader, own_place
 use crate::command::{Command, parse};
 use crate::feed::Feed;
 use crate::link::{CommandHandler, Hub, IsWanted, Nats, Node};
-use crate::member::{MemberConfig, Overrides};
+use crate::member::{FailedShutdown, MemberConfig, Overrides};
 use crate::notification::{Reporter, Update};
 use crate::options::ClusterOptions;
 
@@ -124,7 +124,11 @@ impl Cluster {
 
     /// Has this host find the other environments on a NATS server.
     pub fn join(&self, url: &str, application: &str) -> Result<(), Error> {
-        let nats = Nats::join(url, application, self.node.clone());
+        // This thread may be inside an async runtime, where another cannot block.
+        let nats = thread::scope(|scope| {
+            scope.spawn(|| Nats::join(url, application, self.node.clone())).join()
+        });
+        let nats = nats.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         let nats = nats.map_err(|error| error!(Unavailable, "NATS cannot be joined: {error}"))?;
         self.nats.get_or_init(|| nats);
         Ok(())
@@ -323,8 +327,11 @@ impl CommandHandler for Weak<Cluster> {
     }
 
     fn handle_note(&self, note: &[u8]) {
-        if let Some((cluster, notification)) = self.upgrade().zip(parse(note).ok()) {
+        let Some(cluster) = self.upgrade() else { return };
+        if let Ok(notification) = parse(note) {
             cluster.feed.publish(notification);
+        } else if let Ok(FailedShutdown { failure }) = parse(note) {
+            lock(&cluster.state).failure.get_or_insert(failure);
         }
     }
 }

@@ -44,6 +44,12 @@ pub(crate) struct MemberConfig {
     pub(crate) has_dashboard: bool,
 }
 
+/// The last message of an environment that has lost state as it shut down.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FailedShutdown {
+    pub(crate) failure: Problem,
+}
+
 /// Runs an environment, as the child of the host at `address`, until that hangs up.
 pub fn serve_forked_environment(address: &str, configure: &Configure) -> Result<(), Error> {
     serve_as_member(&Parent::join(address)?.1, configure);
@@ -105,7 +111,17 @@ fn try_to_serve(stream: &Stream, configure: &Configure) -> Result<(), Error> {
             });
             drop(send_command::<()>(&node, MAIN, &Command::Shutdown { failure }, call_timeout));
         }
-        drop(engine);
+        // The leader may have stopped answering by now, but it still reads.
+        if let Err(error) = engine.shut_down() {
+            let failure =
+                Problem::from(&error.with_message(format!("in `{}`, {error}", node.address)));
+            drop(
+                node.tell(
+                    MAIN,
+                    &serde_json::to_vec(&FailedShutdown { failure }).unwrap_or_default(),
+                ),
+            );
+        }
         connection.close();
         outcome.or_else(|error| if is_strict { Ok(()) } else { Err(error) })
     })

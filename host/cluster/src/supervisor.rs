@@ -87,7 +87,7 @@ impl Child {
             recv(child.running) -> _ => None,
             default(timeout) => None,
         };
-        let stream = stream.ok_or_else(|| io::Error::other("it did not connect"))?;
+        let stream = stream.ok_or_else(|| io::Error::other("it did not connect\nhelp: a program that embeds a host calls `plugyard::serve_if_child()` first in `main`"))?;
         Ok((child, stream))
     }
 

@@ -18,6 +18,9 @@ use crate::text::file_name;
 /// What tells one build from another: a hash of its content.
 pub type Digest = blake3::Hash;
 
+/// Stands for the path of a linked feature.
+const LINKED: &str = "<linked>";
+
 /// What one scan found.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
@@ -62,7 +65,12 @@ impl PluginFile {
     /// A feature that is linked into the host, and so has no file.
     pub fn linked(manifest: Manifest) -> Self {
         let digest = blake3::hash(manifest.to_string().as_bytes()).into();
-        Self { digest, ..Self::new("<linked>", manifest) }
+        Self { digest, ..Self::new(LINKED, manifest) }
+    }
+
+    /// Whether it is linked into the host.
+    pub fn is_linked(&self) -> bool {
+        self.path.as_os_str() == LINKED
     }
 
     /// The id of its feature.

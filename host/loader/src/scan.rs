@@ -1,6 +1,6 @@
 //! Walks the plugin folders. What cannot be read is listed as it was, and never taken for gone.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::{fs, io};
@@ -27,22 +27,42 @@ struct Known {
 #[derive(Debug, Default)]
 pub struct Scanner {
     known: HashMap<PathBuf, Known>,
+    search_path: Vec<PathBuf>,
+    /// The files that the latest scan has left out for others.
+    hidden: HashSet<PathBuf>,
 }
 
 impl Scanner {
+    /// A plugin in one of these folders hides those of the same id in the ones before it.
+    pub fn with_search_path(search_path: Vec<PathBuf>) -> Self {
+        Self { search_path, ..Self::default() }
+    }
+
     /// Looks in each folder, in its `feature/`, and two levels deep in its `fixtures/`.
     /// `others` are plugins from elsewhere, which win a tie.
     pub fn scan(&mut self, folders: &[PathBuf], others: &Catalog) -> Catalog {
         let previous = std::mem::take(&mut self.known);
         let mut scan = Scan { previous, known: &mut self.known, catalog: Catalog::default() };
-        for folder in folders {
+        // For each id, the last folder of the search path that has it.
+        let (mut homes, mut places) = (HashMap::new(), Vec::new());
+        for (number, folder) in folders.iter().enumerate() {
+            let first = scan.catalog.plugins.len();
             scan.folder(folder, false);
             scan.folder(&folder.join("feature"), false);
             for inner in scan.folder(&folder.join("fixtures"), true) {
                 scan.folder(&inner, true);
             }
+            for file in
+                scan.catalog.plugins[first..].iter().filter(|_| self.search_path.contains(folder))
+            {
+                homes.insert(file.id().to_owned(), number);
+                places.push((file.clone(), number));
+            }
         }
         let mut catalog = scan.catalog;
+        let hidden = places.iter().filter(|(file, number)| homes[file.id()] != *number);
+        self.hidden = hidden.map(|(file, _)| file.path.clone()).collect();
+        catalog.plugins.retain(|file| !self.hidden.contains(&file.path));
         // A library is to win over a backup of the same version, whose name is usually longer.
         let oddness = |path: &Path| (!is_named_as_library(path), path.as_os_str().len());
         catalog.plugins.sort_by_key(|file| (file.is_fixture, oddness(&file.path)));
@@ -53,9 +73,9 @@ impl Scanner {
         catalog
     }
 
-    /// Whether the latest scan came across this file, whatever it held.
+    /// Whether the latest scan came across this file, whatever it held, and has not left it out.
     pub fn has_seen(&self, path: &Path) -> bool {
-        self.known.contains_key(path)
+        self.known.contains_key(path) && !self.hidden.contains(path)
     }
 
     /// Has the next scan read this file again, whatever `stat` says.

@@ -10,4 +10,4 @@ mod new;
 
 pub use build::{Build, Echo, Follower, Profile, Project};
 pub use bundle::{Bundle, Defaults, Draft, HOST_FILE, Held, settings_in};
-pub use new::{CrateKind, create_crate};
+pub use new::{CrateKind, create_crate, install_sdk};

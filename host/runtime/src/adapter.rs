@@ -11,7 +11,7 @@ use plugyard_abi::{Callback, Endpoint, Job, Sink, Status, Writer};
 use plugyard_common::sync::lock;
 use plugyard_protocol::compat::{Type, Types};
 use plugyard_protocol::messages::{Item, Request};
-use plugyard_protocol::{Value, decode, encode, without_runs};
+use plugyard_protocol::{Value, decode, encode, split_failure, without_runs};
 
 use crate::inbox::ThreadLink;
 use crate::item::ItemId;
@@ -75,12 +75,14 @@ impl Readers {
     }
 }
 
-/// Spells out the runs in the reply of a call that has succeeded.
+/// Spells out the runs in the reply of a call that has succeeded, or leaves only the message of one that has failed.
 fn expand(status: Status, reply: &mut Sink<'_>) -> Status {
-    let Some(expanded) = (status == Status::OK).then(|| without_runs(reply.written())).flatten()
-    else {
+    if status != Status::OK {
+        let len = split_failure(reply.written()).0.len();
+        reply.truncate(len);
         return status;
-    };
+    }
+    let Some(expanded) = without_runs(reply.written()) else { return status };
     reply.truncate(0);
     relay(status, &expanded, reply)
 }

@@ -8,7 +8,7 @@ use plugyard_common::{Error, ErrorKind, error};
 use plugyard_planner::resolve::Location;
 use plugyard_protocol::compat::Part;
 use plugyard_protocol::messages::Outcome;
-use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, decode};
+use plugyard_protocol::{Encoder, MAX_PAYLOAD, answer, check, decode};
 
 use crate::blocking::Blocking;
 use crate::call::Message;
@@ -20,7 +20,7 @@ use crate::item::{ItemId, RemoteItem};
 use crate::process::Process;
 use crate::registry::Registry;
 use crate::remote::Routes;
-use crate::reply::Reply;
+use crate::reply::{Reply, fail};
 use crate::slots;
 use crate::table::Row;
 use crate::version::Version;
@@ -73,9 +73,9 @@ impl Calls {
             return Err(error);
         };
         let caller = caller();
-        process.answer_later(Box::new(move |status, output| match status {
-            Status::OK => caller(status, output),
-            _ => caller(status, failed_in(label, String::from_utf8_lossy(output)).as_bytes()),
+        process.answer_later(Box::new(move |status, output| match check(status, output) {
+            Ok(()) => caller(status, output),
+            Err(error) => fail(failed_in(label, &error), caller),
         }));
         Ok(())
     }

@@ -204,14 +204,11 @@ impl Driver {
         let Executor { runtime, folders, libraries, status, state, .. } = &mut self.executor;
         folders.watcher = None;
         runtime.begin_change();
-        runtime.stopper.shut_down(
-            &Vec::from_iter(embedder.into_iter().chain(running)),
-            |feature| {
-                state.iter().for_each(|store| {
-                    store.keep(feature.id(), runtime.stopper.last_save(feature).as_ref())
-                });
-            },
-        );
+        runtime
+            .stopper
+            .shut_down(&Vec::from_iter(embedder.into_iter().chain(running)), |feature| {
+                state.iter_mut().for_each(|store| store.save_finally(feature))
+            });
         *state = None;
         runtime.end_change();
         runtime.server.descriptors.close_unclaimed(|_| false);

@@ -25,9 +25,7 @@ impl Endings {
         let Some(label) = self.futures.get(id).and_then(|(row, _)| row.label()) else { return };
         self.end(
             id,
-            result.map_err(|error| {
-                self.invoker.failure(label.feature, &error, failed_in(label, &error))
-            }),
+            result.map_err(|error| self.invoker.failure(label.feature, failed_in(label, &error))),
         );
     }
 
@@ -61,11 +59,7 @@ impl Endings {
                 Some((label, Purpose::Answers(..))) => {
                     let error = match feature.process().as_ref().and_then(|process| process.exit())
                     {
-                        Some(exit) => error!(
-                            Unavailable,
-                            "{}",
-                            failed_in(label, format_args!("its process {exit}"))
-                        ),
+                        Some(exit) => failed_in(label, &error!(Unavailable, "its process {exit}")),
                         None => error!(
                             Unavailable,
                             "{id} was stopped before it had answered {}, which did not finish within the `stop-timeout` of {timeout:?}",

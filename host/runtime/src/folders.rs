@@ -19,6 +19,8 @@ use serde_json::Value;
 pub struct FolderOptions {
     /// The plugin folders.
     pub folders: Vec<PathBuf>,
+    /// Those of them that may be missing, and whose plugins hide the ones of the same id in those before.
+    pub search_path: Vec<PathBuf>,
     /// The plugins that Cargo has built elsewhere.
     pub crates: Vec<CrateLibrary>,
     /// The preset, the variables and the flags.
@@ -54,9 +56,16 @@ impl FolderReader {
         environment: &str,
         watcher: Option<Watcher>,
     ) -> Result<Self, Error> {
-        options.folders.iter().try_for_each(|folder| check_folder(folder))?;
+        let is_excused =
+            |folder: &&PathBuf| options.search_path.contains(folder) && !folder.exists();
+        options
+            .folders
+            .iter()
+            .filter(|folder| !is_excused(folder))
+            .try_for_each(|folder| check_folder(folder))?;
         let (crates, environment) = (std::mem::take(&mut options.crates), environment.to_owned());
-        let (scanner, others, host_file_problem) = Default::default();
+        let (scanner, (others, host_file_problem)) =
+            (Scanner::with_search_path(options.search_path.clone()), Default::default());
         let mut reader =
             Self { options, watcher, scanner, linked, others, host_file_problem, environment };
         reader.set_crates(&crates);

@@ -4,14 +4,15 @@
 //! `Message`, which never waits: calls are bounded by their permits instead.
 
 use std::cell::Cell;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{
     Receiver, Select, Sender, TrySendError, bounded, select_biased, unbounded,
 };
 use plugyard_abi::{Buffer, Status};
+use plugyard_common::sync::lock;
 use plugyard_common::{Error, error};
 use plugyard_protocol::messages::{self, Post};
 
@@ -29,6 +30,10 @@ const CAPACITY: usize = 1_024;
 /// Of events larger than this, only a few may wait, which bounds the bytes too.
 const LARGE: usize = 64 << 10;
 const LARGE_CAPACITY: usize = 4;
+
+/// A thread that waits for the main thread gives up once that has been saving the thread's feature for
+/// this long. The thread may hold a lock in that state, and then neither would ever go on.
+const LONGEST_SAVE: Duration = Duration::from_millis(if cfg!(test) { 20 } else { 5_000 });
 
 thread_local! {
     /// Whether a stopping instance has turned this thread away.
@@ -89,6 +94,8 @@ pub(crate) struct ThreadLink {
     is_closed: AtomicBool,
     /// Whether the instance exchanges anything with a side whose types differ from its own.
     has_met_other_types: AtomicBool,
+    /// When the main thread began to save the instance's state, while it does.
+    saving_since: Mutex<Option<Instant>>,
 }
 
 /// The main thread's side of a [`ThreadLink`].
@@ -170,10 +177,33 @@ impl ThreadLink {
         let permit = Some(self.load.permit(self.instance.feature, 0)?);
         let call = Call::new(Caller::Thread(self.instance, reply), target, input);
         self.senders.messages.send(Message::Call(Call { permit, ..call }));
-        select_biased! {
-            recv(answered) -> answer => answer.map_err(|_| self.stopped()),
-            recv(self.closed) -> _ => answered.try_recv().map_err(|_| self.stopped()),
+        loop {
+            select_biased! {
+                recv(answered) -> answer => return answer.map_err(|_| self.stopped()),
+                recv(self.closed) -> _ => return answered.try_recv().map_err(|_| self.stopped()),
+                default(LONGEST_SAVE / 5) => self.check_save()?,
+            }
         }
+    }
+
+    /// Runs `save` on the main thread. It may need a lock that one of the instance's threads holds.
+    pub(crate) fn saving<T>(&self, save: impl FnOnce() -> T) -> T {
+        *lock(&self.saving_since) = Some(Instant::now());
+        let result = save();
+        *lock(&self.saving_since) = None;
+        result
+    }
+
+    fn check_save(&self) -> Result<(), Error> {
+        if lock(&self.saving_since).is_none_or(|since| since.elapsed() < LONGEST_SAVE) {
+            return Ok(());
+        }
+        Err(error!(
+            TimedOut,
+            "the main thread cannot answer, since it is stuck saving the state of {}\n\
+             help: release any lock on that state before a call or a dispatch",
+            self.instance.feature
+        ))
     }
 
     pub(crate) fn meet_other_types(&self) {
@@ -211,9 +241,12 @@ impl ThreadLink {
         let is_sent = match channel.try_send(message) {
             Ok(()) => true,
             Err(TrySendError::Disconnected(_)) => false,
-            Err(TrySendError::Full(message)) => select_biased! {
-                send(channel, message) -> sent => sent.is_ok(),
-                recv(release) -> _ => false,
+            Err(TrySendError::Full(message)) => loop {
+                select_biased! {
+                    send(channel, message) -> sent => break sent.is_ok(),
+                    recv(release) -> _ => break false,
+                    default(LONGEST_SAVE / 5) => self.check_save()?,
+                }
             },
         };
         self.senders.messages.wake();
@@ -251,6 +284,7 @@ impl Inbox {
             closed,
             is_closed: false.into(),
             has_met_other_types: false.into(),
+            saving_since: Mutex::default(),
         };
         let link = Arc::new(link);
         (link.clone(), LinkCloser { stopping: Some(stop).into(), closed: Some(close).into(), link })
@@ -331,6 +365,20 @@ mod tests {
         assert!(
             link.send_event(0, Buffer::default()).is_err()
                 && link.ask(Target::Request, &[]).is_err()
+        );
+    }
+
+    #[test]
+    fn a_thread_that_holds_a_lock_which_a_save_needs_stops_waiting_for_the_main_thread() {
+        let inbox = inbox();
+        let (link, _closer) = inbox.link("a");
+        (0..CAPACITY).for_each(|_| link.send_event(0, Buffer::default()).unwrap());
+        let errors = link.saving(|| {
+            [link.ask(Target::Request, &[]).err(), link.send_event(0, Buffer::default()).err()]
+        });
+        assert_eq!(
+            errors.map(|own| own.unwrap().kind()),
+            [plugyard_common::ErrorKind::TimedOut; 2]
         );
     }
 }

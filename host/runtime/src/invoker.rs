@@ -1,6 +1,5 @@
 //! The one way into a plugin's code.
 
-use std::fmt::Display;
 use std::sync::Arc;
 
 use plugyard_abi::lane::MAX_NESTING;
@@ -98,14 +97,15 @@ impl Invoker {
                  help: dispatch an event instead, or have {feature} wrap its own call in `cx.lend(self, ..)`",
                 self.chain_to(label),
             ),
-            _ => self.failure(row.owner.id(), &error, failed_in(label, &error)),
+            _ => self.failure(row.owner.id(), failed_in(label, &error)),
         })
     }
 
     /// An error of the feature `id`. Its panics are counted, whoever gets the error.
-    pub(crate) fn failure(&self, id: &str, error: &Error, mut message: String) -> Error {
-        message += diagnostics::advice_on(&message);
-        let error = error.with_message(message);
+    pub(crate) fn failure(&self, id: &str, error: Error) -> Error {
+        let message = error.to_string();
+        let error =
+            error.with_message(format_args!("{message}{}", diagnostics::advice_on(&message)));
         if error.direct_kind() == ErrorKind::Panicked {
             self.status.record_panic(id, (&error).into());
         }
@@ -124,8 +124,8 @@ impl Invoker {
     }
 }
 
-pub(crate) fn failed_in(Label { feature, action }: &Label, error: impl Display) -> String {
-    format!("{feature} failed in {action}: {error}")
+pub(crate) fn failed_in(Label { feature, action }: &Label, error: &Error) -> Error {
+    error.failed_in(feature, action)
 }
 
 #[cfg(test)]

@@ -48,6 +48,7 @@ pub mod logging;
 mod mailbox;
 mod notifier;
 mod observe;
+mod offers;
 mod phases;
 mod port;
 mod process;

@@ -36,6 +36,11 @@ pub(crate) fn provider(
         }
         [] if declares(&asker.id()) => return Ok(asker.id().to_owned()),
         [] => match everyone().find(declares) {
+            Some(other) if instances[other].is_embedder => format!(
+                "the {kind} `{name}` belongs to the program, which has no id that {} could require\n\
+                 help: give it one with `Builder::program`",
+                asker.id()
+            ),
             Some(other) => format!(
                 "the {kind} `{name}` belongs to {other}, which is no dependency of {}\n\
                  help: add `requires({other} = \"^{}\")` to `#[plugin]`",

@@ -32,17 +32,32 @@ impl Registry {
         self.instance(id.feature).filter(|instance| instance.link.instance == id)
     }
 
-    /// The slot or the hook of this key, if `asker` has declared it.
+    /// The slot or the hook of this key, if `asker` has declared it. The features that are linked into
+    /// a program are its own, so what they declare is too.
     pub(crate) fn own(&self, asker: &Instance, key: &Key) -> Result<ItemId, Error> {
-        let table = self.table.borrow();
-        let declaration = table.declaration(key).filter(|row| std::ptr::eq(&*row.owner, asker));
-        declaration.and_then(|row| Some(row.item?.0)).ok_or_else(|| {
-            let id = asker.id();
-            error!(
+        let (table, id) = (self.table.borrow(), asker.id());
+        let is_own = |owner: &Instance| {
+            std::ptr::eq(owner, asker) || asker.is_embedder && owner.file.is_linked()
+        };
+        let declaration = table.declaration(key);
+        declaration.filter(|row| is_own(&row.owner)).and_then(|row| Some(row.item?.0)).ok_or_else(|| match declaration {
+            Some(row) => error!(NotFound, "{id} cannot use {key}, which belongs to {}", row.owner.id()),
+            None if asker.is_embedder => error!(
                 NotFound,
-                "{id} has not declared {key}\nhelp: its owner calls `declare` in setup"
-            )
+                "the program has not declared {key}\nhelp: call `declare` in `Builder::setup`, or in a linked feature"
+            ),
+            None => error!(NotFound, "{id} has not declared {key}\nhelp: its owner calls `declare` in setup"),
         })
+    }
+
+    /// The key of the slot that `asker` means as its own.
+    pub(crate) fn own_slot(&self, asker: &Instance, name: &str) -> Key {
+        let (table, instances) = (self.table.borrow(), self.instances.borrow());
+        let key_of = |owner: &Instance| Key::new(Kind::Slot, Some(owner.id()), name);
+        let linked =
+            instances.values().take_while(|_| asker.is_embedder).filter(|own| own.file.is_linked());
+        let mut keys = [asker].into_iter().chain(linked.map(|own| &**own)).map(key_of);
+        keys.find(|key| table.declaration(key).is_some()).unwrap_or_else(|| key_of(asker))
     }
 
     pub(crate) fn own_hook(&self, asker: &Instance, name: &str) -> Result<ItemId, Error> {

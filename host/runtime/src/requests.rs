@@ -87,13 +87,14 @@ impl Requests {
                 reply.put(&asked.add(Kind::Slot, Some(&owner), item, Role::Fills)?)
             }
             Request::ReadSlot(name) => {
-                let slot = self.registry.own(asker, &Key::new(Kind::Slot, own, name))?;
+                let slot = self.registry.own(asker, &self.registry.own_slot(asker, name))?;
                 let values = self.registry.table.borrow()[slot].rows(Role::Fills).clone();
                 values.iter().try_for_each(|row| reply.put_encoded(&row.entry.value))
             }
             Request::WatchSlot(item) => {
-                self.registry.own(asker, &Key::new(Kind::Slot, own, &item.name))?;
-                reply.put(&asked.add(Kind::Slot, own, item, Role::Answers)?)
+                let key = self.registry.own_slot(asker, &item.name);
+                self.registry.own(asker, &key)?;
+                reply.put(&asked.add(Kind::Slot, key.scope.as_deref(), item, Role::Answers)?)
             }
 
             Request::DeclareHook(item) => {

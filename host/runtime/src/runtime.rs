@@ -5,6 +5,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
+use plugyard_planner::compat::LinkedFeature;
 use plugyard_planner::resolve::Location;
 use plugyard_protocol::Setting;
 
@@ -25,7 +26,6 @@ use crate::invoker::Invoker;
 use crate::notifier::LoopNotifier;
 use crate::observe::{EventTap, Interest, Observer};
 use crate::registry::Registry;
-use crate::relations;
 use crate::remote::{Remote, Routes, announce};
 use crate::requests::Requests;
 use crate::scheduler::Scheduler;
@@ -39,6 +39,7 @@ use crate::trace::{Trace, Tracer};
 use crate::trees::Trees;
 use crate::waiter::Waiter;
 use crate::watchdog::{WatchOptions, watched_stack};
+use crate::{offers, relations};
 
 /// The default of each time for which the host waits.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -248,6 +249,11 @@ impl Runtime {
         };
         let by_name = ByName { registry, events, scheduler, status, here };
         Self { by_name, server, starter, stopper, trees }
+    }
+
+    /// What the features that are linked into the program offer.
+    pub fn linked_features(&self) -> Vec<LinkedFeature> {
+        offers::linked_features(&self.server.registry)
     }
 
     /// Changes which events the observer sees.

@@ -132,8 +132,9 @@ impl Starter {
         let status = invoker.enter(instance.label("setup"), || {
             reply.fill(MAX_PAYLOAD, |reply| (code.setup)(main, threads, &input, reply))
         });
-        check(status, &reply)
-            .map_err(|error| invoker.failure(id, &error, format!("its setup failed: {error}")))
+        check(status, &reply).map_err(|error| {
+            invoker.failure(id, error.with_message(format_args!("its setup failed: {error}")))
+        })
     }
 
     fn call_run(&self, instance: &Rc<Instance>) -> Result<(), Error> {

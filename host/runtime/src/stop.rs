@@ -17,6 +17,7 @@ use crate::invoker::Invoker;
 use crate::port;
 use crate::registry::Registry;
 use crate::scheduler::Scheduler;
+use crate::table::Row;
 use crate::trees::Trees;
 use crate::waiter::Waiter;
 
@@ -60,7 +61,7 @@ impl Stopper {
         }
         for (feature, state) in features.iter().zip(&mut states).rev() {
             if may_have_changed {
-                *state = self.last_save(feature).or(state.take());
+                *state = self.last_save(feature).unwrap_or_default().or(state.take());
             }
             self.dispose(feature);
             may_have_changed = true;
@@ -75,7 +76,7 @@ impl Stopper {
         self.events.deliver_backlog(BATCH);
         let mut states = vec![None; features.len()];
         for (feature, state) in features.iter().zip(&mut states).rev() {
-            *state = self.last_save(feature);
+            *state = self.last_save(feature).unwrap_or_default();
             self.dispose(feature);
         }
         states
@@ -83,7 +84,11 @@ impl Stopper {
 
     /// Stops the whole application. What one feature dispatches as it goes reaches those still left.
     /// `before_disposal` is shown each in its turn.
-    pub(crate) fn shut_down(&self, features: &[Rc<Instance>], before_disposal: impl Fn(&Instance)) {
+    pub(crate) fn shut_down(
+        &self,
+        features: &[Rc<Instance>],
+        mut before_disposal: impl FnMut(&Instance),
+    ) {
         self.events.deliver_backlog(BATCH);
         self.stop_tasks(features);
         self.events.deliver_backlog(LAST_EVENTS);
@@ -152,16 +157,15 @@ impl Stopper {
     }
 
     pub(crate) fn save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
-        self.registry
-            .stage(feature, Stage::Save)
-            .map(|row| self.invoker.invoke_for(&row, &[], MAX_STATE).map(Rc::new))
-            .transpose()
+        let save =
+            |row: Rc<Row>| feature.link.saving(|| self.invoker.invoke_for(&row, &[], MAX_STATE));
+        Ok(self.registry.stage(feature, Stage::Save).map(save).transpose()?.map(Rc::new))
     }
 
     /// Comes after the disposal of its dependents, which may have called it one last time.
-    pub(crate) fn last_save(&self, feature: &Instance) -> Option<SavedState> {
+    pub(crate) fn last_save(&self, feature: &Instance) -> Result<Option<SavedState>, Error> {
         self.end_work(feature);
-        self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}")).ok()?
+        self.save(feature).inspect_err(|error| log::error!(target: feature.id(), "{error}"))
     }
 
     fn dispose(&self, feature: &Rc<Instance>) {

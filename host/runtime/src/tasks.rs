@@ -156,8 +156,8 @@ impl Tasks {
         let (status, reply, was_turned_away) =
             joined.unwrap_or((Status::PANICKED, Buffer::default(), false));
         let result = check(status, &reply).map(|()| reply);
-        let result = result
-            .map_err(|error| self.invoker.failure(owner.id(), &error, failed_in(label, &error)));
+        let result =
+            result.map_err(|error| self.invoker.failure(owner.id(), failed_in(label, &error)));
         let is_wanted = matches!(owner.phase.get(), Phase::Starting | Phase::Running);
         let mut answer = None;
         match (purpose, result) {

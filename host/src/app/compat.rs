@@ -7,7 +7,7 @@ use plugyard_common::catalog::{LoadError, PluginFile};
 use plugyard_common::problem::attach;
 use plugyard_common::{Error, ErrorKind, error};
 use plugyard_loader::Disk;
-use plugyard_planner::compat::{Comparison, Interface};
+use plugyard_planner::compat::{Comparison, Fit, Interface};
 use plugyard_planner::config::Settings;
 use plugyard_protocol::manifest::{MAIN, Manifest};
 use plugyard_runtime::{DEFAULT_TIMEOUT, EngineConfig, Isolator, Occasion, record_interface};
@@ -16,7 +16,8 @@ use super::console::{Console, start_log};
 use super::host_file::HostFile;
 use super::plan::inspect;
 
-/// Finds what has changed from the library `old` to the library `new`, and whether that is a break.
+/// Finds what has changed from the library `old` to the library `new`, and whether that is a break. The two
+/// may also be files with the [interface](crate::Interface) of a program.
 ///
 /// It loads each library in a child process, and runs its `setup` there in an empty temporary folder,
 /// with `settings` as for `--set`. The program must pass such a child on to [`serve_child`](super::serve_child).
@@ -27,6 +28,9 @@ pub fn compare(
     console: &'static dyn Console,
 ) -> Result<Comparison, Error> {
     start_log(console, <_>::default());
+    if [old, new].into_iter().any(is_json) {
+        return Ok(Comparison::new(&interface_of_program(old)?, &interface_of_program(new)?));
+    }
     let (before, after) = (manifest_of(old)?, manifest_of(new)?);
     if before.id != after.id {
         let (old, new) = (old.display(), new.display());
@@ -40,6 +44,38 @@ pub fn compare(
         &interface_of(old, before, &settings)?,
         &interface_of(new, after, &settings)?,
     ))
+}
+
+/// Finds whether a library can run in a program. It is loaded and set up as for [`compare`].
+pub fn fit(
+    library: &Path,
+    program: &crate::Interface,
+    settings: &[(String, String)],
+    console: &'static dyn Console,
+) -> Result<Fit, Error> {
+    start_log(console, <_>::default());
+    let settings = HostFile::default().sources(settings)?.read(&Disk, &[], MAIN)?;
+    Ok(Fit::new(&interface_of(library, manifest_of(library)?, &settings)?, &program.features))
+}
+
+fn is_json(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"))
+}
+
+fn interface_of_program(path: &Path) -> Result<Interface, Error> {
+    if !is_json(path) {
+        return Err(error!(
+            Mismatch,
+            "a library cannot be compared with the interface of a program\nhelp: to see whether it fits, use `--program FILE`"
+        ));
+    }
+    Interface::of_program(&crate::Interface::read(path)?.features).ok_or_else(|| {
+        error!(
+            Failed,
+            "the program of {} has no id\nhelp: give it one with `Builder::program`",
+            path.display()
+        )
+    })
 }
 
 fn manifest_of(path: &Path) -> Result<Manifest, Error> {

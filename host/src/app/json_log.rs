@@ -92,6 +92,8 @@ fn write_line(line: String) {
     // There is nowhere left to tell of a failure.
     drop(match OUTPUT.get() {
         Some(original) => lock(original).write_all(line.as_bytes()),
-        None => io::stderr().write_all(line.as_bytes()),
+        None if STARTED.is_completed() => io::stderr().write_all(line.as_bytes()),
+        // This is a child, whose host reads the pipe. Somebody may have left a line unfinished there.
+        None => io::stderr().write_all(format!("\n{line}").as_bytes()),
     });
 }

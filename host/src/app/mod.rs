@@ -24,18 +24,18 @@ mod systemd;
 
 pub use application::{Application, serve_child};
 pub use bundle::{Bundled, bundle};
-pub use compat::compare;
+pub use compat::{compare, fit};
 pub use console::{Console, Quiet};
 pub use control::connect;
 pub use json_log::log_failure;
 pub use options::{Dashboard, LogFormat, Options, Selection, TraceDetail};
 pub use plan::{Plan, PlannedFeature, inspect};
 pub use plugyard_admin::Client;
-pub use plugyard_cluster::{FeatureSelection, Method, Mode, Role};
-pub use plugyard_planner::compat::{Area, Comparison, Finding, Verdict};
+pub use plugyard_cluster::{FeatureSelection, Method};
+pub use plugyard_planner::compat::{Area, Comparison, Finding, Fit, Verdict};
 pub use plugyard_planner::config::{Leaf, split as split_key};
 pub use plugyard_planner::resolve::EnvironmentPlan;
-pub use plugyard_project::{CrateKind, create_crate};
+pub use plugyard_project::{CrateKind, create_crate, install_sdk};
 pub use plugyard_protocol::manifest::{
     BrowserKind, MAIN, Manifest, PanicStrategy, Requirement, Tier, is_valid_id,
 };

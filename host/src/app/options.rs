@@ -22,6 +22,8 @@ pub struct Selection {
     pub environment: Option<String>,
     /// Contextual environments, and the candidate for each.
     pub choices: Vec<(String, String)>,
+    /// For a [`Plan`](super::Plan), the program that is to run the folder.
+    pub program: Option<crate::Interface>,
 }
 
 /// The flags of `plugyard run`.

@@ -6,7 +6,6 @@ use std::rc::Rc;
 
 use plugyard_common::catalog::{Catalog, PluginFile};
 use plugyard_common::status::{Skipped, skipped_file, skipped_plugin};
-use plugyard_common::text::suggest;
 use plugyard_common::{AsProblem, Error, error};
 use plugyard_loader::{CrateLibrary, Disk, Scanner, check_folder, read_any_manifest};
 use plugyard_planner::resolve::{self, Candidate, EnvironmentPlan, Goal};
@@ -104,8 +103,12 @@ impl Plan {
         let environment = environment_of(selection.environment.as_deref().unwrap_or(MAIN));
         let settings =
             host_file.sources(&selection.settings)?.read(&Disk, &folders, environment)?;
-        let Catalog { plugins, broken, warnings, .. } =
-            Scanner::default().scan(&folders, &CrateLibrary::read(&crates));
+        let mut others = CrateLibrary::read(&crates);
+        let linked = selection.program.iter().flat_map(|program| &program.features);
+        others
+            .plugins
+            .splice(..0, linked.map(|own| Rc::new(PluginFile::linked(own.manifest.clone()))));
+        let Catalog { plugins, broken, warnings, .. } = Scanner::default().scan(&folders, &others);
         resolve::check_names(&plugins, &host_file.features)?;
         let mut plan = Self::resolve(&plugins, &host_file.features, host_file.choices())?;
 
@@ -122,22 +125,6 @@ impl Plan {
     /// The plan for the same files, were no feature named.
     pub(super) fn for_everything(&self) -> Result<Self, Error> {
         Self::resolve(&self.files, &[], self.choices.clone())
-    }
-
-    /// What an environment has come to, if it is contextual.
-    pub(super) fn candidate_of(&self, name: &str) -> Result<Option<String>, Error> {
-        let help = || suggest(name, self.environments.keys().map(String::as_str));
-        let environment = self
-            .environments
-            .get(name)
-            .ok_or_else(|| error!(NotFound, "there is no environment `{name}`{}", help()))?;
-        match environment.browser {
-            Some(kind) => Err(error!(
-                Failed,
-                "`{name}` is a browser's {kind}\nhelp: leave out `--env`, and open the link that is printed"
-            )),
-            None => Ok(environment.candidate.clone()),
-        }
     }
 
     fn resolve(

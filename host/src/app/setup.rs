@@ -1,31 +1,64 @@
-//! A host, as the options and `plugyard.toml` describe it. Every environment is made from one setup.
+//! A host, as the options and `plugyard.toml` describe it.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use plugyard_admin::ANYWHERE_LOCAL;
-use plugyard_cluster::{ClusterOptions, Configure, Isolation, Timeouts};
-use plugyard_common::{Error, error};
+use plugyard_common::Error;
 use plugyard_loader::platform::files;
 use plugyard_planner::DesiredState;
 use plugyard_planner::resolve::Location;
-use plugyard_runtime::{DEFAULT_CHECKPOINT, EngineConfig, StateOptions, logging};
+use plugyard_protocol::manifest::MAIN;
+use plugyard_runtime::logging::LogFilter;
+use plugyard_runtime::{DEFAULT_CHECKPOINT, EngineConfig, StateOptions};
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::console::{Console, start_log};
 use super::host_file::{HostFile, Seconds};
 use super::json_log::JsonLog;
-use super::options::{Dashboard, LogFormat, Options};
+use super::options::{Dashboard, LogFormat, Options, TraceDetail};
+use crate::facilities::Facilities;
+use crate::facilities::member::Extension;
 
-/// It is as it was at start, so that an environment that starts later agrees with the others.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub(super) struct HostSetup {
     pub(super) folder: PathBuf,
     /// With the options laid over it.
     pub(super) file: HostFile,
-    settings: Vec<(String, String)>,
-    pub(super) watches: bool,
+    watches: bool,
+}
+
+/// What is shown, and how. Each environment is told.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Output {
+    filter: LogFilter,
+    format: LogFormat,
+    trace: Option<TraceDetail>,
+}
+
+impl Output {
+    /// The console that the format calls for.
+    pub(super) fn console(&self, text: &'static dyn Console) -> &'static dyn Console {
+        if self.format == LogFormat::Json { &JsonLog } else { text }
+    }
+
+    /// Starts the log, and has the host of `config` show its traces.
+    pub(super) fn start(&self, text: &'static dyn Console, config: &mut EngineConfig) {
+        let console = self.console(text);
+        start_log(console, self.filter.clone());
+        if let Some(detail) = self.trace {
+            config.runtime.tracer = Some(Box::new(move |entries| console.trace(entries, detail)));
+        }
+    }
+
+    /// Does that in an environment that another host has started.
+    pub(super) fn extension(console: &'static dyn Console) -> Extension {
+        Arc::new(move |output, config| {
+            Self::deserialize(output).unwrap_or_default().start(console, config)
+        })
+    }
 }
 
 impl HostSetup {
@@ -63,68 +96,78 @@ impl HostSetup {
         }
         Ok(Self {
             folder: absolute(folder),
-            settings: options.selection.settings.clone(),
             watches: !(options.no_watch || options.once || is_bundle || file.watch == Some(false)),
             file,
         })
     }
 
-    /// The console that the format of the log calls for.
-    pub(super) fn console(&self, text: &'static dyn Console) -> &'static dyn Console {
-        if self.file.log_format == Some(LogFormat::Json) { &JsonLog } else { text }
+    pub(super) fn output(&self) -> Output {
+        let HostFile { log, log_format, trace, .. } = &self.file;
+        Output {
+            filter: log.clone().unwrap_or_default(),
+            format: log_format.unwrap_or_default(),
+            trace: *trace,
+        }
     }
 
-    pub(super) fn start_log(&self, console: &'static dyn Console) {
-        start_log(console, self.file.log.clone().unwrap_or_default());
-    }
-
-    /// The host of the environment at `address`, on this thread.
+    /// The engine of the first host, on this thread.
     pub(super) fn engine(
         &self,
-        address: &str,
-        console: &'static dyn Console,
+        Options { selection, .. }: &Options,
     ) -> Result<EngineConfig, Error> {
         let (file, mut config) = (&self.file, EngineConfig::default());
+        let address = selection.environment.as_deref().unwrap_or(MAIN).to_owned();
         config.desired = DesiredState {
-            here: Location { address: address.to_owned(), candidate: None },
+            here: Location { address, candidate: None },
             named: file.features.clone(),
             choices: file.choices(),
             isolated: file.isolate.iter().cloned().collect(),
-            max_restarts: file.max_restarts.unwrap_or(10),
             is_strict: file.strict,
             watches: self.watches,
             ..DesiredState::default()
         };
         (config.folders.folders, config.folders.sources) =
-            (vec![self.folder.clone()], file.sources(&self.settings)?);
+            (vec![self.folder.clone()], file.sources(&selection.settings)?);
         (config.runtime.stop_timeout, config.runtime.watchdog) =
             (file.stop_timeout.0, file.watchdog.0);
-        if let Some(detail) = file.trace {
-            config.runtime.tracer = Some(Box::new(move |entries| console.trace(entries, detail)));
-        }
         config.runtime.measures_time = file.dashboard.or(file.metrics).is_some();
         let checkpoint = file.checkpoint.map_or(DEFAULT_CHECKPOINT, |own| own.0);
         config.state = file.state.clone().map(|folder| StateOptions { folder, checkpoint });
         config.libraries.copies.clone_from(&file.copies);
-        config.libraries.isolator = Some(Box::new(Isolation {
-            timeouts: Timeouts::new(file.isolate_timeout.map(|own| own.0), file.watchdog.0),
-            copies: file.copies.clone(),
-            scratch: None,
-            controller: config.controller(),
-        }));
         Ok(config)
     }
 
-    pub(super) fn cluster(&self, console: &'static dyn Console) -> ClusterOptions {
-        ClusterOptions {
-            mode: self.file.mode.unwrap_or_default(),
-            modes: self.file.per_environment(|own| own.mode),
-            instances: self.file.per_environment(|own| own.instances),
-            call_timeout: self.file.call_timeout.0,
-            has_dashboard: self.file.dashboard.is_some(),
-            host_options: serde_json::to_value(self).unwrap_or_default(),
-            configure: configure_member(console),
+    pub(super) fn facilities(
+        &self,
+        options: &Options,
+        console: &'static dyn Console,
+    ) -> Facilities {
+        let (file, mut facilities) = (&self.file, Facilities::default());
+        let Facilities { admin, cluster, project } = &mut facilities;
+        let environment = options.selection.environment.as_deref();
+        (cluster.is_wanted, cluster.stands_alone) =
+            (true, environment.is_some() || options.nats.is_some());
+        (cluster.mode, cluster.nats) = (file.mode.unwrap_or_default(), options.nats.clone());
+        (cluster.modes, cluster.instances) =
+            (file.per_environment(|own| own.mode), file.per_environment(|own| own.instances));
+        (cluster.call_timeout, cluster.isolate_timeout) =
+            (Some(file.call_timeout.0), file.isolate_timeout.map(|own| own.0));
+        (cluster.max_restarts, cluster.has_dashboard) =
+            (file.max_restarts, file.dashboard.is_some());
+        cluster.extension = Some((Output::extension(console), json!(self.output())));
+
+        (admin.control, admin.shares_folder) = (Some(file.control.clone()), options.nats.is_some());
+        if file.control.is_none() {
+            admin.on_control_failure = Some(Box::new(|error| console.warning(&error.to_string())));
         }
+        (admin.dashboard, admin.metrics) = (file.dashboard, file.metrics);
+        admin.pages =
+            (environment.is_none_or(|own| own == MAIN) && !options.once).then_some(file.pages);
+
+        // The dashboard offers every feature.
+        project.builds_fixtures = file.dashboard.is_some();
+        project.echo = Some(Arc::new(|text| console.compiler_output(text)));
+        facilities
     }
 
     /// Crashes are remembered for each folder, since the same build may be fine in another. Only the
@@ -136,16 +179,4 @@ impl HostSetup {
             blake3::hash(self.folder.canonicalize().ok()?.as_os_str().as_encoded_bytes());
         Some(markers.join(&application.to_hex()[..16]))
     }
-}
-
-/// Describes the host of an environment that another has started.
-pub(super) fn configure_member(console: &'static dyn Console) -> Configure {
-    Arc::new(move |setup, address| {
-        let setup = HostSetup::deserialize(setup)
-            .map_err(|error| error!(Failed, "the flags cannot be passed on: {error}"))?;
-        let console = setup.console(console);
-        setup.start_log(console);
-        logging::enter_environment(address);
-        setup.engine(address, console)
-    })
 }

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use plugyard::app::{self, Dashboard, LogFilter, Mode, Options, Role, TraceDetail, is_valid_id};
+use plugyard::Mode;
+use plugyard::app::{self, Dashboard, LogFilter, Options, TraceDetail, is_valid_id};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -77,6 +78,16 @@ pub(super) enum Command {
         /// Make a contract crate, for plugins to share
         #[arg(long)]
         contract: bool,
+        /// Make a program that runs plugins
+        #[arg(long, conflicts_with = "contract")]
+        program: bool,
+    },
+    /// Give a workspace this command's copy of the Plugyard crates, as after a clone or an upgrade
+    #[command(after_help = "Example:\n  git clone URL greeter\n  plugyard sdk greeter")]
+    Sdk {
+        /// The workspace, or a folder in it
+        #[arg(default_value = ".")]
+        dir: PathBuf,
     },
     /// Show what would run, in which order, and what would be skipped. No plugin code runs
     #[command(after_help = "Example:\n  plugyard check plugins --json")]
@@ -108,10 +119,14 @@ pub(super) enum Command {
         after_help = "Example:\n  plugyard compat deployed/libstats.so target/release/libstats.so"
     )]
     Compat {
-        /// The library that is in use
+        /// The library that is in use, or the .json file with the interface of a program
         old: PathBuf,
-        /// The library that is to replace it
-        new: PathBuf,
+        /// The one that is to replace it
+        #[arg(required_unless_present = "program", conflicts_with = "program")]
+        new: Option<PathBuf>,
+        /// Show whether the one library fits the program that has written this interface
+        #[arg(long, value_name = "FILE")]
+        program: Option<PathBuf>,
         /// Set one key for both setups; may be repeated
         #[arg(long, value_name = "ID.KEY=VALUE", value_parser = assignment)]
         set: Vec<(String, String)>,
@@ -122,6 +137,7 @@ pub(super) enum Command {
     /// Otherwise the plugins are loaded for their defaults, but none is set up.
     #[command(after_help = "Example:\n  plugyard config plugins --config production")]
     #[command(mut_arg("dir", |dir| dir.required(false).default_value(".")))]
+    #[command(mut_arg("program", |program| program.hide(true)))]
     Config(PlanFlags),
     #[command(flatten)]
     Remote(Request),
@@ -133,10 +149,6 @@ pub(super) enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-    #[command(name = Role::IsolatedPlugin.subcommand(), hide = true)]
-    Isolated { address: String },
-    #[command(name = Role::ForkedEnvironment.subcommand(), hide = true)]
-    Forked { address: String },
 }
 
 #[derive(Debug, Subcommand)]
@@ -246,6 +258,9 @@ pub(super) struct PlanFlags {
     /// Build the plugin crates in it first, as `start` does
     #[arg(long)]
     pub(super) build: bool,
+    /// Plan for the program that has written this interface
+    #[arg(long, value_name = "FILE")]
+    pub(super) program: Option<PathBuf>,
     #[command(flatten)]
     pub(super) selection: Selection,
 }

@@ -19,14 +19,45 @@ pub(super) fn print(
     if shared.json {
         output::json(&comparison);
     } else {
-        for findings in comparison.changes.chunk_by(|one, next| heading(one) == heading(next)) {
-            out(format_args!("{STRONG}{}{STRONG:#}", plain(heading(&findings[0]))));
-            findings.iter().for_each(print_finding);
-        }
+        print_findings(&comparison.changes);
         out(if comparison.changes.is_empty() { "nothing has changed\n" } else { "" });
         out(conclusion(&comparison));
     }
     Ok(if comparison.hides_break { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+pub(super) fn print_fit(
+    library: &Path,
+    program: &Path,
+    settings: &[(String, String)],
+    shared: &Shared,
+) -> Outcome {
+    let fit = app::fit(
+        library,
+        &plugyard::Interface::read(program)?,
+        settings,
+        &super::terminal::Terminal,
+    )?;
+    if shared.json {
+        output::json(&fit);
+    } else {
+        print_findings(&fit.problems);
+        let (style, verb) = if fit.fits { (GOOD, "fits") } else { (BAD, "does not fit") };
+        let doubt = if fit.fits && !fit.problems.is_empty() {
+            ", as far as that could be checked"
+        } else {
+            ""
+        };
+        out(format_args!("{} {} {style}{verb}{style:#} the program{doubt}", fit.id, fit.version));
+    }
+    Ok(if fit.fits { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn print_findings(findings: &[Finding]) {
+    for findings in findings.chunk_by(|one, next| heading(one) == heading(next)) {
+        out(format_args!("{STRONG}{}{STRONG:#}", plain(heading(&findings[0]))));
+        findings.iter().for_each(print_finding);
+    }
 }
 
 fn heading(Finding { area, name, .. }: &Finding) -> String {

@@ -10,7 +10,7 @@ use super::terminal::Terminal;
 use super::{Outcome, plan};
 
 pub(super) fn print(flags: &PlanFlags, shared: &Shared) -> Outcome {
-    let (PlanFlags { dir, build, selection }, mut options) = (flags, Options::default());
+    let (PlanFlags { dir, build, selection, .. }, mut options) = (flags, Options::default());
     options.selection.environment.clone_from(&selection.env);
     let has_flags = *build || options.selection != selection.into();
     let leaves: Vec<Leaf> = match app::connect(Some(dir), shared.control.as_deref()) {

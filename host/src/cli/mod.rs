@@ -17,7 +17,7 @@ use std::process::ExitCode;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
-use plugyard::app::{self, Application, Dashboard, Role};
+use plugyard::app::{self, Application, Dashboard};
 use plugyard::{Error, Problem};
 use plugyard_common::error;
 use serde_json::json;
@@ -28,6 +28,11 @@ type Outcome = Result<ExitCode, Error>;
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
+    if let Some(outcome) = app::serve_child(&Terminal) {
+        return outcome
+            .inspect_err(|error| output::error(error))
+            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let (is_json, outcome) = match Cli::try_parse() {
         Ok(cli) => (cli.shared.json, perform(cli)),
         Err(usage) if usage.use_stderr() => {
@@ -65,31 +70,26 @@ fn perform(Cli { command, shared }: Cli) -> Outcome {
             open(dir, hosting.into_options(&shared, Dashboard::On))?.build_and_run().map(success)
         }
         Command::Build { dir, bundling } => project::build(&dir, bundling, &shared),
-        Command::New { name, contract } => project::create(&name, contract),
+        Command::New { name, contract, program } => project::create(&name, contract, program),
+        Command::Sdk { dir } => project::install_sdk(&dir),
         Command::Check(flags) => plan::check(&flags, &shared),
         Command::Graph { flags, format } => graph::print(&flags, format, &shared),
         Command::Inspect { file } => plan::inspect(&file, &shared),
-        Command::Compat { old, new, set } => compat::print(&old, &new, &set, &shared),
+        Command::Compat { old, new: Some(new), set, .. } => {
+            compat::print(&old, &new, &set, &shared)
+        }
+        Command::Compat { old, program, set, .. } => {
+            compat::print_fit(&old, &program.unwrap_or_default(), &set, &shared)
+        }
         Command::Config(flags) => config::print(&flags, &shared),
         Command::Completions { shell } => completions(shell),
-        Command::Isolated { address } => {
-            app::serve_child(Role::IsolatedPlugin, &address, &Terminal).map(success)
-        }
-        Command::Forked { address } => {
-            app::serve_child(Role::ForkedEnvironment, &address, &Terminal).map(success)
-        }
         Command::Remote(request) => remote::send(request, &shared),
     }
 }
 
 fn completions(shell: clap_complete::Shell) -> Outcome {
-    // The generators would offer the hidden commands too.
-    let whole = Cli::command();
-    let shown = whole.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-    let command = clap::Command::new("plugyard").version(env!("CARGO_PKG_VERSION"));
-    let mut command = command.args(whole.get_arguments()).subcommands(shown);
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command, "plugyard", &mut script);
+    clap_complete::generate(shell, &mut Cli::command(), "plugyard", &mut script);
     output::out(String::from_utf8_lossy(&script).trim_end());
     Ok(ExitCode::SUCCESS)
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use plugyard::app::{self, EnvironmentPlan, Manifest, PanicStrategy, Plan, PlannedFeature};
-use plugyard::{Error, Skipped};
+use plugyard::{Error, Interface, Skipped};
 use plugyard_common::text::file_name;
 
 use super::Outcome;
@@ -12,10 +12,14 @@ use super::args::{PlanFlags, Shared};
 use super::output::{self, DOUBTFUL, FAINT, STRONG, block, plain};
 use super::terminal::Terminal;
 
-pub(super) fn plan(PlanFlags { dir, build, selection }: &PlanFlags) -> Result<Plan, Error> {
+pub(super) fn plan(
+    PlanFlags { dir, build, program, selection }: &PlanFlags,
+) -> Result<Plan, Error> {
+    let mut selection = app::Selection::from(selection);
+    selection.program = program.as_ref().map(Interface::read).transpose()?;
     match build {
-        true => Plan::after_build(dir, &selection.into(), &Terminal),
-        false => Plan::new(dir, &selection.into(), &Terminal),
+        true => Plan::after_build(dir, &selection, &Terminal),
+        false => Plan::new(dir, &selection, &Terminal),
     }
 }
 
@@ -62,6 +66,13 @@ pub(super) fn check(flags: &PlanFlags, shared: &Shared) -> Outcome {
             plan.features.len(),
             plan.skipped.len()
         ));
+        if flags.program.is_none()
+            && plan.skipped.iter().any(|own| own.kind == "missing_dependency")
+        {
+            output::err(
+                "note: if a program supplies what is missing, name the file of its interface with `--program`",
+            );
+        }
         if plan.has_settings {
             output::err(
                 "note: checking the keys and values of the settings takes plugin code; `plugyard config` does that",

@@ -1,4 +1,4 @@
-//! `new` and `build`.
+//! `new`, `sdk` and `build`.
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -11,8 +11,10 @@ use super::args::{Bundling, Shared};
 use super::output::{self, GOOD, out, plain};
 use super::terminal::Terminal;
 
-pub(super) fn create(name: &str, is_contract: bool) -> Outcome {
-    let (kind, what, next) = if is_contract {
+pub(super) fn create(name: &str, is_contract: bool, is_program: bool) -> Outcome {
+    let (kind, what, next) = if is_program {
+        (CrateKind::Program, "program", format!("run it with `cargo run` in ./{name}"))
+    } else if is_contract {
         (
             CrateKind::Contract,
             "contract",
@@ -30,6 +32,15 @@ pub(super) fn create(name: &str, is_contract: bool) -> Outcome {
     out(format_args!(
         "{GOOD}created{GOOD:#} the {what} ./{name}{}\n  {next}",
         joined.unwrap_or_default()
+    ));
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(super) fn install_sdk(folder: &Path) -> Outcome {
+    let root = app::install_sdk(folder)?;
+    out(format_args!(
+        "{GOOD}installed{GOOD:#} the Plugyard crates in the workspace {}",
+        plain(root.display())
     ));
     Ok(ExitCode::SUCCESS)
 }

@@ -153,8 +153,10 @@ fn each_way_of_firing_a_hook_takes_handlers_of_every_kind() -> Result {
     assert_eq!((TAX.parallel(&cx, &5)?, TAX.waterfall(&cx, &5)?), (vec![10, 6, 15], 21));
     assert_eq!(TAX.sync(&cx, &5)?, [10]);
     assert_eq!(test.in_thread(move || TAX.waterfall(&handle, &5))??, 21);
-    let stranger = TAX.serie_async(test.cx(), &5);
-    assert_has(test.block_on(stranger)?.unwrap_err(), ["has not declared the hook `shop.tax`"]);
+    let by_the_program = TAX.serie_async(test.cx(), &5);
+    assert_eq!(test.block_on(by_the_program)??, [10, 6, 15]);
+    let undeclared = Hook::<u64, u64>::new("other").serie_async(&cx, &5);
+    assert_has(test.block_on(undeclared)?.unwrap_err(), ["has not declared the hook `other`"]);
     Ok(())
 }
 

@@ -27,8 +27,11 @@ unsafe impl std::alloc::GlobalAlloc for Offset {
     }
 }"#;
 
+/// Is held by whoever builds in `target`.
+pub(crate) static TARGET: std::sync::Mutex<()> = std::sync::Mutex::new(());
+
 /// Shared between runs, so that only the first builds the SDK's dependencies.
-fn target() -> &'static Path {
+pub(crate) fn target() -> &'static Path {
     Path::new(concat!(env!("CARGO_TARGET_TMPDIR"), "/development"))
 }
 
@@ -43,7 +46,7 @@ fn cargo(yard: &Yard, words: &str) -> Output {
     .exited(0)
 }
 
-fn edit(path: &Path, from: &str, to: &str) {
+pub(crate) fn edit(path: &Path, from: &str, to: &str) {
     let text = fs::read_to_string(path).unwrap();
     assert_has(&text, [from]);
     fs::write(path, text.replace(from, to)).unwrap();
@@ -58,7 +61,7 @@ fn greet(host: &Process, id: &str) -> String {
 
 #[test]
 fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save() {
-    let yard = Yard::new([]);
+    let (_turn, yard) = (TARGET.lock(), Yard::new([]));
     yard.cli("new greeter").exited(0);
     let manifest = yard.path("greeter/Cargo.toml");
     fs::write(
@@ -82,6 +85,7 @@ fn a_new_crate_builds_passes_its_test_runs_in_another_host_and_reloads_on_save()
     another_profile_and_allocator_take_over_the_state(&yard, &host);
     drop(host);
     yard.cli("run plugins --once --strict").exited(0);
+    a_program_rebuilds_on_save_isolates_and_serves_the_dashboard(&yard);
     start_follows_the_sources(&yard);
     build_compiles_for_release_or_leaves_the_bundle_as_it_was(&yard);
     a_host_of_a_later_version_runs_the_library_as_it_was_built(&yard);
@@ -97,12 +101,16 @@ fn main() -> Result<(), plugyard::Error> {
 /// Gives the crate's own copy of Plugyard the version numbers of a later release.
 fn a_host_of_a_later_version_runs_the_library_as_it_was_built(yard: &Yard) {
     let sdk = yard.path("greeter/.plugyard-sdk");
-    let of_host =
-        ["", "common", "loader", "planner", "runtime"].map(|own| sdk.join("host").join(own));
+    let of_host = ["", "admin", "cluster", "common", "loader", "planner", "project", "runtime"]
+        .map(|own| sdk.join("host").join(own));
     let of_api = ["", "macros", "protocol"].map(|own| sdk.join("plugin-api").join(own));
     for folder in of_host.iter().chain(&of_api) {
         let today = format!("{}\"", env!("CARGO_PKG_VERSION"));
         edit(&folder.join("Cargo.toml"), &today, "99.0.0\"");
+    }
+    for name in ["plugyard", "plugyard-api"] {
+        let line = |version| format!(r#"{name} = {{ version = "{version}""#);
+        edit(&yard.path("greeter/Cargo.toml"), &line(env!("CARGO_PKG_VERSION")), &line("99.0.0"));
     }
     edit(&sdk.join("plugin-api/abi/Cargo.toml"), "\nversion = \"1.", "\nversion = \"1.9");
     fs::write(yard.path("greeter/src/lib.rs"), "").unwrap();
@@ -146,6 +154,23 @@ fn another_profile_and_allocator_take_over_the_state(yard: &Yard, host: &Process
     assert_has(yard.cli("check plugins").exited(0).stderr, [warning]);
 }
 
+fn a_program_rebuilds_on_save_isolates_and_serves_the_dashboard(yard: &Yard) {
+    let mut command = yard.program(env!("CARGO_BIN_EXE_workbench-under-test"), "greeter greeter");
+    command.env("CARGO_TARGET_DIR", target());
+    let host = yard.spawn(command);
+    let link = host.link("dashboard");
+    let (address, path) = link["http://".len()..].split_once('/').unwrap();
+    assert_has(http(address, &format!("GET /{path} HTTP/1.0\r\nhost: {address}"), ""), ["200 OK"]);
+    let child = host.child_of("greeter", None);
+    greet(&host, "greeter");
+    let source = yard.path("greeter/src/lib.rs");
+    edit(&source, "\"Hello, ", "\"Hi, ");
+    host.child_of("greeter", Some(child));
+    assert_eq!(greet(&host, "greeter"), "Hi, you! That makes 2.");
+    drop(host);
+    edit(&source, "\"Hi, ", "\"Hello, ");
+}
+
 fn start_follows_the_sources(yard: &Yard) {
     let mut command = yard.command("start greeter");
     command.env("CARGO_TARGET_DIR", target());
@@ -163,7 +188,8 @@ fn start_follows_the_sources(yard: &Yard) {
     assert_eq!(greet(&host, "greeter"), "Hello, you! That makes 12.");
 
     for (from, to) in [("0.1.0", "0.2.0"), ("0.2.0", "0.1.0")] {
-        edit(&yard.path("greeter/Cargo.toml"), from, to);
+        let line = |version| format!("\nversion = \"{version}\"");
+        edit(&yard.path("greeter/Cargo.toml"), &line(from), &line(to));
         host.wait_until(|| host.feature("greeter")["version"] == to);
     }
 

@@ -38,6 +38,7 @@ mod monitoring;
 mod nats;
 mod platforms;
 mod problems;
+mod program;
 mod promises;
 #[cfg(unix)]
 mod rebuilding;
@@ -47,6 +48,8 @@ mod serving;
 mod slots;
 mod state;
 mod support;
+#[cfg(unix)]
+mod third_party;
 #[cfg(unix)]
 mod trouble;
 mod types;

@@ -83,6 +83,21 @@ fn each_environment_saves_its_last_word_at_an_orderly_stop() {
 }
 
 #[test]
+fn a_last_state_that_is_not_saved_or_not_written_fails_the_host_in_any_environment() {
+    let fails_with = |yard: &Yard, flags: &str, kind: &str| {
+        let output =
+            yard.cli(&format!("run plugins --state state --once --json {flags}")).exited(1);
+        assert_has(output.stdout, [&format!("\"{kind}\"")]);
+    };
+    fails_with(&Yard::new([counter().on("save", "panic")]), "--log off", "state_not_saved");
+    let yard = Yard::new([counter().lives_in("main x")]);
+    fs::create_dir_all(yard.path("state/x/a.state.new/obstacle")).unwrap();
+    for mode in ["same-server", "forked"] {
+        fails_with(&yard, &format!("--mode {mode}"), "state_not_written");
+    }
+}
+
+#[test]
 fn a_file_that_is_damaged_or_does_not_fit_is_named_and_kept_until_it_is_mended_or_set_aside() {
     let yard = Yard::new([counter().on("pre-run", "count"), probe("b")]);
     run_once(&yard, "");
@@ -181,20 +196,13 @@ fn a_kill_at_any_moment_leaves_the_last_good_value() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_disk_that_takes_nothing_more_leaves_the_last_good_value_and_is_tried_again() {
-    use std::process::{Command, Stdio};
-
     use rustix::process::{Resource, Rlimit, prlimit};
 
     let yard = Yard::new([counter()]);
     // A limit on the size of files cuts a write short as a full disk does, and needs no privileges.
-    let (inner, mut command) = (yard.command("run"), Command::new("sh"));
+    let mut command = yard.program("sh", "-c");
     let script = r#"trap '' XFSZ; exec "$0" run plugins --state state --checkpoint 0.01 --log off"#;
-    command
-        .args(["-c", script])
-        .arg(inner.get_program())
-        .current_dir(yard.path(""))
-        .stdin(Stdio::null());
-    command.envs(inner.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    command.args([script, env!("CARGO_BIN_EXE_plugyard-under-test")]);
     let mut host = yard.spawn(command);
     let (pid, is_failing) =
         (host.pid(), || host.status()["problems"][0]["kind"] == "state_not_written");

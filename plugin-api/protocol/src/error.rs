@@ -8,7 +8,11 @@ use std::sync::Arc;
 
 use plugyard_abi::{Sink, Status};
 
-use crate::PayloadError;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::revision::is_host_of_first_release;
+use crate::{Encoder, PayloadError, decode, encode};
 
 /// Any error. `?` makes one from other errors, and `.into()` from a string.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -16,7 +20,9 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// Why the host, or a feature reached through it, did not do what was asked.
 ///
 /// Its [kind](Self::kind) survives `?`: when a feature returns one of these, alone or as the source
-/// of an error of its own, the feature's caller gets the same kind.
+/// of an error of its own, the feature's caller gets the same kind. So do its [summary](Self::summary),
+/// the [feature](Self::feature) in which it began, and a [typed](Self::typed) value, through any number
+/// of features. It displays as the whole story, for a log.
 #[derive(Clone)]
 pub struct Error(Box<Inner>);
 
@@ -26,9 +32,23 @@ struct Inner {
     message: String,
     /// Whether a feature's own code has returned it, so that the kind is not about that feature.
     is_passed_on: bool,
+    origin: Option<Origin>,
     /// The host's value for the problem. It does not cross the boundary.
     detail: Option<Arc<dyn Any + Send + Sync + RefUnwindSafe + UnwindSafe>>,
 }
+
+/// How an error began, and the way that it has come. It follows the message in a reply.
+#[derive(Clone, Serialize, Deserialize)]
+struct Origin {
+    summary: String,
+    /// The name of a type, and a value of it.
+    value: Option<(String, Vec<u8>)>,
+    /// Each feature that has failed, and in what, the innermost first.
+    calls: Vec<(String, String)>,
+}
+
+/// Parts the message of a reply from its origin. UTF-8 has no such byte.
+const SEPARATOR: u8 = 0xff;
 
 /// The kinds of [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,13 +95,68 @@ impl Error {
     #[cold]
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
         let message = message.to_string();
-        Self(Box::new(Inner { kind, message, is_passed_on: false, detail: None }))
+        Self(Box::new(Inner { kind, message, is_passed_on: false, origin: None, detail: None }))
+    }
+
+    /// An error that carries `value` to whoever gets it, for [`downcast`](Self::downcast).
+    ///
+    /// ```
+    /// # use plugyard_protocol::Error;
+    /// #[derive(Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+    /// struct OutOfStock(String);
+    ///
+    /// impl std::fmt::Display for OutOfStock {
+    ///     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+    ///         write!(f, "there is no {} left", self.0)
+    ///     }
+    /// }
+    ///
+    /// let error = Error::typed(OutOfStock("tea".to_owned()));
+    /// assert_eq!(error.summary(), "there is no tea left");
+    /// assert_eq!(error.downcast(), Some(OutOfStock("tea".to_owned())));
+    /// ```
+    pub fn typed<T: Serialize + Display>(value: T) -> Self {
+        let mut error = Self::new(ErrorKind::Failed, &value);
+        let value = encode(&value).ok().map(|bytes| (short_name::<T>().to_owned(), bytes.to_vec()));
+        error.0.origin =
+            Some(Origin { summary: error.0.message.clone(), value, calls: Vec::new() });
+        error
     }
 
     /// What kind of thing went wrong.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }
+
+    /// One line for the program's own users: what the feature in which it began has said, or that this
+    /// has crashed.
+    pub fn summary(&self) -> &str {
+        let text = self.0.origin.as_ref().map_or(&self.0.message, |origin| &origin.summary);
+        text.lines().next().unwrap_or_default()
+    }
+
+    /// The id of the feature that has first returned it, or has panicked. `None` if the host has refused the call.
+    pub fn feature(&self) -> Option<&str> {
+        self.calls().last().map(|(feature, _)| feature)
+    }
+
+    /// The calls that it has ended, outermost first: the id of each feature, and its method, handler or hook.
+    pub fn calls(&self) -> impl Iterator<Item = (&str, &str)> {
+        let calls = self.0.origin.iter().flat_map(|origin| origin.calls.iter().rev());
+        calls.map(|(feature, action)| (&**feature, &**action))
+    }
+
+    /// The value that was given to [`typed`](Self::typed), if its type has the name of `T` and fits that.
+    pub fn downcast<T: DeserializeOwned>(&self) -> Option<T> {
+        let (name, bytes) = self.0.origin.as_ref()?.value.as_ref()?;
+        decode(bytes).ok().filter(|_| name == short_name::<T>())
+    }
+}
+
+/// Without its path, which differs from one crate to another.
+fn short_name<T>() -> &'static str {
+    let name = std::any::type_name::<T>();
+    name.split('<').next().and_then(|path| path.rsplit("::").next()).unwrap_or(name)
 }
 
 #[doc(hidden)]
@@ -95,6 +170,24 @@ impl Error {
     #[cold]
     pub fn with_message(&self, message: impl Display) -> Self {
         Self(Box::new(Inner { message: message.to_string(), ..(*self.0).clone() }))
+    }
+
+    /// The same error, as the caller of `feature` gets it.
+    #[cold]
+    pub fn failed_in(&self, feature: &str, action: &str) -> Self {
+        let mut error = self.with_message(format_args!("{feature} failed in {action}: {self}"));
+        let summary = || match self.direct_kind() {
+            ErrorKind::Panicked => format!("the plugin `{feature}` has crashed"),
+            _ => self.summary().to_owned(),
+        };
+        let begin = || Origin { summary: summary(), value: None, calls: Vec::new() };
+        error
+            .0
+            .origin
+            .get_or_insert_with(begin)
+            .calls
+            .push((feature.to_owned(), action.to_owned()));
+        error
     }
 
     /// Attaches a value, for [`detail`](Self::detail) to find.
@@ -111,7 +204,7 @@ impl Error {
         (&**self.0.detail.as_ref()? as &dyn Any).downcast_ref()
     }
 
-    /// An author's error, with its causes. Only the text and the kind cross the boundary.
+    /// An author's error, with its causes. Only the text, the kind and the origin cross the boundary.
     #[cold]
     pub fn from_author(error: BoxError) -> Self {
         let mut message = error.to_string();
@@ -128,6 +221,7 @@ impl Error {
             kind,
             message,
             is_passed_on: kind != ErrorKind::Failed,
+            origin: chain().find_map(|cause| cause.downcast_ref::<Self>()?.0.origin.clone()),
             detail: None,
         }))
     }
@@ -164,6 +258,11 @@ impl From<PayloadError> for Error {
     }
 }
 
+/// The message in the reply of a call that has failed, which is all that the first release reads, and the rest.
+pub fn split_failure(reply: &[u8]) -> (&[u8], &[u8]) {
+    reply.split_at(reply.iter().position(|&byte| byte == SEPARATOR).unwrap_or(reply.len()))
+}
+
 /// Turns the status and the reply of a call across the boundary into a result.
 #[inline]
 pub fn check(status: Status, reply: &[u8]) -> Result<(), Error> {
@@ -171,7 +270,9 @@ pub fn check(status: Status, reply: &[u8]) -> Result<(), Error> {
     fn failure(status: Status, reply: &[u8]) -> Error {
         let known = STATUSES.iter().find(|(_, known)| known.0 == status.0 & !PASSED_ON);
         let kind = known.map_or(ErrorKind::Failed, |&(kind, _)| kind);
-        let mut error = Error::new(kind, String::from_utf8_lossy(reply));
+        let (message, rest) = split_failure(reply);
+        let mut error = Error::new(kind, String::from_utf8_lossy(message));
+        error.0.origin = rest.get(1..).and_then(|origin| decode(origin).ok());
         error.0.is_passed_on = status.0 & PASSED_ON != 0;
         error
     }
@@ -187,6 +288,11 @@ pub fn answer(
     #[cold]
     fn failure(error: Error, reply: &mut Sink<'_>) -> Status {
         reply.fail(&error.0.message);
+        let origin = error.0.origin.as_ref().filter(|_| !is_host_of_first_release());
+        if let Some(Ok(origin)) = origin.map(encode) {
+            // With no room for it, the message has to do.
+            drop(Encoder::new(reply).put_encoded(&[&[SEPARATOR], &origin[..]].concat()));
+        }
         let known = STATUSES.iter().find(|(kind, _)| *kind == error.kind());
         let Status(code) = known.map_or(Status::FAILED, |&(_, status)| status);
         Status(if error.0.is_passed_on { code | PASSED_ON } else { code })

@@ -10,14 +10,15 @@ pub mod manifest;
 pub mod messages;
 mod payload;
 pub mod record;
+mod revision;
 mod settings;
 mod shape;
 mod signature;
 
-pub use error::{BoxError, Error, ErrorKind, answer, check};
+pub use error::{BoxError, Error, ErrorKind, answer, check, split_failure};
 pub use payload::{
     Decoder, Encoder, MAX_PAYLOAD, MAX_STATE, Number, PayloadError, RAW_JSON, Raw, Value, Word,
-    WordTypes, decode, disable_runs, encode, without_runs,
+    WordTypes, decode, encode, without_runs,
 };
 pub use settings::{Layers, Misfit, Problem, Setting, Table};
 pub use shape::{Attributes, PLAIN_DATA, Shape, Tracer, is_probing};
@@ -26,3 +27,4 @@ pub use shape::{Attributes, PLAIN_DATA, Shape, Tracer, is_probing};
 pub fn environment_of(address: &str) -> &str {
     address.split('/').next().unwrap_or(address)
 }
+pub use revision::limit_to_first_release;

@@ -36,13 +36,14 @@ pub trait Contract {
     fn members() -> &'static [Member];
 }
 
-/// `dyn Trait`, for a trait marked `#[events]`.
+/// `dyn Trait`, for a trait marked [`#[events]`](macro@crate::events), which alone implements it.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event contract",
     label = "expected a trait marked `#[events]`"
 )]
 pub trait Events: Contract {
     /// Adds its events and those of the contracts that it extends.
+    #[doc(hidden)]
     fn collect(events: &mut Vec<&'static Member>);
 }
 
@@ -66,6 +67,19 @@ pub trait Provider<S: Service + ?Sized>: Sized + 'static {
 impl<S: Service + ImplementedBy<T> + ?Sized, T: 'static> Provider<S> for T {
     fn register(registrar: &mut Registrar<Self>) -> Result<(), Error> {
         registrar.provides::<S>()
+    }
+}
+
+/// A type that implements the trait of the events `E`.
+#[diagnostic::on_unimplemented(message = "`{Self}` does not implement `{E}`")]
+pub trait Listener<E: Events + ?Sized>: Sized + 'static {
+    #[doc(hidden)]
+    fn register(registrar: &mut Registrar<Self>) -> Result<(), Error>;
+}
+
+impl<E: Events + ImplementedBy<T> + ?Sized, T: 'static> Listener<E> for T {
+    fn register(registrar: &mut Registrar<Self>) -> Result<(), Error> {
+        registrar.listens::<E>()
     }
 }
 

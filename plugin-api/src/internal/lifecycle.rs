@@ -149,7 +149,7 @@ pub fn setup_with<F: Feature>(
 ) -> Result<(), Error> {
     let start: Start<'_> = decode(input)?;
     if start.revision == 0 {
-        plugyard_protocol::disable_runs();
+        plugyard_protocol::limit_to_first_release();
     }
     let cell = Rc::new(FeatureCell::<F>::new(None));
     let cx = Cx::new(&start, main, threads, cell.clone());

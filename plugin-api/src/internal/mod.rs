@@ -11,6 +11,7 @@ pub mod lend;
 pub(crate) mod lifecycle;
 pub(crate) mod outcomes;
 pub(crate) mod owned_descriptor;
+pub mod program;
 #[cfg_attr(not(feature = "tokio"), path = "no_reactor.rs")]
 pub(crate) mod reactor;
 mod state;

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,31 +20,42 @@ const MAX_CONNECTIONS: usize = 128;
 /// A client that takes this long to send a message, or reads nothing for this long, is dropped.
 const TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Serves until the process ends. Dropping it removes the socket's file.
+/// Takes connections until it is dropped, and then removes the socket's file.
 #[derive(Debug)]
 pub struct ControlServer {
-    _address: Address,
+    address: Address,
+    is_closed: Arc<AtomicBool>,
 }
 
 impl ControlServer {
-    /// Call it at the start of the process, as `listen_at` asks.
+    /// Listens at `address`.
     pub fn start(address: Address, operator: Operator) -> Result<Self, Error> {
         let (listener, operator) = (ipc::listen_at(&address.socket), Arc::new(operator));
+        let is_closed = Arc::<AtomicBool>::default();
         let spawn = |listener| {
+            let is_closed = is_closed.clone();
             thread::Builder::new()
                 .name("control".to_owned())
-                .spawn(move || accept(&listener, &operator))
+                .spawn(move || accept(&listener, &operator, &is_closed))
         };
         listener.and_then(spawn).map_err(|error| {
             error!(Failed, "the control socket {} cannot be opened: {error}\nhelp: name another with `--control PATH`", address.socket.display())
         })?;
-        Ok(Self { _address: address })
+        Ok(Self { address, is_closed })
+    }
+}
+
+impl Drop for ControlServer {
+    /// A last connection wakes the thread.
+    fn drop(&mut self) {
+        self.is_closed.store(true, Ordering::Release);
+        drop(ipc::connect_at(&self.address.socket));
     }
 }
 
 /// Each connection holds a clone of `operator`.
-fn accept(listener: &Listener, operator: &Arc<Operator>) {
-    for stream in listener.incoming() {
+fn accept(listener: &Listener, operator: &Arc<Operator>, is_closed: &AtomicBool) {
+    for stream in listener.incoming().take_while(|_| !is_closed.load(Ordering::Acquire)) {
         match stream {
             Ok(stream) if Arc::strong_count(operator) > MAX_CONNECTIONS => {
                 drop(send(

@@ -17,8 +17,11 @@ use super::{announce, server};
 const STATES: [State; 5] =
     [State::Starting, State::Running, State::Failed, State::Stopped, State::Disabled];
 
-/// Serves them until the process ends.
-pub fn serve_metrics(cluster: &Arc<Cluster>, address: SocketAddr) -> Result<(), Error> {
+/// Serves them until the result is dropped.
+pub fn serve_metrics(
+    cluster: &Arc<Cluster>,
+    address: SocketAddr,
+) -> Result<server::Listening, Error> {
     let metrics =
         |cluster: &Cluster| render(&overview::status(cluster)).map_err(|error| error.to_string());
     let routes = Router::new()
@@ -28,9 +31,9 @@ pub fn serve_metrics(cluster: &Arc<Cluster>, address: SocketAddr) -> Result<(), 
             route(cluster, TEXT, |own| verdict(Vec::from_iter(overview::stuck(own)))),
         )
         .route("/readyz", route(cluster, TEXT, |own| verdict(overview::status(own).not_ready)));
-    let address = server::listen("metrics", address, routes)?;
-    announce("the page of metrics", &format!("http://{address}/metrics"));
-    Ok(())
+    let listening = server::listen("metrics", address, routes)?;
+    announce("the page of metrics", &format!("http://{}/metrics", listening.address));
+    Ok(listening)
 }
 
 const TEXT: &str = "text/plain; charset=utf-8";

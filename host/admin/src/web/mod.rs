@@ -22,15 +22,20 @@ use plugyard_cluster::Cluster;
 use plugyard_common::Error;
 use plugyard_planner::resolve::Layout;
 use plugyard_runtime::EngineConfig;
+pub use server::Listening;
 use server::Server;
 
 /// Loopback, on any free port.
 pub const ANYWHERE_LOCAL: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
-/// Serves the dashboard until the process ends, and returns its link.
-pub fn serve_dashboard(cluster: &Arc<Cluster>, address: SocketAddr) -> Result<String, Error> {
-    Ok(Server::start("dashboard", address, dashboard::routes(), cluster)?.link("/"))
+/// Serves the dashboard until the result is dropped. That also has its link.
+pub fn serve_dashboard(
+    cluster: &Arc<Cluster>,
+    address: SocketAddr,
+) -> Result<(String, Listening), Error> {
+    let server = Server::start("dashboard", address, dashboard::routes(), cluster)?;
+    Ok((server.link("/"), server.listening))
 }
 
 /// Prints a link whatever the log's level, since its port and token are told nowhere else.

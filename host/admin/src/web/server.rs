@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::pin::pin;
 use std::sync::Arc;
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use axum::http::header::CONTENT_TYPE;
@@ -16,7 +16,7 @@ use hyper_util::service::TowerToHyperService;
 use plugyard_cluster::Cluster;
 use plugyard_common::{Error, error};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::guard::{self, Token};
@@ -49,6 +49,7 @@ pub(super) struct AppState {
 pub(super) struct Server {
     address: SocketAddr,
     token: Token,
+    pub(super) listening: Listening,
 }
 
 impl Server {
@@ -66,14 +67,15 @@ impl Server {
             sockets: Semaphore::new(MAX_SOCKETS).into(),
         };
         let routes = routes.layer(middleware::from_fn(guard::same_origin)).with_state(app);
-        let mut address = listen(name, address, routes)?;
+        let listening = listen(name, address, routes)?;
+        let mut address = listening.address;
         if !address.ip().is_loopback() {
             log::warn!(target: "plugyard", "other machines can reach the {name} on {address}, and its token travels in plain HTTP");
         }
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        Ok(Self { address, token })
+        Ok(Self { address, token, listening })
     }
 
     pub(super) fn link(&self, path: &str) -> String {
@@ -81,22 +83,47 @@ impl Server {
     }
 }
 
-/// Serves `routes` until the process ends, and returns the address. `name` is also that of its flag.
-pub(super) fn listen(name: &str, address: SocketAddr, routes: Router) -> Result<SocketAddr, Error> {
+/// A port that is served until this is dropped.
+#[derive(Debug)]
+pub struct Listening {
+    pub(super) address: SocketAddr,
+    /// Dropping the sender ends the thread.
+    thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+/// `name` is also that of its flag.
+pub(super) fn listen(name: &str, address: SocketAddr, routes: Router) -> Result<Listening, Error> {
     try_to_listen(name, address, routes).map_err(|error| {
         error!(Failed, "the {name} cannot be served on {address}: {error}\nhelp: name another address with `--{name}=ADDRESS`")
     })
 }
 
-fn try_to_listen(name: &str, address: SocketAddr, routes: Router) -> io::Result<SocketAddr> {
+fn try_to_listen(name: &str, address: SocketAddr, routes: Router) -> io::Result<Listening> {
     let listener = TcpListener::bind(address)?;
     listener.set_nonblocking(true)?;
-    let address = listener.local_addr()?;
+    let (address, (stop, stopped)) = (listener.local_addr()?, oneshot::channel());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let serve = move || runtime.block_on(accept(listener, routes));
-    thread::Builder::new().name(name.to_owned()).spawn(serve)?;
-    Ok(address)
+    // The caller may be inside a runtime of its own, where this one could neither block nor be dropped.
+    let serve = move || {
+        runtime.block_on(async {
+            tokio::net::TcpListener::from_std(listener)
+                .map(|own| tokio::spawn(accept(own, routes)))
+                .ok();
+            drop(stopped.await);
+        });
+        runtime.shutdown_background();
+    };
+    let thread = thread::Builder::new().name(name.to_owned()).spawn(serve)?;
+    Ok(Listening { address, thread: Some((stop, thread)) })
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            drop(thread.join());
+        }
+    }
 }
 
 async fn accept(listener: tokio::net::TcpListener, routes: Router) {

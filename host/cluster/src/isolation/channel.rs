@@ -14,7 +14,7 @@ use std::{io, thread};
 use plugyard_abi::{Buffer, Sink, Status};
 use plugyard_common::process::Exit;
 use plugyard_loader::platform::ipc::{self, Stream};
-use plugyard_protocol::{MAX_STATE, Raw, decode};
+use plugyard_protocol::{MAX_STATE, Raw, decode, split_failure};
 use plugyard_runtime::{Controller, LoopNotifier, MAX_BACKLOG, MAX_BACKLOG_BYTES, Reply, relay};
 
 use super::messages::{Message, unavailable};
@@ -249,7 +249,9 @@ impl ChildChannel {
                 None if status == Status::OK || status == Status::PANICKED => {}
                 // The callback was cancelled while its turn was waiting.
                 None if status == Status::NOT_FOUND && bytes.is_empty() => {}
-                None => log::error!(target: &self.id, "{}", String::from_utf8_lossy(&bytes)),
+                None => {
+                    log::error!(target: &self.id, "{}", String::from_utf8_lossy(split_failure(&bytes).0))
+                }
             }
             let Some(next) = lag.frames.pop_front() else { break };
             let (since, bytes) = (Instant::now(), lag.bytes - next.len());

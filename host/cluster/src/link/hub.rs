@@ -86,7 +86,7 @@ impl Hub {
 
     fn refuse(&self, caller: &str, id: u64, error: Error) {
         fail(error, |Status(status), message| {
-            let body = Body::Reply { id, status, reply: Raw(message) };
+            let body = Body::Reply { id, status, reply: Raw(message), origin: None };
             drop(self.send(&Envelope { from: &self.node.address, to: caller, body }));
         });
     }

@@ -3,10 +3,9 @@
 mod connection;
 mod framing;
 mod hub;
+#[cfg_attr(not(feature = "nats"), path = "no_nats.rs")]
 mod nats;
 mod node;
-mod peers;
-mod presence;
 mod reader;
 mod terms;
 #[cfg(test)]

@@ -61,6 +61,9 @@ pub(crate) enum Body<'a> {
         id: u64,
         status: u32,
         reply: Raw<'a>,
+        /// What follows the message of a failure. On NATS it goes apart, where the first release passes over it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        origin: Option<Raw<'a>>,
     },
     /// What the sender has marked remote. A newcomer asks for the same in return.
     Terms {
@@ -85,6 +88,7 @@ pub(crate) enum Body<'a> {
 
 impl<'a> Body<'a> {
     /// What a plugin has written, if it carries that.
+    #[cfg(feature = "nats")]
     pub(crate) fn payload_mut(&mut self) -> Option<&mut Raw<'a>> {
         match self {
             Self::Event { arguments, .. } | Self::Call { arguments, .. } => Some(arguments),
@@ -259,7 +263,7 @@ impl Node {
             Body::Cancel { id } if lock(&self.wanted).remove(&id) => {}
             Body::Cancel { id } => gateway.into_iter().for_each(|gateway| gateway.cancel(id)),
             Body::Begun { id } => _ = lock(&self.begun).get(&id).map(|waiting| waiting.send(None)),
-            Body::Reply { id, status, reply } => self.settle(id, Status(status), reply.0),
+            Body::Reply { id, status, reply, .. } => self.settle(id, Status(status), reply.0),
             Body::Terms { ref terms, is_new } => {
                 lock(&self.state).terms.set_theirs(&self.address, from, terms.clone());
                 if is_new {
@@ -359,7 +363,7 @@ impl Node {
         Box::new(move |Status(status), bytes| {
             let Some(this) = this.upgrade() else { return };
             let send = |status, bytes: &[u8]| {
-                this.send(&caller, Body::Reply { id, status, reply: Raw(bytes) })
+                this.send(&caller, Body::Reply { id, status, reply: Raw(bytes), origin: None })
             };
             // If the result is too large, the caller can still be told so.
             send(status, bytes).unwrap_or_else(|error| {

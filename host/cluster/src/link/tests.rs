@@ -116,7 +116,7 @@ fn what_crosses_between_machines_is_encoded_as_ever() {
             arguments: raw,
         },
         Body::Call { id: 1, method: term.clone(), arguments: raw, chain: None, timeout: None },
-        Body::Reply { id: 1, status: 0, reply: raw },
+        Body::Reply { id: 1, status: 0, reply: raw, origin: None },
         Body::Terms { terms: vec![term], is_new: true },
     ];
     let frame = |body| super::frame(&Envelope { from: "main", to: "pool/1", body });

@@ -112,7 +112,7 @@ fn whole(
     }
 }
 
-fn describe(part: Part) -> (Area, &'static str) {
+pub(super) fn describe(part: Part) -> (Area, &'static str) {
     match part {
         Part::Provider => (Area::Method, "provides"),
         Part::Client => (Area::Method, "can call"),

@@ -3,6 +3,7 @@
 mod contracts;
 mod finding;
 mod own_types;
+mod program;
 #[cfg(test)]
 mod tests;
 
@@ -11,8 +12,9 @@ use plugyard_protocol::Setting;
 use plugyard_protocol::compat::Part;
 use plugyard_protocol::manifest::Manifest;
 use plugyard_protocol::messages::Signature;
+pub use program::{Fit, LinkedFeature};
 use semver::Version;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// What one build shares with other plugins, and with its own later builds.
 #[derive(Debug)]
@@ -37,7 +39,7 @@ pub struct Interface {
 }
 
 /// A build's part in one event, method, slot or hook.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct InterfaceMember {
     /// Its name.
     pub name: String,

@@ -30,7 +30,7 @@ pub use merged::{Leaf, Merged};
 pub use sources::{SUFFIX, Sources, presets};
 
 /// One value for one path.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Assignment {
     /// Starts with the id of a feature.
     pub path: Vec<String>,
@@ -41,9 +41,10 @@ pub struct Assignment {
 }
 
 /// Where an assignment comes from.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Origin {
     /// This line of this file.
+    #[serde(skip)]
     File(Arc<Path>, usize),
     /// This service, during `SETTINGS`.
     Computed(String),

@@ -6,6 +6,7 @@ use plugyard_common::catalog::Files;
 use plugyard_common::text::suggest;
 use plugyard_common::{AsProblem, Error};
 use plugyard_protocol::Setting;
+use serde::{Deserialize, Serialize};
 
 use super::error::ConfigError;
 use super::{Assignment, Origin, Settings, file, split};
@@ -14,7 +15,7 @@ use super::{Assignment, Origin, Settings, file, split};
 pub const SUFFIX: &str = ".config.toml";
 
 /// Where settings come from, apart from the folders.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sources {
     /// The preset that is laid over the default one.
     pub preset: Option<String>,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use crossbeam_channel::{Receiver, bounded};
+use crossbeam_channel::{Receiver, bounded, select};
 use plugyard_loader::platform::Watcher;
 
 use super::cargo::Progress;
@@ -43,8 +43,9 @@ impl Follower {
         (follower, build)
     }
 
-    /// Returns once something has changed that could change a build.
-    pub fn wait_for_change(&mut self) {
+    /// Waits until something has changed that could change a build. Returns `false` if `stop`
+    /// disconnects first.
+    pub fn wait_for_change(&mut self, stop: &Receiver<()>) -> bool {
         loop {
             let now = snapshot(&self.project);
             let (watcher, changes) = self.watcher.get_or_insert_with(|| {
@@ -55,10 +56,15 @@ impl Follower {
                 continue;
             }
             if now.trouble.is_none() && now.changes_since(&self.seen).next().is_some() {
-                return self.wait_for_cargo_clean(&now);
+                self.wait_for_cargo_clean(&now);
+                return true;
             }
             let is_watched = watcher.is_complete() && now.trouble.is_none();
-            let _ = changes.recv_timeout(if is_watched { Duration::MAX } else { POLLING });
+            select! {
+                recv(stop) -> _ => return false,
+                recv(changes) -> _ => {}
+                default(if is_watched { Duration::MAX } else { POLLING }) => {}
+            }
             let first = Instant::now();
             while changes.recv_timeout(SETTLE).is_ok() && first.elapsed() < POLLING {}
         }

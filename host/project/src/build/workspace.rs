@@ -50,6 +50,7 @@ impl Discovery {
         let mut found = Self::default();
         for manifest in around.into_iter().chain(manifests) {
             if !found.covers(&manifest) {
+                crate::new::restore_sdk(&manifest);
                 match Workspace::read(&manifest, folder) {
                     Ok(workspace) => found.workspaces.push(workspace),
                     Err(problem) => drop(found.unreadable.insert(manifest, problem)),

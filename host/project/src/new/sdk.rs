@@ -16,25 +16,34 @@ pub(super) fn is_carried() -> bool {
     !FILES.is_empty()
 }
 
-/// Writes the crates under `root`, and a lock file with the versions that they were tested with.
+/// Writes the crates under `root`, in place of any that are there. A workspace with no lock file gets
+/// one with the versions that they were tested with.
 pub(super) fn unpack(root: &Path) -> Result<(), BoxError> {
     let own =
         FILES.iter().find(|(name, _)| *name == "Cargo.toml").ok_or("the SDK has no manifest")?;
-    let workspace: DocumentMut = own.1.parse()?;
-    for &(name, text) in FILES {
+    let (workspace, folder): (DocumentMut, _) = (own.1.parse()?, root.join(FOLDER));
+    // A copy that somebody has committed stays visible to Git.
+    let is_ignored = !folder.exists() || folder.join(".gitignore").exists();
+    // The draft takes the folder's place when it is whole, so a full disk leaves the old copy.
+    let draft = tempfile::Builder::new().prefix(FOLDER).tempdir_in(root)?;
+    let new = draft.path().join("new");
+    for &(name, text) in FILES.iter().chain(is_ignored.then_some(&(".gitignore", "*\n"))) {
         let (path, text) = match name {
             "Cargo.toml" => continue,
             "Cargo.lock" if root.join(name).exists() => continue,
             "Cargo.lock" => (root.join(name), text.to_owned()),
             _ if name.ends_with("/Cargo.toml") => {
-                (root.join(FOLDER).join(name), standalone(name, text, &workspace["workspace"])?)
+                (new.join(name), standalone(name, text, &workspace["workspace"])?)
             }
-            _ => (root.join(FOLDER).join(name), text.to_owned()),
+            _ => (new.join(name), text.to_owned()),
         };
         fs::create_dir_all(path.parent().unwrap_or(root))?;
         fs::write(path, text)?;
     }
-    Ok(())
+    if folder.exists() {
+        fs::rename(&folder, draft.path().join("old"))?;
+    }
+    Ok(fs::rename(new, folder)?)
 }
 
 /// A crate's manifest as a library that inherits nothing, and so can lie in any workspace.
@@ -43,11 +52,6 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
     manifest.retain(|section, _| {
         ["package", "lib", "features", "dependencies", "target"].contains(&section)
     });
-    // The sources still mention the host's features, although what they turn on is left out.
-    let is_host = name == "host/Cargo.toml";
-    if is_host {
-        manifest["features"] = Item::Table([("cli", Array::new())].into_iter().collect());
-    }
     for (key, item) in
         manifest["package"].as_table_mut().into_iter().flat_map(|table| table.iter_mut())
     {
@@ -57,7 +61,6 @@ fn standalone(name: &str, text: &str, workspace: &Item) -> Result<String, BoxErr
     }
     let dependencies =
         manifest["dependencies"].as_table_mut().ok_or("a crate has no dependencies")?;
-    dependencies.retain(|_, item| !is_host || item.get("optional").is_none());
     inherit(dependencies, name, workspace)?;
     for (_, target) in manifest
         .get_mut("target")

@@ -9,7 +9,7 @@ use plugyard_common::problem::as_path;
 use plugyard_common::{AsProblem, Error, error};
 use plugyard_loader::platform::Lock;
 use plugyard_loader::platform::files::{lock_folder, sync_folder};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::file::portable_name;
 
@@ -17,7 +17,7 @@ use super::file::portable_name;
 pub const DEFAULT_CHECKPOINT: Duration = Duration::from_secs(30);
 
 /// Where an application keeps its features' state.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct StateOptions {
     /// It has a folder for each environment.
     pub folder: PathBuf,

@@ -14,11 +14,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use folder::{DEFAULT_CHECKPOINT, StateClaim, StateOptions};
-use plugyard_common::{Error, error};
+use plugyard_common::{AsProblem, Error, Problem, error};
 use plugyard_planner::{Failure, Launch, SavedState, StatePolicy};
 use plugyard_protocol::messages::Stage;
-use writer::Change;
 pub(crate) use writer::Writer;
+use writer::{Change, StateError};
 
 use crate::instance::Instance;
 use crate::server::SLICE;
@@ -37,6 +37,8 @@ pub(crate) struct StateStore {
     unsaved: Vec<String>,
     /// The features whose latest save has failed, which is logged once.
     failing: HashSet<String>,
+    /// Why some state has been lost at shutdown.
+    last_failure: Option<Problem>,
     /// Of the features that are being set up: those that are given state, those that get it from their
     /// files, and those that are to drop it.
     given: HashSet<String>,
@@ -72,6 +74,7 @@ impl StateStore {
             next_checkpoint,
             unsaved,
             failing,
+            last_failure: None,
             given,
             from_files,
             dropping,
@@ -153,6 +156,18 @@ impl StateStore {
         }
     }
 
+    /// Saves a feature as the host shuts down. If that fails, so does the shutdown.
+    pub(crate) fn save_finally(&mut self, feature: &Instance) {
+        match self.stopper.last_save(feature) {
+            Ok(state) => self.keep(feature.id(), state.as_ref()),
+            Err(error) => {
+                let error =
+                    StateError::StateNotSaved { feature: feature.id(), error: error.to_string() };
+                self.last_failure.get_or_insert(error.to_problem());
+            }
+        }
+    }
+
     /// Goes on with a checkpoint, if one is due, for about one turn of the main loop.
     ///
     /// A thread can change a feature's state with no call that the host sees. So every feature is
@@ -202,5 +217,8 @@ impl StateStore {
 impl Drop for StateStore {
     fn drop(&mut self) {
         self.writer.close();
+        if let Some(problem) = self.last_failure.take() {
+            self.stopper.invoker.status.set_state_problem(Some(problem));
+        }
     }
 }

@@ -24,16 +24,20 @@ type Pending = Mutex<BTreeMap<PathBuf, VecDeque<Change>>>;
 
 #[derive(Debug, Serialize, thiserror::Error)]
 #[serde(tag = "kind", content = "facts", rename_all = "snake_case")]
-enum WriterError<'a> {
+pub(super) enum StateError<'a> {
     #[error("state cannot be written to {}: {error}\nnote: the file keeps its last good value", file.display())]
     StateNotWritten {
         #[serde(serialize_with = "as_path")]
         file: &'a Path,
         error: String,
     },
+    #[error(
+        "the last state of {feature} cannot be saved: {error}\nnote: its file keeps its last good value"
+    )]
+    StateNotSaved { feature: &'a str, error: String },
 }
 
-impl AsProblem for WriterError<'_> {}
+impl AsProblem for StateError<'_> {}
 
 /// The way to the thread, which ends when the last of these is dropped.
 #[derive(Clone)]
@@ -96,8 +100,18 @@ impl Disk {
     fn catch_up(&mut self) -> Option<Problem> {
         let (files, mut problem) = (lock(&self.pending).clone(), None);
         for (file, changes) in files {
-            if let Err(error) = changes.iter().try_for_each(|change| self.make(&file, change)) {
-                let error = WriterError::StateNotWritten { file: &file, error: error.to_string() };
+            let last_drop = changes.iter().rposition(|change| matches!(change, Change::SetAside));
+            let outcome = changes.iter().enumerate().try_for_each(|(position, change)| {
+                match self.make(&file, change) {
+                    // A value that is to be dropped anyway must not keep the file from being set aside.
+                    Err(_) if matches!(change, Change::Write(_)) && Some(position) < last_drop => {}
+                    outcome => outcome?,
+                }
+                self.forget(&file, change);
+                io::Result::Ok(())
+            });
+            if let Err(error) = outcome {
+                let error = StateError::StateNotWritten { file: &file, error: error.to_string() };
                 problem.get_or_insert(error.to_problem());
             }
         }
@@ -120,8 +134,12 @@ impl Disk {
                 }
             }
         }
+        Ok(())
+    }
+
+    fn forget(&self, file: &Path, change: &Change) {
         let mut pending = lock(&self.pending);
-        let Some(changes) = pending.get_mut(file) else { return Ok(()) };
+        let Some(changes) = pending.get_mut(file) else { return };
         // A newer value may have taken its place meanwhile.
         changes.pop_front_if(|first| match (first, change) {
             (Change::Write(first), Change::Write(made)) => Arc::ptr_eq(first, made),
@@ -130,7 +148,6 @@ impl Disk {
         if changes.is_empty() {
             pending.remove(file);
         }
-        Ok(())
     }
 }
 
@@ -157,12 +174,13 @@ mod tests {
         write("first");
         assert!(succeeds());
         write("second");
+        assert!(!succeeds() && text(&file) == "first");
         write("third");
         writer.push(file.clone(), Change::SetAside);
         write("fresh");
-        assert!(!succeeds() && text(&file) == "first");
+        assert!(!succeeds() && !file.exists());
         fs::remove_dir(&obstacle).unwrap();
         assert!(succeeds() && writer.latest(&file).is_none());
-        assert_eq!([text(&old), text(&file)], ["third", "fresh"]);
+        assert_eq!([text(&old), text(&file)], ["first", "fresh"]);
     }
 }

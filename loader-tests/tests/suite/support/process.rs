@@ -43,7 +43,12 @@ impl Output {
 impl Yard {
     /// The command, in this yard, with nothing of the user's in reach. Words are parted by spaces.
     pub(crate) fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_plugyard-under-test"));
+        self.program(env!("CARGO_BIN_EXE_plugyard-under-test"), words)
+    }
+
+    /// The same for another program.
+    pub(crate) fn program(&self, program: impl AsRef<std::ffi::OsStr>, words: &str) -> Command {
+        let mut command = Command::new(program);
         command.args(words.split(' ')).current_dir(self.path("")).stdin(Stdio::null());
         system::confine(&mut command, &self.path(""));
         command.env_remove("RUST_BACKTRACE").env_remove("PLUGYARD_LOG").env("NO_COLOR", "1");

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use decode::Decoder;
 pub use encode::Encoder;
-pub use run::{Number, disable_runs, without_runs};
+pub use run::{Number, without_runs};
 pub use value::Value;
 pub use words::{Word, WordTypes};
 

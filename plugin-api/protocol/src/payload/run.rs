@@ -1,7 +1,5 @@
 //! Lists of numbers, which cross as one run of bytes and not value by value.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use bytemuck::Pod;
 
 use super::{Value, tag};
@@ -9,15 +7,8 @@ use super::{Value, tag};
 /// The bytes of a run begin at a multiple of this, so that they can be read in place.
 pub(super) const ALIGNMENT: usize = 16;
 
-static IS_ENABLED: AtomicBool = AtomicBool::new(cfg!(target_endian = "little"));
-
-/// Has this library write no runs, since its host is of the first release.
-pub fn disable_runs() {
-    IS_ENABLED.store(false, Ordering::Relaxed);
-}
-
 pub(super) fn is_enabled() -> bool {
-    IS_ENABLED.load(Ordering::Relaxed)
+    cfg!(target_endian = "little") && !crate::revision::is_host_of_first_release()
 }
 
 /// A number that a run can be made of.

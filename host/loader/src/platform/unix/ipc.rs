@@ -4,9 +4,11 @@ use std::io::{Read, Write};
 use std::os::unix::fs::FileTypeExt;
 pub use std::os::unix::net::{UnixListener as Listener, UnixStream as Stream};
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::Duration;
 use std::{fs, io};
 
+use plugyard_common::sync::lock;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::Mode;
 use rustix::io::Errno;
@@ -18,12 +20,15 @@ pub use crate::platform::backend::system::{
     stop_listening,
 };
 
-/// Listens at `path`, for this user alone. It changes the umask for a moment, so call it at start.
+/// Listens at `path`, for this user alone. For that moment, so is any file that another thread makes.
 pub fn listen_at(path: &Path) -> io::Result<Listener> {
-    let usual = umask(Mode::from_raw_mode(0o177));
+    // Two threads at once would leave the process with this mask for good.
+    static MASK: Mutex<()> = Mutex::new(());
+    let _turn = lock(&MASK);
+    let usual = umask(Mode::from_raw_mode(0o077));
     let listener = Listener::bind(path);
     umask(usual);
-    listener
+    listener.inspect(|_| _ = rustix::fs::chmod(path, Mode::from_raw_mode(0o600)))
 }
 
 /// Connects to a path from [`listen_at`].

@@ -4,6 +4,9 @@
 //! share as a queue group, or to `APP.call.ENV.N` for one of them. NATS does the rest: finding who
 //! is there, and reconnecting.
 
+mod peers;
+mod presence;
+
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -19,12 +22,14 @@ use percent_encoding::percent_decode_str;
 use plugyard_common::error;
 use plugyard_common::status::EnvironmentStatus;
 use plugyard_common::sync::lock;
-use plugyard_protocol::{BoxError, Error, Raw, decode, encode, environment_of, without_runs};
+use plugyard_protocol::{
+    BoxError, Error, Raw, decode, encode, environment_of, split_failure, without_runs,
+};
 use plugyard_runtime::{MAX_BACKLOG, MAX_BACKLOG_BYTES, Remote, fail};
+use presence::Presence;
 use tokio::sync::mpsc;
 
 use super::node::{Body, EVERYONE, Envelope, Node, Transport};
-use super::presence::Presence;
 
 /// How long a host that leaves waits for the server to confirm one more message.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -213,6 +218,10 @@ fn sender_of(message: &Message) -> &str {
 /// Encodes it with no runs of numbers, since a host of the first release may be listening.
 fn for_any_release(envelope: &Envelope<'_>) -> Result<Vec<u8>, Error> {
     let mut body = envelope.body.clone();
+    if let Body::Reply { status: 1.., reply, origin, .. } = &mut body {
+        let (message, rest) = split_failure(reply.0);
+        (*reply, *origin) = (Raw(message), (!rest.is_empty()).then_some(Raw(rest)));
+    }
     let expanded = body.payload_mut().and_then(|payload| without_runs(payload.0));
     if let Some((payload, expanded)) = body.payload_mut().zip(expanded.as_deref()) {
         *payload = Raw(expanded);
@@ -277,8 +286,13 @@ async fn request(
     let request = async_nats::Request::new().payload(payload.into()).timeout(Some(timeout));
     let failure = match client.send_request(subject.clone(), request).await {
         Ok(message) => match decode(&message.payload) {
-            Ok(Envelope { body: Body::Reply { status, reply, .. }, .. }) => {
-                return node.settle(id, plugyard_abi::Status(status), reply.0);
+            Ok(Envelope { body: Body::Reply { status, reply, origin, .. }, .. }) => {
+                let whole = origin.map(|origin| [reply.0, origin.0].concat());
+                return node.settle(
+                    id,
+                    plugyard_abi::Status(status),
+                    whole.as_deref().unwrap_or(reply.0),
+                );
             }
             _ => error!(Mismatch, "the answer on {subject} is malformed"),
         },
