@@ -12,5 +12,5 @@ fn main() -> Result<(), Error> {
         Host::builder().rebuild_on_save(folder).dashboard(([127, 0, 0, 1], 0)).control_socket();
     let mut host = arguments.fold(builder, |builder, id| builder.isolate(id)).start()?;
     host.run()?;
-    host.shut_down()
+    host.shutdown()
 }

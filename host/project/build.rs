@@ -30,7 +30,7 @@ const OTHERS: [&str; 6] = [
 
 const LEFT_OUT: [&str; 2] = ["host/src/fuzz.rs", "host/src/main.rs"];
 
-const EXTENSIONS: [&str; 5] = [".css", ".html", ".js", ".rs", ".toml"];
+const EXTENSIONS: [&str; 6] = [".css", ".html", ".js", ".md", ".rs", ".toml"];
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");

@@ -17,7 +17,7 @@ use crate::facilities::Facilities;
 use crate::program::{Program, setup_by};
 use crate::{Controller, Host};
 
-/// Describes a [`Host`], which is to run on this same thread. A mistake in any step is reported by [`start`](Self::start).
+/// Describes a [`Host`], and starts it.
 ///
 /// ```
 /// use plugyard::Host;
@@ -33,6 +33,12 @@ use crate::{Controller, Host};
 /// assert!(COMMANDS.items(host.cx())?.is_empty());
 /// # Ok::<(), plugyard::Error>(())
 /// ```
+///
+/// # Threads
+/// A builder is not `Send`. The thread that makes it becomes the host's main thread.
+///
+/// # Errors
+/// No step fails by itself. [`start`](Self::start) reports the first mistake in any of them.
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
@@ -45,8 +51,9 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Runs the plugins in this folder, in its `feature/` and in its `fixtures/`, and reads the
-    /// presets in it. It must exist. Of two builds of one feature in such folders, the higher version runs.
+    /// Runs the plugins in this folder, in its `feature/` and in its `fixtures/`, and reads the presets there.
+    ///
+    /// The folder must exist. If two such folders hold the same feature, the higher version runs.
     pub fn folder(mut self, folder: impl Into<PathBuf>) -> Self {
         self.config.folders.folders.push(anchored(folder.into()));
         self
@@ -76,20 +83,21 @@ impl Builder {
         self
     }
 
-    /// Calls `setup` as the program's own setup, before that of any plugin that requires it. Here it declares
-    /// slots and hooks, and registers closures, which take an [`Embedder`](crate::Embedder). If it fails, so does `start`.
+    /// Calls `setup` as the program's own setup, before the setup of any plugin that requires the program.
+    ///
+    /// Declare slots and hooks there, and register closures, which take an [`Embedder`](crate::Embedder). If it fails, so does `start`.
     pub fn setup(mut self, setup: impl Fn(&Cx) -> plugyard_api::Result + 'static) -> Self {
         self.program.steps.push((None, Box::new(setup)));
         self
     }
 
-    /// Has `value` answer the service `S`, such as `dyn Files`, for the plugins that require the [program](Self::program).
+    /// Provides the service `S`, such as `dyn Files`, with `value` answering its calls. Plugins must require the [program](Self::program) to use it.
     pub fn provides<S: Service + ?Sized>(mut self, value: impl Provider<S>) -> Self {
         self.program.steps.push((Some(S::NAME), answered_by(value, Provider::<S>::register)));
         self
     }
 
-    /// Has `value` listen to the events `E`, such as `dyn Progress`.
+    /// Delivers the events `E`, such as `dyn Progress`, to `value`.
     pub fn listens<E: Events + ?Sized>(mut self, value: impl Listener<E>) -> Self {
         self.program.steps.push((None, answered_by(value, Listener::<E>::register)));
         self
@@ -107,7 +115,7 @@ impl Builder {
         self.feature_with(F::setup)
     }
 
-    /// As [`feature`](Self::feature), with `setup` in place of the feature's own. This is how a
+    /// Like [`feature`](Self::feature), with `setup` in place of the feature's own. This is how a
     /// program hands its own objects to a feature.
     pub fn feature_with<F: Feature>(
         self,
@@ -168,7 +176,7 @@ impl Builder {
         self
     }
 
-    /// How often that state is written, besides at reloads and at the end. The default is 30 seconds.
+    /// Sets how often the [state](Self::state) is written. It is also written at each reload and at shutdown. The default is 30 seconds.
     pub fn checkpoint(mut self, interval: Duration) -> Self {
         self.checkpoint = Some(interval);
         self
@@ -180,14 +188,14 @@ impl Builder {
         self
     }
 
-    /// How long to wait for the calls that a stopping feature is answering, and then for its tasks.
+    /// Sets how long to wait for the calls that a stopping feature is answering, and then for its tasks.
     /// The default is 5 seconds.
     pub fn stop_timeout(mut self, timeout: Duration) -> Self {
         self.config.runtime.stop_timeout = timeout;
         self
     }
 
-    /// How long one call into a feature may take before it is named. The default is 5 seconds.
+    /// Sets how long one call may keep the main thread before the host logs a warning. The default is 5 seconds.
     pub fn watchdog(mut self, timeout: Duration) -> Self {
         self.config.runtime.watchdog = timeout;
         self
@@ -199,12 +207,15 @@ impl Builder {
         self
     }
 
-    /// A way to the host from other threads, which already works while it boots.
+    /// Returns a [`Controller`], with which other threads can reach the host even while it boots.
     pub fn controller(&self) -> Controller {
         Controller(self.config.controller())
     }
 
-    /// Boots the host on this thread. Every feature that can run is running when this returns.
+    /// Boots the host on this thread. When this returns, every feature that can run is running.
+    ///
+    /// Fails if a folder or a config file cannot be read, if a server cannot be opened, or if the program's own setup fails.
+    /// A skipped plugin is an error only for a [strict](Self::strict) host.
     pub fn start(self) -> Result<Host, Error> {
         let Self { mut config, program, facilities, checkpoint, wake, mistake } = self;
         #[cfg(feature = "cluster")]
@@ -275,7 +286,7 @@ impl Builder {
         self.folder(folder).watch()
     }
 
-    /// Runs a bundle from `plugyard build`, with its defaults. `start` fails if it is not as it was built.
+    /// Runs a bundle from `plugyard build`, with its defaults. `start` fails if it has changed since it was built.
     pub fn bundle(mut self, folder: impl Into<PathBuf>) -> Self {
         let folder = anchored(folder.into());
         self.facilities.project.bundles.push(folder.clone());
@@ -292,32 +303,32 @@ impl Builder {
         self
     }
 
-    /// How long the main thread waits for an event or a call of an isolated plugin. The default is 1 second.
+    /// Sets how long the main thread waits for an event or a call of an isolated plugin. The default is 1 second.
     pub fn isolate_timeout(mut self, timeout: Duration) -> Self {
         self.facilities.cluster.isolate_timeout = Some(timeout);
         self
     }
 
-    /// How often in a row a child process is started again. The default is 10.
+    /// Sets how many times in a row a child process is started again. The default is 10.
     pub fn max_restarts(mut self, limit: u32) -> Self {
         self.facilities.cluster.max_restarts = Some(limit);
         self
     }
 
-    /// Also runs the environments besides `main` that the plugins live in, each in this mode.
+    /// Also runs the environments other than `main` that the plugins list, each in this mode.
     pub fn environments(mut self, mode: crate::Mode) -> Self {
         (self.facilities.cluster.is_wanted, self.facilities.cluster.mode) = (true, mode);
         self
     }
 
-    /// The same, with another mode for the environment of this name.
+    /// Like [`environments`](Self::environments), but sets the mode of the one environment of this name.
     pub fn environment_mode(mut self, name: impl Into<String>, mode: crate::Mode) -> Self {
         self.facilities.cluster.is_wanted = true;
         self.facilities.cluster.modes.insert(name.into(), mode);
         self
     }
 
-    /// How many instances a multi environment has. The default is 2.
+    /// Sets how many instances a multi environment has. The default is 2.
     pub fn instances(mut self, name: impl Into<String>, count: u8) -> Self {
         self.facilities.cluster.instances.insert(name.into(), count);
         self
@@ -329,7 +340,7 @@ impl Builder {
         self
     }
 
-    /// How long a call to another environment is waited for. The default is 5 seconds.
+    /// Sets how long to wait for a call to another environment. The default is 5 seconds.
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
         self.facilities.cluster.call_timeout = Some(timeout);
         self
@@ -351,7 +362,7 @@ impl Builder {
     }
 }
 
-/// Each of these is about the whole application, and so also turns its [environments](Self::environments) on.
+/// Each of these methods serves the whole application, so it also starts the other [environments](Self::environments).
 #[cfg(feature = "admin")]
 impl Builder {
     /// Opens the control socket, so that `plugyard status`, `reload` and the other commands find this host.
@@ -360,7 +371,7 @@ impl Builder {
         self
     }
 
-    /// The same at this path, which the commands take as `--control`.
+    /// Opens the control socket at this path. Give the commands the same path with `--control`.
     pub fn control_socket_at(mut self, path: impl Into<PathBuf>) -> Self {
         (self.facilities.cluster.is_wanted, self.facilities.admin.control) =
             (true, Some(Some(anchored(path.into()))));

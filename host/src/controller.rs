@@ -7,7 +7,23 @@ use plugyard_common::Error;
 
 use crate::{Host, Status};
 
-/// A way to a [`Host`] from other threads. Cheap to clone.
+/// Lets other threads reach a [`Host`]. It is cheap to clone, and any thread may use it.
+///
+/// ```
+/// let mut host = plugyard::Host::builder().start()?;
+/// let controller = host.controller();
+/// let thread = std::thread::spawn(move || {
+///     let count = controller.with_host(|host| host.status().features.len());
+///     controller.shutdown();
+///     count
+/// });
+/// host.run()?;
+/// assert_eq!(thread.join().unwrap()?, 0);
+/// # Ok::<(), plugyard::Error>(())
+/// ```
+///
+/// # Errors
+/// [`with_host`](Self::with_host) fails if the host shuts down first, or if it is called on the host's own thread.
 #[derive(Clone)]
 pub struct Controller(pub(crate) plugyard_runtime::Controller);
 
@@ -30,7 +46,7 @@ impl Controller {
         })
     }
 
-    /// Makes [`Host::run`] return, and [`Host::pump`] say so.
+    /// Asks the host to shut down. [`Host::run`] then returns, and [`Host::pump`] returns [`Flow::Exit`](crate::Flow::Exit).
     pub fn shutdown(&self) {
         self.0.shutdown();
     }

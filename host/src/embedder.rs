@@ -11,8 +11,23 @@ use plugyard_common::{Error, error};
 use plugyard_protocol::answer;
 use plugyard_runtime::{Code, Engine};
 
-/// The program around a host, as a feature. Callbacks given to [`Host::cx`](crate::Host::cx), or in
-/// [`Builder::setup`](crate::Builder::setup), take one of these.
+/// Stands for the program in its own callbacks, where a feature's callback would get the feature.
+///
+/// ```
+/// use plugyard::{Embedder, Host};
+/// use plugyard_api::prelude::*;
+///
+/// const PRICE: Hook<u64, u64> = Hook::new("shop.price");
+///
+/// let builder = Host::builder().setup(|cx| {
+///     PRICE.declare(cx)?;
+///     PRICE.handle(cx, |_: &mut Embedder, _, cents| Ok(cents + 1))?;
+///     Ok(())
+/// });
+/// let host = builder.start()?;
+/// assert_eq!(PRICE.waterfall(host.cx(), &99)?, 100);
+/// # Ok::<(), plugyard::Error>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Embedder;

@@ -17,10 +17,40 @@ use serde_json::Value;
 use crate::facilities::Running;
 use crate::{Builder, Controller, Flow, Interface, Status};
 
-/// An application of features, running on the thread that started it.
+/// Runs the features of an application. Dropping it shuts them down in order.
 ///
-/// Dropping it shuts the features down in order. Two hosts in one process share only the statics of
-/// the features that are linked into it.
+/// ```
+/// use std::time::Duration;
+///
+/// use plugyard::{Flow, Host};
+/// use plugyard_api::prelude::*;
+///
+/// struct Quitter;
+///
+/// #[plugin(id = "quitter")]
+/// impl Feature for Quitter {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         cx.after(Duration::from_millis(1), |_: &mut Self, cx| Ok(cx.shutdown()?))?;
+///         Ok(Self)
+///     }
+/// }
+///
+/// fn main() -> Result {
+///     let mut host = Host::builder().feature::<Quitter>().start()?;
+///     while host.pump(Duration::from_millis(4))? != Flow::Exit {
+///         // Draw a frame here.
+///     }
+///     Ok(host.shutdown()?)
+/// }
+/// ```
+///
+/// Two hosts in one process share only the statics of the features that are linked into the program.
+///
+/// # Threads
+/// A host stays on the thread that started it, and does its work only while that thread calls it. Other threads use a [`Controller`].
+///
+/// # Errors
+/// A feature that fails does not fail the host, unless the host is [strict](Builder::strict). See [`status`](Self::status) for how each is doing.
 pub struct Host {
     pub(crate) engine: Engine,
     pub(crate) cx: Cx,
@@ -46,7 +76,7 @@ impl Host {
         run_until(self, None, |_| false).map(drop)
     }
 
-    /// As [`run`](Self::run), but also returns once the queue is empty and every task and future has
+    /// Like [`run`](Self::run), but also returns once the queue is empty and every task and future has
     /// returned.
     pub fn run_until_idle(&mut self) -> Result<(), Error> {
         run_until(self, None, Runtime::is_idle).map(drop)
@@ -59,11 +89,11 @@ impl Host {
         pump(self, budget)
     }
 
-    /// The embedder's own way into the application, for the generated `dispatch_` methods, the
-    /// [context](plugyard_api::Caller::context), and the slots and hooks of the program and of its linked features. Its callbacks take an [`Embedder`](crate::Embedder).
+    /// The program's own [`Cx`]. Use it to dispatch events, to read the [context](plugyard_api::Caller::context), and to use
+    /// the slots and hooks of the program and of its linked features. Its callbacks take an [`Embedder`](crate::Embedder).
     ///
-    /// On an idle host, what it dispatches is delivered before the call returns, with up to 1,024
-    /// events that follow from it. Its [`handle`](Cx::handle) does the same for other threads, by the queue.
+    /// An idle host delivers an event before the dispatch returns, and also up to 1,024 events that follow from it.
+    /// Other threads dispatch through its [`handle`](Cx::handle), and their events wait in the queue.
     pub fn cx(&self) -> &Cx {
         &self.cx
     }
@@ -73,7 +103,7 @@ impl Host {
         Client::connect::<S>(self.cx(), None, None)
     }
 
-    /// As [`service`](Self::service), where several features provide it.
+    /// Like [`service`](Self::service), where several features provide it.
     pub fn service_of<S: Service + ?Sized>(&self, provider: &str) -> Result<S::Client, Error> {
         Client::connect::<S>(self.cx(), Some(provider), None)
     }
@@ -144,7 +174,7 @@ impl Host {
         self.request(Request::Reload(vec![id.to_owned()], StatePolicy::Keep))
     }
 
-    /// As [`reload`](Self::reload), but the new instance starts without the old one's state.
+    /// Like [`reload`](Self::reload), but the new instance starts without the old one's state.
     pub fn reload_fresh(&mut self, id: &str) -> Result<(), Error> {
         self.request(Request::Reload(vec![id.to_owned()], StatePolicy::Drop))
     }
@@ -160,6 +190,14 @@ impl Host {
     }
 
     /// How the features are doing.
+    ///
+    /// ```
+    /// let host = plugyard::Host::builder().search_path(["plugins"]).start()?;
+    /// for skipped in host.status().skipped {
+    ///     eprintln!("{skipped}");
+    /// }
+    /// # Ok::<(), plugyard::Error>(())
+    /// ```
     pub fn status(&self) -> Status {
         self.engine.status()
     }
@@ -181,11 +219,11 @@ impl Host {
     ///
     /// Fails if their [state](Builder::state) could not be written, or if another environment has
     /// failed a strict host.
-    pub fn shut_down(mut self) -> Result<(), Error> {
+    pub fn shutdown(mut self) -> Result<(), Error> {
         self.engine.shut_down().and(self.facilities.shut_down())
     }
 
-    /// A way to this host from other threads.
+    /// Returns a [`Controller`], with which other threads reach this host.
     pub fn controller(&self) -> Controller {
         self.controller.clone()
     }

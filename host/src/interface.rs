@@ -22,6 +22,8 @@ const FORMAT: u64 = 1;
 /// assert_eq!(text.parse::<plugyard::Interface>()?, host.interface());
 /// # Ok::<(), plugyard::Error>(())
 /// ```
+///
+/// Any thread may use it. Parsing fails if the text is not an interface, or has the format of a later release.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Interface {
     /// The program itself comes first, if it has an id.

@@ -52,7 +52,39 @@ use crate::{Builder, Embedder, Flow, Host, Interface};
 /// How long a test waits for anything.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Describes the surroundings of the feature `F` under test.
+/// Describes a test of the feature `F`: its settings, and the features around it.
+///
+/// ```
+/// use plugyard::testing::Kit;
+/// use plugyard_api::prelude::*;
+///
+/// #[derive(Default, serde::Serialize, serde::Deserialize)]
+/// struct Config {
+///     limit: u32,
+/// }
+///
+/// struct Limiter(u32);
+///
+/// #[plugin(id = "limiter", requires(http = "^1"), config = Config)]
+/// impl Feature for Limiter {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         Ok(Self(cx.config().limit))
+///     }
+/// }
+///
+/// fn main() -> Result {
+///     let mut test = Kit::<Limiter>::new().stub("http", "1.0.0").set("limit", 5).start()?;
+///     assert_eq!(test.with_feature(|limiter, _| limiter.0), 5);
+///     assert!(Kit::<Limiter>::new().start().is_err(), "its dependency is missing");
+///     Ok(())
+/// }
+/// ```
+///
+/// # Threads
+/// The test's thread becomes the host's main thread. Each kit has its own host, so tests can run in parallel.
+///
+/// # Errors
+/// [`start`](Self::start) fails if any feature does not start.
 #[derive(Debug)]
 #[must_use]
 pub struct Kit<F> {
@@ -102,7 +134,7 @@ impl<F: Feature> Kit<F> {
         })
     }
 
-    /// Has `value` answer a service of the [program](Self::program).
+    /// Provides a service of the [program](Self::program), with the fake `value` answering its calls.
     pub fn provides<S: Service + ?Sized>(self, value: impl Provider<S>) -> Self {
         self.host(|builder| builder.provides(value))
     }
@@ -146,9 +178,12 @@ impl<F: Feature> Kit<F> {
     }
 }
 
-/// A [`Host`] that runs the feature `F` on a clock of the test's.
+/// A [`Host`] that runs the feature `F`, with a clock that the test moves. [The module's docs](self) have an example.
 ///
-/// The host contains panics, so this one fails the test when it is dropped if a feature had any.
+/// It stays on the test's thread. A method that waits for something fails after 30 seconds.
+///
+/// # Panics
+/// The host catches a feature's panics. So that they still fail the test, this panics when it is dropped if a feature has had any.
 #[derive(Debug)]
 pub struct TestHost<F> {
     host: Host,

@@ -1,9 +1,9 @@
-//! Compiles and runs the code in the README and the manual. The other tests are in `tests/suite`.
+//! Compiles and runs the code in the README, the manual and the docs of the macros. The other tests are in `tests/suite`.
 
 #![cfg(doctest)]
 
 macro_rules! pages {
-    ($($name:ident: $path:literal,)*) => {$(
+    ($($name:ident: $path:expr,)*) => {$(
         #[doc = include_str!($path)]
         mod $name {}
     )*};
@@ -17,12 +17,13 @@ pages! {
     config: "../../docs/config.md",
     embedding: "../../docs/embedding.md",
     environments: "../../docs/environments.md",
-    game_loop: "../../docs/game-loop.md",
     lending: "../../docs/lending.md",
     mechanisms: "../../docs/mechanisms.md",
     monitoring: "../../docs/monitoring.md",
     reloading: "../../docs/reloading.md",
-    tutorial: "../../docs/tutorial.md",
     writing_a_plugin: "../../docs/writing-a-plugin.md",
-    your_program: "../../docs/your-program.md",
+    recipes: concat!(env!("OUT_DIR"), "/recipes.md"),
+    events_macro: "../../plugin-api/macros/src/events.md",
+    plugin_macro: "../../plugin-api/macros/src/plugin.md",
+    service_macro: "../../plugin-api/macros/src/service.md",
 }

@@ -31,8 +31,10 @@ use crate::{Caller, Error, ErrorKind, Handle};
 /// }
 /// ```
 ///
-/// Besides the errors of any call, it fails with [`ErrorKind::QueueFull`] if the caller already has
-/// 65,536 calls in flight, or 256 MiB of their arguments.
+/// # Errors
+/// It fails if the callee fails, panics or is not running, and with [`ErrorKind::TimedOut`] after its
+/// [`timeout`](Self::timeout). It fails with [`ErrorKind::QueueFull`] if the caller already has 65,536 calls in
+/// flight, or 256 MiB of their arguments.
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Call<T> {
     handle: Handle,

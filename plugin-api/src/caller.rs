@@ -6,8 +6,24 @@ use crate::internal::host_link::HostLink;
 use crate::{Descriptors, Error, Tree};
 use plugyard_protocol::messages::{Order, Request, TreeName};
 
-/// A feature's way to the host: [`Cx`](crate::Cx) on the main thread, [`Handle`](crate::Handle) on
-/// any. Events are dispatched, hooks fired and handlers called through either.
+/// What a [`Cx`](crate::Cx) and a [`Handle`](crate::Handle) have in common. Take an `&impl Caller` in a function that should work on any thread.
+///
+/// You can dispatch events, fire hooks and call handlers through either.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// fn stop_if_drained(caller: &impl Caller) -> Result {
+///     if caller.context().get_or("jobs.left", 0)? == 0 {
+///         caller.shutdown()?;
+///     }
+///     Ok(())
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Errors
+/// Each method fails with [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) once the feature has been disposed.
+/// `reload` and `disable` only ask for a change. If the change then fails, the host logs that.
 pub trait Caller {
     /// No other crate can make a `HostLink`, which seals the trait.
     #[doc(hidden)]

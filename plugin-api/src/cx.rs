@@ -19,11 +19,39 @@ use crate::internal::{Decoder, Encoder, Member, answer, environment_of};
 use crate::{Call, Caller, Error, ErrorKind, Feature, Handle, Result, This, task};
 use plugyard_protocol::messages::{Request, Start, Target};
 
-/// A feature's way to the host on the main thread. Cheap to clone, and not `Send`: other threads
-/// use a [`Handle`].
+/// A feature's access to the host on the main thread. It is cheap to clone.
 ///
-/// Callbacks given to it get the feature back as their first argument. Name its type, as in
-/// `|this: &mut Self, cx| ..`, or pass a method, as in `Self::tick`.
+/// Use it to dispatch events, set timers, and start threads and futures. Each callback gets your feature as its
+/// first argument. Name its type, as in `|this: &mut Self, cx| ..`, or pass a method, as in `Self::tick`.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// # use std::time::Duration;
+/// struct Uptime(u64);
+///
+/// #[plugin]
+/// impl Feature for Uptime {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         cx.every(Duration::from_secs(1), Self::tick)?;
+///         Ok(Self(0))
+///     }
+/// }
+///
+/// impl Uptime {
+///     fn tick(&mut self, cx: &Cx) -> Result {
+///         self.0 += 1;
+///         Ok(cx.context().set("uptime", self.0)?)
+///     }
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// It is not `Send`. Other threads use the [`Handle`] that [`handle`](Self::handle) returns.
+///
+/// # Errors
+/// Once the feature has been disposed, every use fails with [`ErrorKind::Unavailable`]. Registering a callback fails
+/// with [`ErrorKind::Mismatch`] if it takes another type than the feature's. The host logs an error that a callback returns.
 #[derive(Clone)]
 pub struct Cx(Rc<View>);
 
@@ -73,7 +101,7 @@ impl Cx {
         self.0.inner.handle.environment()
     }
 
-    /// A way to the host for other threads.
+    /// Returns a [`Handle`], with which other threads reach the host.
     pub fn handle(&self) -> Handle {
         self.0.inner.handle.clone()
     }
@@ -306,9 +334,33 @@ impl fmt::Debug for Cx {
     }
 }
 
-/// A timer, a future, a contribution to a slot, a watcher or a hook's handler.
+/// Stands for a timer, a future, a value in a slot, a watcher or a hook's handler, and can cancel it.
 ///
-/// It lasts until it is cancelled or its feature stops. Dropping this value leaves it in place.
+/// What it stands for lasts until it is cancelled or its feature stops. Dropping a `Registration` cancels nothing.
+/// It stays on the main thread.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// # use std::time::Duration;
+/// # use plugyard_api::Registration;
+/// struct Editor {
+///     autosave: Option<Registration>,
+/// }
+/// # #[plugin] impl Feature for Editor { fn setup(_: &mut Setup<Self>) -> Result<Self> { Ok(Self { autosave: None }) } }
+///
+/// impl Editor {
+///     /// Saves one second after the last edit.
+///     fn on_edit(&mut self, cx: &Cx) -> Result {
+///         let timer = cx.after(Duration::from_secs(1), Self::save)?;
+///         if let Some(earlier) = self.autosave.replace(timer) {
+///             earlier.cancel();
+///         }
+///         Ok(())
+///     }
+/// #   fn save(&mut self, _: &Cx) -> Result { Ok(()) }
+/// }
+/// # fn main() {}
+/// ```
 #[derive(Debug)]
 pub struct Registration {
     cx: Cx,

@@ -15,8 +15,8 @@ impl<T: Numbered> Descriptor for T {}
 
 /// The descriptors that the host holds for one feature, each under a name.
 ///
-/// The next build of the feature finds them, and so does the old one after a rollback. Those that it
-/// has not asked for by the time that its `run` returns are closed, as are all when the feature stops.
+/// The next build of the feature finds them, and so does the old one after a rollback. The host closes
+/// those that the build has not asked for when its `run` returns. It closes all of them when the feature stops.
 /// Any thread may use this, and it never waits for the main thread.
 ///
 /// ```
@@ -27,6 +27,9 @@ impl<T: Numbered> Descriptor for T {}
 ///     cx.descriptors().get_or_open(address, || TcpListener::bind(address))
 /// }
 /// ```
+///
+/// # Errors
+/// Each method fails if the feature has been disposed, or if the process has no descriptor left for a duplicate.
 #[derive(Clone, Copy, Debug)]
 pub struct Descriptors<'a>(pub(crate) HostLink<'a>);
 
@@ -46,7 +49,7 @@ impl Descriptors<'_> {
         Ok(opened)
     }
 
-    /// Has the host hold a duplicate of `descriptor`, in place of any other of this name.
+    /// Gives the host a duplicate of `descriptor` to hold. It replaces any other descriptor of this name.
     pub fn insert(&self, name: &str, descriptor: &impl Descriptor) -> Result<(), Error> {
         let request = DescriptorRequest::Insert(name, descriptor.number());
         self.0.tell(&Request::Descriptor(request))

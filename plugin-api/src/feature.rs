@@ -12,13 +12,37 @@ use plugyard_protocol::messages::Request;
 
 /// One part of an application. Put [`#[plugin]`](crate::plugin) on the `impl`.
 ///
-/// A feature lives on the host's main thread, so it need not be `Send`, and its methods should be
-/// quick. A panic in any of them is caught and reported.
+/// ```
+/// # use plugyard_api::prelude::*;
+/// struct Greeter {
+///     greeting: String,
+/// }
+///
+/// #[plugin]
+/// impl Feature for Greeter {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         Ok(Self { greeting: format!("Hello from {}", cx.id()) })
+///     }
+///
+///     fn run(&mut self, _: &Cx) -> Result<Task> {
+///         log::info!("{}", self.greeting);
+///         Ok(Task::ready(()))
+///     }
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// The host calls these methods on its main thread, so a feature need not be `Send`. They should be quick.
+///
+/// # Errors
+/// The host treats a panic as it does an error. If `setup` fails, the feature does not start, and a reload is
+/// rolled back. If `run` fails, the feature and its dependents stop. If `dispose` fails, the host logs that.
 pub trait Feature: Plugin {
-    /// Makes the feature, after its dependencies have been made.
+    /// Makes the feature. The host calls this after the setup of the feature's dependencies.
     ///
-    /// If this fails, all that it registered is undone. With `keep_state`, the saved state replaces
-    /// what it returns.
+    /// If it fails, the host removes all that it has registered. With `keep_state`, the saved state replaces
+    /// the value that it returns.
     fn setup(cx: &mut Setup<Self>) -> Result<Self>;
 
     /// Starts the feature's long work, once every feature is set up.
@@ -30,14 +54,45 @@ pub trait Feature: Plugin {
         Ok(Task::ready(()))
     }
 
-    /// Cleans up, after the feature's tasks have returned and before its dependencies go.
+    /// Cleans up. The host calls this after the feature's tasks have returned, and before its dependencies stop.
     fn dispose(&mut self, cx: &Cx) -> Result {
         let _ = cx;
         Ok(())
     }
 }
 
-/// A [`Cx`], plus what can only be done during setup.
+/// The argument of [`Feature::setup`]. It is a [`Cx`] that can also read the config and connect to services.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// #[service]
+/// trait Store {
+///     fn get(&self, key: &str) -> Option<String>;
+/// }
+///
+/// #[derive(Default, serde::Serialize, serde::Deserialize)]
+/// struct Config {
+///     key: String,
+/// }
+///
+/// struct Banner(Option<String>);
+///
+/// #[plugin(requires(store = "^1"), config = Config)]
+/// impl Feature for Banner {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         let store = cx.service::<dyn Store>()?;
+///         Ok(Self(store.get(&cx.config().key)?))
+///     }
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// It stays on the main thread, and so do the clients that it returns. `client.for_threads()` gives a client for others.
+///
+/// # Errors
+/// Connecting to a service fails with [`ErrorKind::NotFound`] if no dependency provides it, and with
+/// [`ErrorKind::Mismatch`] if the provider's types do not fit.
 pub struct Setup<F: Feature> {
     cx: Cx,
     config: F::Config,
@@ -52,8 +107,7 @@ impl<F: Feature> Setup<F> {
 
     /// The feature's settings, of the type named by `#[plugin(config = ..)]`.
     ///
-    /// A feature that stores them wants `keep_state = field`. With plain `keep_state` the saved
-    /// value would bring the old settings back.
+    /// If the feature stores them, use `keep_state = field` for the rest. Plain `keep_state` would restore the old settings.
     pub fn config(&self) -> &F::Config {
         &self.config
     }
@@ -66,7 +120,7 @@ impl<F: Feature> Setup<F> {
         Client::connect::<S>(&self.cx, None, None)
     }
 
-    /// As [`service`](Self::service), where several dependencies provide it.
+    /// Like [`service`](Self::service), but names the provider. Use it if several dependencies provide the service.
     pub fn service_of<S: Service + ?Sized>(&self, provider: &str) -> Result<S::Client, Error> {
         Client::connect::<S>(&self.cx, Some(provider), None)
     }
@@ -86,9 +140,10 @@ impl<F: Feature> Setup<F> {
         self.link().ask(&Request::HasDependency(id))
     }
 
-    /// Lets `value` answer a service listed in `provides_in_setup`.
+    /// Provides a service that is listed in `provides_in_setup`, with `value` answering its calls.
     ///
-    /// The value is borrowed apart from the feature, so it can be called while the feature is busy.
+    /// The value is borrowed separately from the feature, so it can be called while the feature is busy.
+    /// Fails with [`ErrorKind::NotFound`] if the service is not listed, or has already been provided.
     pub fn provide<S: Service + ?Sized>(&mut self, value: impl Provider<S>) -> Result<(), Error> {
         let Some(index) = self.promised.iter().position(|name| *name == S::NAME) else {
             let name = S::NAME;

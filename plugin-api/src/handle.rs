@@ -13,11 +13,34 @@ use crate::internal::host_link::{ByEvent, HostLink};
 use crate::internal::outcomes::Outcomes;
 use plugyard_protocol::messages::Start;
 
-/// A feature's way to the host from any thread. Cheap to clone.
+/// A feature's access to the host from other threads, and their signal to stop. It is cheap to clone.
 ///
-/// A dispatch waits while the host's queue is full, and a call waits for the main thread to answer
-/// it. Async code awaits a [`Call`](crate::Call) instead. Once the feature is disposed, all of these
-/// fail with [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable).
+/// ```
+/// # use plugyard_api::prelude::*;
+/// # use std::time::Duration;
+/// #[events]
+/// trait Clock {
+///     fn on_tick(&mut self) {}
+/// }
+///
+/// fn start_ticking(cx: &Cx) -> Result {
+///     cx.spawn(|handle: Handle| {
+///         while handle.sleep(Duration::from_secs(1)) {
+///             handle.dispatch_on_tick()?;
+///         }
+///         Ok(())
+///     })?;
+///     Ok(())
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// Any thread may use it. A dispatch blocks while the host's queue is full, and a call blocks until the main thread
+/// has answered. Async code should await a [`Call`](crate::Call) instead.
+///
+/// # Errors
+/// Once the feature has been disposed, every dispatch and call fails with [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable).
 #[derive(Clone)]
 pub struct Handle(Arc<Inner>);
 

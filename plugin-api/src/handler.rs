@@ -9,14 +9,43 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::{Call, Caller, Cx, Error, Feature, Result, This, task};
 use plugyard_protocol::messages::{Item, Request, Target};
 
-/// A function from `A` to `R` that belongs to some feature.
+/// A function from `A` to `R` that one feature makes and another can call.
 ///
-/// It is a plain value, so it can sit in a slot, alone or inside a struct. It points at the host's
-/// table and not at the feature: after a reload it calls the new handler of the same name, and
-/// while there is none it fails.
+/// A handler is a plain value, so you can put it into a slot, alone or inside a struct. It refers to the function by
+/// name. After a reload of its feature, it calls the new function of that name.
 ///
-/// It works only in the environment where it was made. A remote contract that holds one is refused
-/// at setup, and one that gets elsewhere by another way fails when it is called.
+/// ```
+/// # use plugyard_api::prelude::*;
+/// const COMMANDS: MapSlot<String, Handler<String, String>> = MapSlot::new("commands");
+///
+/// struct Shout;
+///
+/// #[plugin(requires(shell = "^1"))]
+/// impl Feature for Shout {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         let shout = Handler::new(cx, "shout", |_: &mut Self, _, text: String| Ok(text.to_uppercase()))?;
+///         COMMANDS.insert(cx, "shout".to_owned(), shout)?;
+///         Ok(Self)
+///     }
+/// }
+///
+/// // In `shell`, which owns the slot:
+/// fn run_all(cx: &Cx, text: String) -> Result {
+///     for (name, command) in COMMANDS.entries(cx)? {
+///         log::info!("{name}: {}", command.call(cx, &text)?);
+///     }
+///     Ok(())
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// Make it on the main thread, where the function also runs. Any thread of the same environment may call it.
+///
+/// # Errors
+/// A call fails if the function fails or panics, if its feature is busy, or if no function has that name any more.
+/// A handler works only in the environment where it was made. The host refuses a remote contract that holds one, and a
+/// handler that gets to another environment by other means fails when it is called.
 pub struct Handler<A, R = ()> {
     pub(crate) item: u32,
     types: PhantomData<fn(A) -> R>,
@@ -47,7 +76,7 @@ where
         Ok(Self::of_item(item))
     }
 
-    /// As [`new`](Self::new), for an async function. Any number of its calls can be in progress.
+    /// Like [`new`](Self::new), for an async function. Any number of its calls can be in progress.
     ///
     /// Callers cannot tell the two apart, so a handler may become async in a later build.
     pub fn new_async<F: Feature>(
@@ -63,7 +92,7 @@ where
         Ok(Self::of_item(item))
     }
 
-    /// As [`call`](Self::call), for async code on any thread.
+    /// Like [`call`](Self::call), for async code on any thread.
     pub fn call_async(&self, caller: &impl Caller, argument: &A) -> Call<R> {
         Call::new(caller, Target::Item(self.item), |output| output.put(argument))
     }

@@ -11,10 +11,10 @@ use crate::internal::{Raw, encode};
 use crate::{Call, Caller, Cx, Error, Feature, Registration, Result, Task, This, task};
 use plugyard_protocol::messages::{Item, Mode, Request, Target};
 
-/// A step that one feature declares and fires, and any feature may handle.
+/// A step that one feature declares and fires, and that any feature may handle.
 ///
-/// Handlers take an `A` and give an `R`. They run by priority, highest first, and then in the order
-/// in which they were registered. The first to fail ends the firing.
+/// Each handler takes an `A` and returns an `R`. Handlers run by priority, highest first, and then in the order
+/// in which they were registered.
 ///
 /// ```
 /// # use plugyard_api::prelude::*;
@@ -29,8 +29,21 @@ use plugyard_protocol::messages::{Item, Mode, Request, Target};
 ///         Ok(Self)
 ///     }
 /// }
+///
+/// // In `links`, whose setup has called `CLEAN_URL.declare(cx)`:
+/// fn clean(cx: &Cx, url: String) -> Result<String> {
+///     Ok(CLEAN_URL.waterfall(cx, &url)?)
+/// }
 /// # fn main() {}
 /// ```
+///
+/// # Threads
+/// Declare and handle it on the main thread, where handlers also run. The owner may fire it from any thread.
+///
+/// # Errors
+/// The first handler that fails or panics ends the firing, with an error that names it. Firing also fails in a feature
+/// that has not declared the hook. A feature does not start if its types do not fit the owner's, or if it handles a hook
+/// that nobody declares and the handler is not [`optional`](Self::optional).
 pub struct Hook<A = (), R = ()> {
     name: &'static str,
     priority: i32,
@@ -39,17 +52,17 @@ pub struct Hook<A = (), R = ()> {
 }
 
 impl<A, R> Hook<A, R> {
-    /// Names a hook. The name is shared by the whole host, so lead it with the owner's id.
+    /// Names a hook. All features share one set of names, so begin it with the owner's id.
     pub const fn new(name: &'static str) -> Self {
         Self { name, priority: 0, optional: false, types: PhantomData }
     }
 
-    /// The same hook, for a handler with this priority. The default is 0.
+    /// Sets the priority of the handler that you register next. The default is 0.
     pub const fn priority(self, priority: i32) -> Self {
         Self { priority, ..self }
     }
 
-    /// The same hook, for a handler that is no error when nobody declares the hook.
+    /// Lets you register a handler even if nobody declares the hook.
     pub const fn optional(self) -> Self {
         Self { optional: true, ..self }
     }
@@ -76,7 +89,7 @@ where
         })
     }
 
-    /// As [`handle`](Self::handle), for a handler that may hand its work to a thread.
+    /// Like [`handle`](Self::handle), for a handler that may hand its work to a thread.
     pub fn handle_with_task<F: Feature>(
         &self,
         cx: &Cx,
@@ -90,7 +103,7 @@ where
         cx.register(&Request::HandleHook { item, priority, optional }, callback)
     }
 
-    /// As [`handle`](Self::handle), for an async handler. Its future counts as a thread would.
+    /// Like [`handle`](Self::handle), for an async handler. A firing waits for its future as it would for a thread.
     pub fn handle_async<F: Feature>(
         &self,
         cx: &Cx,
@@ -123,14 +136,14 @@ where
         self.fire(caller, Mode::Parallel, argument)
     }
 
-    /// As [`serie`](Self::serie), for async code on any thread.
+    /// Like [`serie`](Self::serie), for async code on any thread.
     ///
     /// A handler whose feature is reloaded meanwhile is called once, in one build or the other.
     pub fn serie_async(&self, caller: &impl Caller, argument: &A) -> Call<Vec<R>> {
         self.fire_async(caller, Mode::Serie, argument)
     }
 
-    /// As [`parallel`](Self::parallel), for async code on any thread.
+    /// Like [`parallel`](Self::parallel), for async code on any thread.
     pub fn parallel_async(&self, caller: &impl Caller, argument: &A) -> Call<Vec<R>> {
         self.fire_async(caller, Mode::Parallel, argument)
     }
@@ -151,7 +164,7 @@ impl<T: Serialize + DeserializeOwned> Hook<T, T> {
         caller.link().ask(&Request::Fire(self.name, Mode::Waterfall, Raw(&encode(value)?)))
     }
 
-    /// As [`waterfall`](Self::waterfall), for async code on any thread.
+    /// Like [`waterfall`](Self::waterfall), for async code on any thread.
     pub fn waterfall_async(&self, caller: &impl Caller, value: &T) -> Call<T> {
         Call::new(caller, Target::Hook(self.name, Mode::Waterfall), |output| output.put(value))
     }

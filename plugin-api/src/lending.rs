@@ -14,7 +14,7 @@ use crate::internal::lend::Lending;
 use crate::internal::{Decoder, Encoder, MAX_PAYLOAD, PayloadError, Raw, Value, abi::Buffer};
 use crate::{Caller, Cx, Error, Feature, Handler, Lendable, Registration, Result};
 
-/// As a [`Hook`](crate::Hook), but each handler is also lent `L`, such as `&mut [f32]`.
+/// Like a [`Hook`](crate::Hook), but each handler is also lent `L`, such as `&mut [f32]`.
 ///
 /// Handlers run in turn on the main thread, and each sees what those before it have changed. The
 /// data is copied only if a handler is isolated, or if the hook is fired from another thread.
@@ -43,6 +43,9 @@ use crate::{Caller, Cx, Error, Feature, Handler, Lendable, Registration, Result}
 /// }
 /// # fn main() {}
 /// ```
+///
+/// # Errors
+/// It fails as a [`Hook`](crate::Hook) does. A feature does not start if the layout of its `L` differs from the owner's.
 pub struct LendingHook<L, A = (), R = ()> {
     name: &'static str,
     priority: i32,
@@ -51,17 +54,17 @@ pub struct LendingHook<L, A = (), R = ()> {
 }
 
 impl<L, A, R> LendingHook<L, A, R> {
-    /// As [`Hook::new`](crate::Hook::new).
+    /// Like [`Hook::new`](crate::Hook::new).
     pub const fn new(name: &'static str) -> Self {
         Self { name, priority: 0, optional: false, types: PhantomData }
     }
 
-    /// As [`Hook::priority`](crate::Hook::priority).
+    /// Like [`Hook::priority`](crate::Hook::priority).
     pub const fn priority(self, priority: i32) -> Self {
         Self { priority, ..self }
     }
 
-    /// As [`Hook::optional`](crate::Hook::optional).
+    /// Like [`Hook::optional`](crate::Hook::optional).
     pub const fn optional(self) -> Self {
         Self { optional: true, ..self }
     }
@@ -130,7 +133,7 @@ impl<L: Lendable, A: Serialize + DeserializeOwned, R: Serialize + DeserializeOwn
     }
 }
 
-/// As a [`Handler`], but the function is also lent `L`, such as `&'static mut [f32]`.
+/// Like a [`Handler`], but the function is also lent `L`, such as `&'static mut [f32]`.
 ///
 /// The data is copied only if the function is isolated, or if it is called from another thread.
 ///
@@ -154,6 +157,8 @@ impl<L: Lendable, A: Serialize + DeserializeOwned, R: Serialize + DeserializeOwn
 /// }
 /// # fn main() {}
 /// ```
+///
+/// Its threads and its errors are those of a [`Handler`].
 #[derive(Serialize, Deserialize)]
 #[serde(
     transparent,

@@ -1,12 +1,18 @@
 //! Write a plugin for the Plugyard host in safe, ordinary Rust.
 //!
-//! A plugin is a `cdylib` crate with one [`Feature`]. Its id and version are the package's.
+//! A *plugin* is a `cdylib` crate that holds one [`Feature`]. The *host* loads it, and connects it to other
+//! features through *contracts*. `plugyard new NAME` makes such a crate, and `plugyard start` runs it.
+//!
+//! # A feature
+//!
+//! Implement [`Feature`], and put [`#[plugin]`](macro@plugin) on the `impl`. This feature counts the visits that
+//! another one announces, and `keep_state` carries its count across reloads.
 //!
 //! ```
 //! use plugyard_api::prelude::*;
 //! use serde::{Deserialize, Serialize};
 //!
-//! // Usually in a contract crate, which is all that two features share.
+//! // This belongs in a contract crate, which is all that two features share.
 //! #[events]
 //! pub trait LinkEvents {
 //!     fn on_visited(&mut self, cx: &Cx, slug: &str) {}
@@ -33,17 +39,37 @@
 //! # fn main() {}
 //! ```
 //!
+//! # Working with other features
+//!
 //! | To | Use |
 //! |---|---|
-//! | Tell everyone that something happened | [`events`] |
-//! | Ask a dependency for an answer | [`service`] |
+//! | Tell everyone that something happened | [`#[events]`](macro@events) |
+//! | Ask a dependency for an answer | [`#[service]`](macro@service) |
 //! | Let dependents contribute values or [handlers](Handler) | [`ListSlot`], [`MapSlot`], [`OrderedSlot`] |
 //! | Let others take part in a step | [`Hook`], [`phase`] |
 //! | Pass large data with no copy | [`Plain`], [`LendingHook`], [`LendingHandler`] |
 //! | Read settings | [`Setup::config`], [`Tree`] |
-//! | Await a call, a timer or a socket | [`This`], [`Call`], [`Cx::spawn_local`], and the Cargo feature `tokio` |
 //! | Keep a socket open across reloads | [`Descriptors`] |
-//! | Work off the main thread, or later | [`Feature::run`], [`Cx::spawn`], [`Cx::after`] |
+//!
+//! # Threads and async code
+//!
+//! A feature runs on the host's main thread, and reaches the host through a [`Cx`]. Its methods should be quick,
+//! since all features share that thread. There are three ways to do slower work:
+//!
+//! - To wait, write async code. It gets a [`This`] in place of `self`, and awaits a [`Call`]. With the Cargo feature
+//!   `tokio`, it can use tokio's crates too.
+//! - To block or compute, return a [`Task::thread`] from [`Feature::run`], or call [`Cx::spawn`]. The thread
+//!   reaches the host through a [`Handle`].
+//! - To act later, set a timer with [`Cx::after`] or [`Cx::every`].
+//!
+//! # Errors
+//!
+//! Your own code returns [`Result`], which takes any error. The host's functions return an [`Error`], whose
+//! [`ErrorKind`] says what went wrong. The host catches a panic in a feature, and gives the caller an `Error`.
+//!
+//! # Testing
+//!
+//! The module `plugyard::testing` runs a feature on a real host inside a unit test.
 
 mod call;
 mod caller;
@@ -85,10 +111,10 @@ pub use this::This;
 pub use tokio;
 pub use tree::Tree;
 
-/// What a plugin's own code returns.
+/// The result of a feature's own code. `?` converts any error into it.
 pub type Result<T = (), E = BoxError> = std::result::Result<T, E>;
 
-/// What nearly every plugin imports.
+/// The items that nearly every plugin imports.
 pub mod prelude {
     pub use crate::{
         Caller, Change, Cx, Feature, Handle, Handler, Hook, LendingHandler, LendingHook, ListSlot,

@@ -1,8 +1,27 @@
 //! The phases of boot: hooks that the host fires, in the order listed here.
 //!
-//! Services are set up before [`START`], and features after [`SETTINGS`]. After [`FINISH`] comes
-//! every [`run`](crate::Feature::run). A plugin that arrives later, or is reloaded, goes through its
-//! own handlers in the same order. If a handler fails, its plugin and that plugin's dependents do.
+//! The service tier is set up before [`START`], and the other features after [`SETTINGS`]. After [`FINISH`], the host
+//! calls every [`run`](crate::Feature::run). A feature that arrives later, or is reloaded, goes through its own
+//! handlers in the same order.
+//!
+//! ```
+//! # use plugyard_api::prelude::*;
+//! struct Cache;
+//!
+//! #[plugin]
+//! impl Feature for Cache {
+//!     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+//!         phase::FINISH.handle(cx, |_: &mut Self, _, ()| {
+//!             log::info!("every feature has started");
+//!             Ok(())
+//!         })?;
+//!         Ok(Self)
+//!     }
+//! }
+//! # fn main() {}
+//! ```
+//!
+//! Handlers run on the main thread. If one fails, its feature and that feature's dependents do not start.
 //!
 //! | Phase | Mode | Meant for |
 //! |---|---|---|
@@ -46,6 +65,6 @@ phases! {
     START_FEATURES,
     /// Features start, in turn.
     START_FEATURE,
-    /// Boot is all but over.
+    /// This is the last phase, just before every `run`.
     FINISH,
 }

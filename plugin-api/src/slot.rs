@@ -14,22 +14,60 @@ use crate::internal::{Raw, encode};
 use crate::{Caller, Cx, Error, Feature, Registration, Result};
 use plugyard_protocol::messages::{Item, Request};
 
-/// A list that one feature declares and reads, and that it and its dependents add to.
+/// A list that one feature declares and reads, and that its dependents add to. The owner may add to it too.
 ///
-/// Items come in the order in which their features were set up. They go when their feature stops,
-/// keep their place when it is reloaded, and stay when the owner is reloaded. To contribute code,
-/// put a [`Handler`](crate::Handler) in the item.
+/// ```
+/// # use plugyard_api::prelude::*;
+/// pub const MENU: ListSlot<String> = ListSlot::new("menu");
+///
+/// struct Window;
+///
+/// #[plugin(id = "window", version = "1.0.0")]
+/// impl Feature for Window {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         MENU.declare(cx)?;
+///         Ok(Self)
+///     }
+///
+///     fn run(&mut self, cx: &Cx) -> Result<Task> {
+///         log::info!("the menu has {:?}", MENU.items(cx)?);
+///         Ok(Task::ready(()))
+///     }
+/// }
+///
+/// struct Help;
+///
+/// #[plugin(requires(window = "^1"))]
+/// impl Feature for Help {
+///     fn setup(cx: &mut Setup<Self>) -> Result<Self> {
+///         MENU.add(cx, "Help".to_owned())?;
+///         Ok(Self)
+///     }
+/// }
+/// # fn main() {}
+/// ```
+///
+/// Items are in the setup order of their features. An item is removed when its feature stops, and keeps its place when
+/// that feature is reloaded. All items stay when the owner is reloaded. To contribute code, put a
+/// [`Handler`](crate::Handler) in the item.
+///
+/// # Threads
+/// The owner may read the slot from any thread. All else is for the main thread.
+///
+/// # Errors
+/// Adding fails with [`NotFound`](crate::ErrorKind::NotFound) if no dependency has declared the slot, and with
+/// [`Mismatch`](crate::ErrorKind::Mismatch) if `T` does not fit the owner's type. Reading fails for anyone but the owner.
 pub struct ListSlot<T> {
     name: &'static str,
     item: PhantomData<fn(T) -> T>,
 }
 
-/// What a slot's watcher is told.
+/// A change of a slot, as its watcher gets it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change<T> {
     /// This item is now in the slot.
     Added(T),
-    /// This item no longer is.
+    /// This item is no longer in the slot.
     Removed(T),
 }
 
@@ -51,12 +89,12 @@ impl<T: Serialize + DeserializeOwned> ListSlot<T> {
         cx.register(&Request::Contribute(self.item(), Raw(&encode(&item)?)), None)
     }
 
-    /// What is in the slot now. For its owner only.
+    /// What is in the slot now. Only the owner may call this.
     pub fn items(&self, caller: &impl Caller) -> Result<Vec<T>, Error> {
         caller.link().ask_for_all(&Request::ReadSlot(self.name))
     }
 
-    /// Tells `watcher` of each item that is there, and then of each change. For its owner only.
+    /// Tells `watcher` of each item that is there, and then of each change. Only the owner may call this.
     ///
     /// It is called between events, and for what was added during boot, before any `run`.
     pub fn watch<F: Feature>(
@@ -82,8 +120,26 @@ impl<T> fmt::Debug for ListSlot<T> {
     }
 }
 
-/// A slot of keys and values, in which a later value for a key hides an earlier one for as long as
-/// it is there. Otherwise it is like a [`ListSlot`].
+/// A slot of keys and values. A later value for a key hides an earlier one, until the later one is removed.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// pub const COLOURS: MapSlot<String, u32> = MapSlot::new("colours");
+///
+/// // In a dependent:
+/// fn add_theme(cx: &Cx) -> Result {
+///     COLOURS.insert(cx, "background".to_owned(), 0x1b1e24)?;
+///     Ok(())
+/// }
+///
+/// // In the owner:
+/// fn colours(cx: &Cx) -> Result<Vec<(String, u32)>> {
+///     Ok(COLOURS.entries(cx)?)
+/// }
+/// # fn main() {}
+/// ```
+///
+/// Its threads and its errors are those of a [`ListSlot`].
 #[derive(Debug)]
 pub struct MapSlot<K, V>(ListSlot<(K, V)>);
 
@@ -104,7 +160,7 @@ where
         self.0.declare(cx)
     }
 
-    /// As [`ListSlot::watch`], for every pair, hidden ones too.
+    /// Like [`ListSlot::watch`], for every pair, hidden ones too.
     pub fn watch<F: Feature>(
         &self,
         cx: &Cx,
@@ -118,7 +174,7 @@ where
         self.0.add(cx, (key, value))
     }
 
-    /// Each key, in the order of its first appearance, with its last value. For its owner only.
+    /// Each key, in the order of its first appearance, with its last value. Only the owner may call this.
     pub fn entries(&self, caller: &impl Caller) -> Result<Vec<(K, V)>, Error> {
         let mut places = HashMap::new();
         let mut entries = Vec::new();
@@ -133,7 +189,27 @@ where
     }
 }
 
-/// A slot that is read in the order of a key. Otherwise it is like a [`ListSlot`].
+/// A slot whose items are sorted by a key.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// /// Each tab has a position and a title.
+/// pub const TABS: OrderedSlot<(u8, String), u8> = OrderedSlot::new("tabs", |tab| tab.0);
+///
+/// // In a dependent:
+/// fn add_tab(cx: &Cx) -> Result {
+///     TABS.add(cx, (9, "Help".to_owned()))?;
+///     Ok(())
+/// }
+///
+/// // In the owner:
+/// fn titles(cx: &Cx) -> Result<Vec<String>> {
+///     Ok(TABS.items(cx)?.into_iter().map(|(_, title)| title).collect())
+/// }
+/// # fn main() {}
+/// ```
+///
+/// Its threads and its errors are those of a [`ListSlot`].
 #[derive(Debug)]
 pub struct OrderedSlot<T, K> {
     list: ListSlot<T>,
@@ -153,7 +229,7 @@ impl<T: Serialize + DeserializeOwned, K: Ord> OrderedSlot<T, K> {
         self.list.declare(cx)
     }
 
-    /// As [`ListSlot::watch`].
+    /// Like [`ListSlot::watch`].
     pub fn watch<F: Feature>(
         &self,
         cx: &Cx,
@@ -167,7 +243,7 @@ impl<T: Serialize + DeserializeOwned, K: Ord> OrderedSlot<T, K> {
         self.list.add(cx, item)
     }
 
-    /// What is in the slot now, by key; equal keys keep the list's order. For its owner only.
+    /// What is in the slot now, by key; equal keys keep the list's order. Only the owner may call this.
     pub fn items(&self, caller: &impl Caller) -> Result<Vec<T>, Error> {
         let mut items = self.list.items(caller)?;
         items.sort_by_key(self.key);

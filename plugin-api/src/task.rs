@@ -14,7 +14,37 @@ use plugyard_protocol::messages::{FutureKind, Outcome};
 
 type Work<T> = Box<dyn FnOnce(Handle) -> Result<T> + Send>;
 
-/// A result that is there already, or is worked out on a thread of its own or by a future.
+/// Work that a feature returns to the host, from [`Feature::run`] or from a hook's handler.
+///
+/// It is a result that is ready, a function to run on a thread, or a future.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// struct Indexer;
+///
+/// #[plugin]
+/// impl Feature for Indexer {
+///     fn setup(_: &mut Setup<Self>) -> Result<Self> {
+///         Ok(Self)
+///     }
+///
+///     fn run(&mut self, _: &Cx) -> Result<Task> {
+///         Ok(Task::thread(|handle| {
+///             for entry in std::fs::read_dir(".")?.take_while(|_| !handle.is_stopping()) {
+///                 log::info!("found {:?}", entry?.path());
+///             }
+///             Ok(())
+///         }))
+///     }
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// The host starts a thread for each [`Task::thread`], and waits for it when the feature stops. A future runs on the main thread.
+///
+/// # Errors
+/// If the task of `run` fails or panics, the feature and its dependents stop. If the task of a handler does, the firing fails.
 #[must_use = "a task does nothing until it is returned to the host"]
 pub struct Task<T = ()>(State<T>);
 
@@ -26,7 +56,7 @@ enum State<T> {
 }
 
 impl<T> Task<T> {
-    /// No more work: the result is `value`.
+    /// A task with no work left, whose result is `value`.
     pub fn ready(value: T) -> Self {
         Self(State::Ready(value))
     }

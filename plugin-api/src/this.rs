@@ -33,6 +33,9 @@ use crate::{Caller, Cx, Error, ErrorKind};
 ///     }
 /// }
 /// ```
+///
+/// # Errors
+/// [`update`](Self::update) fails with [`ErrorKind::Busy`] if the feature is already borrowed.
 pub struct This<F> {
     cx: Cx,
     feature: Rc<FeatureCell<F>>,

@@ -8,9 +8,25 @@ use crate::internal::{Raw, Shape, encode};
 use crate::{Error, ErrorKind};
 use plugyard_protocol::messages::{Request, TreeName};
 
-/// The host's [context](crate::Caller::context) or [settings](crate::Caller::settings).
+/// The host's [context](crate::Caller::context) or [settings](crate::Caller::settings), as a tree of values.
 ///
-/// A tree holds what JSON can. A path such as `server.ports.0` names keys and list positions.
+/// A tree can hold whatever JSON can. A path such as `server.ports.0` names keys and positions in lists.
+///
+/// ```
+/// # use plugyard_api::prelude::*;
+/// fn second_peer(cx: &Cx) -> Result<String> {
+///     cx.context().set("cluster.peers", ["a", "b"])?;
+///     Ok(cx.context().get("cluster.peers.1")?)
+/// }
+/// # fn main() {}
+/// ```
+///
+/// # Threads
+/// Any thread may get a tree from its `Cx` or `Handle`. On another thread, each use waits for the main thread.
+///
+/// # Errors
+/// Reading fails if the value is not of the type that you ask for. The settings can be set only during
+/// [`phase::SETTINGS`](crate::phase::SETTINGS).
 #[derive(Clone, Copy, Debug)]
 pub struct Tree<'a> {
     link: HostLink<'a>,

@@ -86,7 +86,7 @@ impl ChildEnvironment {
     }
 
     pub(crate) fn stop(&self, hub: &Hub) {
-        // Under the lock, so that it cannot be restarted in between.
+        // The lock is held, so that it cannot be restarted in between.
         let mut is_wanted = lock(&self.stopped.0);
         if is_wanted.take().is_some() {
             hub.stop(&self.here.address);
@@ -100,7 +100,8 @@ impl ChildEnvironment {
             .any(|sign| sign.try_recv() == Err(TryRecvError::Disconnected))
     }
 
-    /// For after it is told to stop. A child that outstays `timeout` is killed.
+    /// Waits for it to end, after it has been told to stop. A child that takes longer than `timeout` is
+    /// killed.
     pub(crate) fn wait(&self, timeout: Duration) {
         if self.ended.1.recv_timeout(timeout) == Err(RecvTimeoutError::Timeout) {
             let address = &self.here.address;

@@ -71,7 +71,7 @@ enum ClusterError<'a> {
 impl AsProblem for ClusterError<'_> {}
 
 impl Cluster {
-    /// Has the host that `config` describes reach other environments through this.
+    /// Makes a cluster, and connects the host that `config` describes to it.
     pub fn new(options: ClusterOptions, config: &mut EngineConfig) -> Arc<Self> {
         let (desired, controller) = (&config.desired, config.controller());
         let cluster = Arc::new_cyclic(|this: &Weak<Self>| {
@@ -110,19 +110,19 @@ impl Cluster {
         cluster
     }
 
-    /// Has this host start the other environments of each plan.
+    /// Makes this host the leader, which starts the other environments of each plan.
     pub fn lead(&self, config: &mut EngineConfig) {
         lock(&self.overrides).crates.clone_from(&config.folders.crates);
         self.hub.get_or_init(|| Hub::new(self.node.clone()));
         self.reporter.report_events(config, true);
     }
 
-    /// Has this host run its one environment, and start no others.
+    /// Makes this host run only its own environment.
     pub fn stand_alone(&self, config: &mut EngineConfig) {
         self.reporter.report_events(config, false);
     }
 
-    /// Has this host find the other environments on a NATS server.
+    /// Joins a NATS server, where this host finds the other environments.
     pub fn join(&self, url: &str, application: &str) -> Result<(), Error> {
         // This thread may be inside an async runtime, where another cannot block.
         let nats = thread::scope(|scope| {
@@ -177,7 +177,7 @@ impl Cluster {
         lock(&self.state).clone()
     }
 
-    /// This host's first.
+    /// The address of each environment, beginning with this host's.
     pub(crate) fn addresses(&self) -> Vec<String> {
         [&self.node.address].into_iter().chain(lock(&self.state).children.keys()).cloned().collect()
     }
@@ -220,7 +220,8 @@ impl Cluster {
         self.sync_environments();
     }
 
-    /// Stops what the layout has no place for, and starts what it lacks or has lost for good.
+    /// Stops the environments that are not in the layout. Starts those that are in it, and are missing or
+    /// have ended for good.
     fn sync_environments(self: &Arc<Self>) {
         let Some(hub) = self.hub.get().filter(|_| !self.controller.is_shutting_down()) else {
             return;
@@ -240,7 +241,8 @@ impl Cluster {
         if !gone.is_empty() {
             thread::spawn(self.stop(gone));
         }
-        // All can be written to before any starts, so that none misses another's first events.
+        // Each has a connection to write to before any of them starts, so that none misses another's first
+        // events.
         let new = wanted.into_values().map(|(here, mode)| {
             stopped.remove(here.name());
             (
@@ -256,7 +258,7 @@ impl Cluster {
         self.publish_topology();
     }
 
-    /// Tells them to shut down, and returns the wait for that.
+    /// Tells the children to shut down, and returns a function that waits until they have.
     fn stop(&self, children: Vec<Arc<ChildEnvironment>>) -> impl FnOnce() + Send + use<> {
         self.hub.get().inspect(|hub| children.iter().for_each(|child| child.stop(hub)));
         let timeout = self.stop_timeout.saturating_mul(3);
@@ -288,7 +290,7 @@ impl Leader for Cluster {
     }
 
     fn publish_topology(&self) {
-        // Under the lock, so that an older topology cannot overtake a newer one.
+        // The lock is held, so that an older topology cannot overtake a newer one.
         let (state, here) = (lock(&self.state), &self.node.address);
         let own = self.node.topology().remove(here).unwrap_or_else(own_place);
         let others =

@@ -1,4 +1,4 @@
-//! What one host has another do, or does itself.
+//! The commands that a host sends to its environments, or carries out itself.
 
 use std::time::Duration;
 
@@ -74,8 +74,9 @@ impl Command {
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(bytes)
-        .map_err(|error| error!(Mismatch, "another environment is not understood: {error}"))
+    serde_json::from_slice(bytes).map_err(|error| {
+        error!(Mismatch, "a message from another environment cannot be parsed: {error}")
+    })
 }
 
 pub(crate) fn send_command<T: DeserializeOwned>(

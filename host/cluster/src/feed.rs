@@ -149,7 +149,7 @@ impl Feed {
     }
 
     fn announce_interest(&self) {
-        // Under the lock, so that an older interest cannot overtake a newer one.
+        // The lock is held, so that an older interest cannot overtake a newer one.
         let mut announced = lock(&self.interest);
         let is_wanted = |topic: Topic| self.topics[topic as usize].receiver_count() > 0;
         let interest = match (is_wanted(Topic::AllEvents), is_wanted(Topic::RemoteEvents)) {

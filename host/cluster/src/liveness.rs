@@ -13,8 +13,8 @@ use crate::supervisor::Child;
 /// A busy machine may keep a healthy process waiting for a while, however short `watchdog` is.
 const MIN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Asks after the child until `running` disconnects. Its own watchdog names a feature after
-/// `watchdog`, and the child is killed if that, or its silence, goes on for as long again.
+/// Polls the child until `running` disconnects. Its own watchdog names a feature after `watchdog`, and the
+/// child is killed if that, or its silence, goes on for as long again.
 pub(crate) fn watch(
     node: &Node,
     address: &str,

@@ -80,7 +80,7 @@ fn try_to_serve(stream: &Stream, configure: &Configure) -> Result<(), Error> {
         reporter.report_changes(&config);
         reporter.report_history(&mut config);
     }
-    if let Some(FeatureSelection { features, config: preset }) = selection {
+    if let Some(FeatureSelection { features, preset }) = selection {
         (config.desired.named, config.folders.sources.preset) = (features, preset);
     }
     config.runtime.interest = interest;
@@ -99,7 +99,7 @@ fn try_to_serve(stream: &Stream, configure: &Configure) -> Result<(), Error> {
                 controller.shutdown();
             });
             if let Err(error) = served {
-                log::error!(target: "plugyard", "`{}` has dropped its host: {error}", node.address);
+                log::error!(target: "plugyard", "`{}` has disconnected from its host: {error}", node.address);
             }
         });
         let outcome =

@@ -90,7 +90,8 @@ pub struct FeatureSelection {
     /// With any, only these features and what they require run.
     pub features: Vec<String>,
     /// The preset.
-    pub config: Option<String>,
+    #[serde(rename = "config")]
+    pub preset: Option<String>,
 }
 
 /// The name of each method that can be asked with this access.
@@ -154,8 +155,8 @@ pub(crate) fn perform(
         }
         Method::Enable { id } => change(Request::Enable(id.clone()), vec![id]),
         Method::Disable { id } => change(Request::Disable(id.clone()), vec![id]),
-        Method::Select(FeatureSelection { features, config }) => controller
-            .change(move |driver, done| driver.select(features, config, done))
+        Method::Select(FeatureSelection { features, preset }) => controller
+            .change(move |driver, done| driver.select(features, preset, done))
             .map(|_| Value::Null),
         Method::Start { environment } | Method::Stop { environment } => {
             Err(error!(NotFound, "this host has not started `{environment}`"))

@@ -97,8 +97,8 @@ impl Reporter {
         (self.send)(Notification { environment: environment.to_owned(), at, update });
     }
 
-    /// Has the host report its events, while there is interest in them. Those from elsewhere are
-    /// left to the environment that they came from, if that `has_peers` that report too.
+    /// Makes the host report its events while anybody is subscribed. With `has_peers`, it leaves out the
+    /// events from other environments, which report their own.
     pub(crate) fn report_events(&self, config: &mut EngineConfig, has_peers: bool) {
         let this = self.clone();
         config.runtime.observer = Some(Box::new(move |event: &ObservedEvent<'_>| {
@@ -119,7 +119,7 @@ impl Reporter {
         config.controller().on_change(move || this.report(Update::Changed));
     }
 
-    /// Has the host report its traces, and the process its log.
+    /// Makes the host report its traces, and the log of the whole process.
     pub(crate) fn report_history(&self, config: &mut EngineConfig) {
         let this = self.clone();
         logging::set_observer(move |record| {

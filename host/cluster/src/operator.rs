@@ -20,7 +20,7 @@ use crate::overview;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Speaks for all the environments of an application.
+/// Carries out an operator's requests across all the environments of an application.
 #[derive(Clone)]
 pub struct Operator(pub Arc<Cluster>);
 
@@ -69,7 +69,7 @@ impl Operator {
         }
     }
 
-    /// Shuts down once every environment is idle twice over, with no message in between.
+    /// Shuts down once every environment has been found idle twice in a row, with no message in between.
     pub fn shut_down_when_idle(self) {
         thread::spawn(move || {
             let mut quiet_at = None;
@@ -89,8 +89,8 @@ impl Operator {
         });
     }
 
-    /// Every environment is told: where a feature does not live, it may still have dependents.
-    /// Returns the entry of each in its first home.
+    /// Every environment is told: where a feature does not live, it may still have dependents. Returns each
+    /// feature's status in the first environment that it runs in.
     fn change_features(
         &self,
         ids: &[String],
@@ -125,7 +125,8 @@ impl Operator {
         Ok(Value::Null)
     }
 
-    /// Where `id` lives. If that is nowhere, this host is the one to say so.
+    /// The environments that `id` runs in. If there are none, it returns this host, which then reports the
+    /// error.
     fn homes_of(&self, id: &str) -> Vec<String> {
         let (mut homes, layout) = (self.0.addresses(), self.0.snapshot().layout);
         let has_it =

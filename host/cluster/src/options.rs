@@ -40,7 +40,7 @@ pub type Configure = Arc<dyn Fn(&Value, &str) -> Result<EngineConfig, Error> + S
 pub struct ClusterOptions {
     /// How an environment runs, unless `modes` says otherwise.
     pub mode: Mode,
-    /// By the name of an environment, or of the candidate that it has come to.
+    /// By the name of an environment, or of its chosen candidate.
     pub modes: BTreeMap<String, Mode>,
     /// How many instances each multi environment has, if not two.
     pub instances: BTreeMap<String, u8>,

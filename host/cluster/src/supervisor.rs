@@ -1,4 +1,4 @@
-//! Starts, watches and ends the host's child processes, be they isolated plugins or environments.
+//! Starts, watches and ends the host's child processes, both isolated plugins and environments.
 //!
 //! A child is this same program. It connects back, and never outlives the host. Whether it is started
 //! again is for the planner's `Backoff` to say.
@@ -60,7 +60,7 @@ impl Child {
         on_exit: impl FnOnce() + Send + 'static,
     ) -> io::Result<(Self, Stream)> {
         let (address, listener) = ipc::listen_privately()?;
-        // Ctrl-C passes it by, and the host stops it in order.
+        // Ctrl-C does not reach it, and the host stops it in order.
         let process = os::OwnChild::spawn([role.subcommand(), &address], scratch)?;
         let ((is_running, running), (connected, first)) = (bounded(0), bounded(1));
         let child = Self { process, listener, exit: Arc::default(), running };

@@ -32,7 +32,7 @@ pub struct Catalog {
     pub warnings: Vec<String>,
     /// Every folder that was looked for, and every link to a file. A change there matters.
     pub places: Vec<PathBuf>,
-    /// Whether a library, be it a plugin or not, is new or has been touched.
+    /// Whether any library, even one that is not a plugin, is new or has been touched.
     pub has_new_library: bool,
     /// Whether something could not be read, and is listed as it was before.
     pub is_incomplete: bool,

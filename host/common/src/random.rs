@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-/// Makes a name unique. It is no secret.
+/// Makes a name unique. It is not a secret.
 pub fn number() -> u64 {
     RandomState::new().hash_one(())
 }

@@ -10,7 +10,7 @@ use crate::Problem;
 use crate::catalog::PluginFile;
 use crate::text::file_name;
 
-/// How a host is doing.
+/// A snapshot of how a host is doing, from `Host::status` or `Controller::status`. Any thread may use it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {

@@ -154,7 +154,7 @@ impl Folder {
         loop {
             let path = files::private_temporary_folder(place, PREFIX)?;
             fill(path.path());
-            // Another host may take the folder for abandoned in the moment before it is locked.
+            // Another host may mistake the folder for an abandoned one in the moment before it is locked.
             let lock = match files::lock_folder(path.path(), Lock::Exclusive) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 opened => opened?,

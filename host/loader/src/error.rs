@@ -79,7 +79,7 @@ impl From<&io::Error> for FileError {
 pub(crate) enum Refusal {
     #[error(
         "{limit} retired libraries are still mapped, which is the limit\n\
-         help: `plugyard status` says why; mend that, or restart the host"
+         help: `plugyard status` says why; fix that, or restart the host"
     )]
     TooManyMapped { limit: usize },
     #[error(

@@ -17,7 +17,7 @@ use crate::format::Sections;
 use crate::platform::files;
 use crate::{format, modules};
 
-/// Reads the plugin at `path`, or `None` if the file is no plugin. None of its code runs.
+/// Reads the plugin at `path`, or `None` if the file is not a plugin. None of its code runs.
 pub fn read_plugin(path: &Path, is_fixture: bool) -> Result<Option<Rc<PluginFile>>, FileError> {
     Ok(read_content(path)?.map(|content| content.into_file(path, is_fixture)))
 }
@@ -72,7 +72,7 @@ pub fn digest_of(path: &Path) -> io::Result<Digest> {
     Ok(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize())
 }
 
-/// Refuses a folder that a scan would only take for empty.
+/// Fails for a folder that cannot be read, which a scan would treat as empty.
 pub fn check_folder(folder: &Path) -> Result<(), Error> {
     let refusal = |error| FileError::UnreadableFolder { folder: folder.into(), error }.to_error();
     fs::read_dir(folder).map(drop).map_err(refusal)

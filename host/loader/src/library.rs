@@ -96,7 +96,7 @@ impl Loader {
         }
     }
 
-    /// Unmaps what it can, unless the end of the process is about to do that sooner.
+    /// Unmaps what it can, unless the process is about to exit anyway.
     pub fn close(&mut self) -> Vec<MappedLibrary> {
         if self.copies.has_cache() {
             self.flush_before_exit();
@@ -105,7 +105,7 @@ impl Loader {
         self.unload_unused([])
     }
 
-    /// Has each library write out what it has printed, as a program does when it exits.
+    /// Flushes what each library has printed, as a program does when it exits.
     pub fn flush_before_exit(&self) {
         let printing = self.loaded.iter().filter(|loaded| loaded.copy.may_print());
         printing.for_each(|loaded| loaded.mapping.flush_output());
@@ -172,7 +172,8 @@ impl Loaded {
         is_guarded.then_some(Obstacle::TaskRunning).or_else(|| self.mapping.obstacle())
     }
 
-    /// Runs what a library does last. Returns why it cannot be unmapped, which that may have changed.
+    /// Runs a library's destructors and flushes its output. Returns why it cannot be unmapped, checked again
+    /// afterwards.
     fn wind_down(&mut self) -> Option<Obstacle> {
         let mut obstacle = self.obstacle().or_else(|| {
             let _activity = activity::enter(Label::new(self.file.id(), "unloading"));
@@ -188,7 +189,7 @@ impl Loaded {
         obstacle
     }
 
-    /// For after `wind_down` has found no obstacle. Returns the library, if it stays mapped.
+    /// Call this only after `wind_down` has found no obstacle. Returns the library, if it stays mapped.
     fn unmap(self) -> Option<MappedLibrary> {
         let _activity = activity::enter(Label::new(self.file.id(), "unloading"));
         // SAFETY: there is no obstacle, so nothing can run the library's code.

@@ -1,4 +1,5 @@
-//! Walks the plugin folders. What cannot be read is listed as it was, and never taken for gone.
+//! Scans the plugin folders. A file that cannot be read keeps its entry from the last scan, and never counts
+//! as removed.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -78,7 +79,7 @@ impl Scanner {
         self.known.contains_key(path) && !self.hidden.contains(path)
     }
 
-    /// Has the next scan read this file again, whatever `stat` says.
+    /// Makes the next scan read this file again, whatever `stat` says.
     pub fn distrust(&mut self, path: &Path) {
         if let Some(known) = self.known.get_mut(path) {
             known.is_trusted = false;

@@ -62,7 +62,7 @@ pub enum Action {
 pub struct ScanOrder {
     /// These are to be read again, whether or not they seem to have changed.
     pub unsettled: Vec<PathBuf>,
-    /// In the place of one of these, a file that is no plugin counts as broken.
+    /// In the place of one of these, a file that is not a plugin counts as broken.
     pub running: Vec<Rc<PluginFile>>,
     /// The settings in effect.
     pub settings: Rc<Settings>,

@@ -1,4 +1,4 @@
-//! When the planner wants to be woken. A host with nothing new to do goes quiet.
+//! When the planner wants to be woken. A host with nothing to retry sets no alarm.
 
 use std::time::{Duration, Instant};
 
@@ -54,7 +54,7 @@ pub(crate) struct Alarms {
     pub(crate) retry: Alarm,
     pub(crate) unload: Alarm,
     restart: Option<Instant>,
-    /// Only a scan moves it, or whoever keeps asking for the status would put it off for ever.
+    /// Only a scan moves this alarm. Otherwise repeated requests for the status would delay it for ever.
     poll: Option<Instant>,
     /// Since when a strict host has had a reason to end, with no file being written.
     failing_since: Option<Instant>,
@@ -112,8 +112,8 @@ impl Alarms {
         }
     }
 
-    /// Whether a strict host is to end now. Files that are copied one by one lack each other for a
-    /// moment, so one that watches waits until none has been written for a while.
+    /// Whether a strict host is to end now. While files are copied one by one, some dependencies are missing
+    /// for a moment. So a watching host waits until no file has been written for a while.
     pub(crate) fn is_time_to_fail(
         &mut self,
         is_failing: bool,

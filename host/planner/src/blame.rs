@@ -1,4 +1,4 @@
-//! Decides what a failure is to be laid to: the build that failed, another build, or new inputs.
+//! Decides what is to blame for a failure: the build that failed, another build, or new inputs.
 
 use std::collections::HashSet;
 
@@ -54,7 +54,7 @@ pub(crate) fn blame_for_swap(
         let other = if let Some(Conflict::With(other)) = conflict { find(other) } else { None };
         let other_new_build = other.filter(|other| !runs(features, other));
         match (runs(features, launch), other_new_build) {
-            // Of a build that runs and one that would like to, the second is at fault.
+            // If a running build conflicts with a new one, the new one is at fault.
             (true, Some(other)) => refuse(features, other, error, Some(Conflict::With(id.clone()))),
             (true, None) => decline(features, launches, failure, actions),
             (false, other) => {

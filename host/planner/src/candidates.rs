@@ -20,7 +20,8 @@ use crate::state::PlannerState;
 #[derive(Debug)]
 pub(crate) struct Build {
     pub(crate) file: Rc<PluginFile>,
-    /// Whether its file is gone or holds something else. It runs until another can take its place.
+    /// Whether its file is gone or holds something else. The build keeps running until another can replace
+    /// it.
     pub(crate) is_in_memory_only: bool,
     /// Why it cannot run, whatever else does.
     pub(crate) exclusion: Option<Problem>,

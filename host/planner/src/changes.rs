@@ -19,7 +19,7 @@ pub(crate) struct Changes {
     /// The successors of running features, and the newcomers that they depend on. They start
     /// together or not at all.
     pub(crate) swaps: Vec<Launch>,
-    /// The other newcomers, each of which stands or falls by itself.
+    /// The other new features, each of which starts or fails by itself.
     pub(crate) starts: Vec<Launch>,
 }
 

@@ -107,7 +107,8 @@ pub struct SettingsScan {
 /// What only the runtime knows of a running feature.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Observation {
-    /// Whether it has made anything depend on which optional dependencies are there.
+    /// Whether it has used or asked about an optional dependency, and so must be set up again when one comes
+    /// or goes.
     pub minds_optional: bool,
     /// How the config that it would get now differs from the one that it has.
     pub config: Option<ConfigDrift>,

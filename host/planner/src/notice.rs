@@ -1,4 +1,4 @@
-//! What the planner has the driver log, and its wording.
+//! The lines that the planner asks the driver to log.
 
 use std::fmt::{self, Display};
 use std::rc::Rc;
@@ -31,7 +31,10 @@ impl Display for Notice {
             Self::Started(file) => write!(f, "started {file}"),
             Self::Stopped(file) => write!(f, "stopped {file}"),
             Self::Moved(file) => {
-                write!(f, "{file} has moved and keeps running; names carry no meaning")
+                write!(
+                    f,
+                    "{file} has moved and keeps running; renaming a file does not disable its plugin"
+                )
             }
             Self::Swapped { file, is_new, generation, times: SwapTimes(build, swap) } => {
                 let verb = if *is_new { "started" } else { "reloaded" };

@@ -110,7 +110,7 @@ impl Planner {
         self.strict_failure.as_ref()
     }
 
-    /// Refuses what is plainly a mistake in the options. For after the first scan.
+    /// Refuses what is plainly a mistake in the options. Call this after the first scan.
     pub fn check_options(&self) -> Result<(), Error> {
         let PlannerState { desired, folders, .. } = &self.state;
         check_names(&folders.catalog.plugins, desired.named.iter().chain(&desired.isolated))?;

@@ -38,7 +38,9 @@ pub(crate) enum FeatureError<'a> {
         #[serde(serialize_with = "as_problem")]
         cause: &'a Error,
     },
-    #[error("its process {exit}\nnote: it starts again in {delay:?}, without its state")]
+    #[error(
+        "its process {exit}\nnote: it starts again in {delay:?}, without any state that is not on disk"
+    )]
     Restarting {
         exit: &'a Exit,
         #[serde(serialize_with = "as_seconds")]
@@ -74,7 +76,9 @@ pub(crate) enum RequestError<'a> {
     },
     #[error("the file of {feature} is gone")]
     FileGone { feature: &'a str },
-    #[error("{feature} is not wanted\nhelp: start it with `plugyard enable {feature}`")]
+    #[error(
+        "{feature} is not among the features that are to run\nhelp: start it with `plugyard enable {feature}`"
+    )]
     NotWanted { feature: &'a str },
     #[error("the host is strict, and {skipped}")]
     Strict { skipped: &'a Skipped },

@@ -276,7 +276,7 @@ impl Reconciliation {
         let may_fit =
             |(_, feature): (_, &Feature)| feature.refusals.iter().any(|own| own.may_fit_now);
         let has_reason = self.conflicts > before.max(1) || features.iter().any(may_fit);
-        // A try can itself swap other features there and back, which is no reason for another.
+        // A try can itself reload other features and roll them back. That must not trigger another try.
         let running = features.all_running().map(|own| own.launch.digest).collect();
         let is_new = has_reason && self.retried_beside.insert(running);
         if !is_new {

@@ -92,7 +92,7 @@ pub(crate) fn with_consequence(skipped: &Skipped, features: &Features) -> String
     }
 }
 
-/// What is switched off is not wanted, and neither is whatever requires that.
+/// The wanted features that do not run. A disabled feature is not wanted, and neither are its dependents.
 fn missing(state: &PlannerState, skips: &[Skip]) -> Vec<String> {
     let off = state.with_dependents(state.features.ids_where(|own| own.is_disabled));
     let is_down = |id: &&String| state.features.running(id).is_none() && !off.contains(id.as_str());
@@ -113,7 +113,7 @@ fn missing(state: &PlannerState, skips: &[Skip]) -> Vec<String> {
 }
 
 fn folder_warnings(state: &PlannerState, planned: &Planned) -> Vec<String> {
-    // Every environment reads the same folder, and once is enough to hear of it.
+    // Every environment reads the same folder, so only one of them reports it.
     if state.desired.here.name() != MAIN {
         return Vec::new();
     }
@@ -160,7 +160,8 @@ fn skips(state: &PlannerState, planned: &Planned, warnings: &mut Vec<String>) ->
         if exclusion.is_some() || planned.chosen().any(was_overwritten) {
             skips.push(skip_plugin(file, problem));
         } else if !is_in_memory_only {
-            warnings.push(format!("{file} is passed over for an older version\n{problem}"));
+            warnings
+                .push(format!("{file} is skipped, and an older version runs instead\n{problem}"));
         }
     }
     skips

@@ -107,7 +107,7 @@ fn lives_elsewhere(state: &PlannerState, id: &str) -> bool {
     builds.peek().is_some() && builds.all(|file| !state.desired.here.has(&file.manifest))
 }
 
-/// Why a request for `feature` to start or reload has come to nothing.
+/// Why a request for `feature` to start or reload has failed.
 fn why_not(state: &PlannerState, reporter: &Reporter, feature: &str) -> Error {
     let record = state.features.get(feature);
     let shown = record.and_then(|record| record.shown.as_deref());

@@ -27,7 +27,7 @@ pub(crate) enum Cause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trigger {
     NewSettings,
-    /// A library has come or changed, be it a plugin or a native one.
+    /// A plugin or a native library has been added or changed.
     NewLibrary,
     /// Some time has passed, in which a port may have come free.
     Time,
@@ -52,7 +52,7 @@ pub(crate) fn deserves_retry(cause: &Cause, trigger: Trigger, old_build_runs: bo
     }
 }
 
-/// Counts how often in a row a process has ended early, be it a plugin's or an environment's.
+/// Counts how often in a row a process has ended early, for an isolated plugin or a forked environment.
 #[derive(Debug, Default)]
 pub struct Backoff(u32);
 

@@ -36,7 +36,7 @@ pub struct DesiredState {
     pub is_strict: bool,
     /// Whether the host follows changes to the folders by itself.
     pub watches: bool,
-    /// Whether anybody wants to know the environments of each plan.
+    /// Whether the driver is to be told the environments of each plan.
     pub has_environments: bool,
 }
 

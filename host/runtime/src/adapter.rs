@@ -1,4 +1,5 @@
-//! Stands between the host and a plugin of the first release, and rewrites what that could not read.
+//! Adapts the host to a plugin of the first release, by rewriting the payloads that such a plugin could not
+//! read.
 //!
 //! Such a plugin does not say whether it denies unknown fields, so it is given none. And it needs each
 //! of its parameters, so a missing last one is filled in. And it knows no runs of numbers, so those are

@@ -18,8 +18,8 @@ use crate::stack::Stack;
 use crate::table::{Row, RowId};
 use crate::waiter::Waiter;
 
-/// How long what would find the caller busy is held back. After that it is let through, since it may
-/// hold a lock that the call is waiting for.
+/// How long the host holds back calls and futures that would find the blocked caller busy. After that it lets
+/// them through, since one may hold a lock that the awaited call needs.
 const LONGEST_HOLD: Duration = Duration::from_secs(5);
 
 pub(crate) struct Blocking {
@@ -62,7 +62,7 @@ impl Blocking {
         check(status, &reply).map(|()| reply)
     }
 
-    /// Serves all that the call needs, until it has ended.
+    /// Runs the work that the call depends on, until the call has ended.
     pub(crate) fn wait_for(&self, call: CallId) {
         let Some(chain) = self.in_flight.with(call, |call| call.chain) else { return };
         self.holds.hold_for_wait(chain, Instant::now().checked_add(LONGEST_HOLD));

@@ -1,4 +1,4 @@
-//! Events and calls in JSON, for those who have no contract crate: an operator, a page or a test.
+//! Events and calls in JSON, for callers without a contract crate: an operator, a page or a test.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -265,7 +265,7 @@ fn encode_arguments(signature: &Signature, arguments: &Value) -> Result<Buffer, 
         Value::Null => {}
         Value::Array(values) if values.len() <= names().len() => {}
         Value::Array(values) => {
-            return Err(error!(Mismatch, "{} arguments are too many", values.len()));
+            return Err(error!(Mismatch, "there are too many arguments: {}", values.len()));
         }
         Value::Object(values) => {
             if let Some(unknown) = values.keys().find(|key| !names().any(|name| name == *key)) {

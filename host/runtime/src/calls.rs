@@ -59,7 +59,7 @@ impl Calls {
         self.registry.table.borrow().get(item)?.answerer().cloned()
     }
 
-    /// If `error` is only that an isolated plugin is slow, has its real reply go to `caller`.
+    /// If `error` is only that an isolated plugin is slow, sends its real reply to `caller` later.
     pub(crate) fn await_slow_process(
         &self,
         row: &Row,

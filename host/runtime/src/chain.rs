@@ -1,8 +1,8 @@
-//! Tells which calls have followed from which.
+//! Tracks which calls have caused which others.
 //!
-//! When the host waits for a call, be it to reload a feature or for a caller that blocks, it must let
-//! through all that the call needs. A call that is made while another is being answered is in the same
-//! chain, in any environment.
+//! The host waits for a call before a reload, and for a caller that blocks. It must then let through all that
+//! the call needs. A call that is made while another is being answered is in the same chain, in any
+//! environment.
 
 use std::cell::Cell;
 use std::sync::LazyLock;

@@ -1,4 +1,4 @@
-//! A feature's code, be it in a library, linked into the host, or in another process.
+//! A feature's code, which may be in a library, linked into the host, or in another process.
 
 use std::rc::Rc;
 

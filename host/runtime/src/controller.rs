@@ -53,8 +53,8 @@ impl Controller {
         self.with_owner(|owner| function(owner.engine()))
     }
 
-    /// Has `begin` ask the driver for a change, and waits until that is over and its state is on the disk.
-    /// Gives the status then.
+    /// Calls `begin` to ask the driver for a change. Waits until the change is over and the state is on the
+    /// disk, and returns the status.
     pub fn change(
         &self,
         begin: impl FnOnce(&mut Driver, Box<dyn FnOnce(Result<(), Error>)>) + Send + 'static,
@@ -86,12 +86,12 @@ impl Controller {
         self.sender.is_shutting_down()
     }
 
-    /// Has `wake` called whenever the main loop has something new to do.
+    /// Registers `wake`, to be called whenever the main loop has something new to do.
     pub fn on_wake(&self, wake: impl Fn() + Send + Sync + 'static) {
         self.sender.notifier.set(wake);
     }
 
-    /// Has `wake` called whenever the status, or what the folders hold, may have changed.
+    /// Registers `wake`, to be called whenever the status, or what the folders hold, may have changed.
     pub fn on_change(&self, wake: impl Fn() + Send + Sync + 'static) {
         self.status.readers.set(wake);
     }

@@ -1,4 +1,5 @@
-//! What is to happen between two events, at the wish of a feature or because of one.
+//! Work that has to wait until the main thread is between two events, such as a reload that a feature has
+//! asked for.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};

@@ -1,4 +1,4 @@
-//! Tells the planner what happens, and has its actions carried out until it comes to rest.
+//! Tells the planner what happens, and carries out its actions until it has no more.
 //!
 //! An action that stops features first waits for their calls to finish. The driver then returns to the
 //! main loop, and whatever else the planner is to be told waits its turn.
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use plugyard_common::catalog::LoadError;
 use plugyard_common::{Error, ErrorKind, error};
 use plugyard_loader::{CrateLibrary, Disk};
-use plugyard_planner::config::{self, Leaf};
+use plugyard_planner::config::{self, EffectiveSetting};
 use plugyard_planner::{Action, DesiredState, Input, Page, Planner, Query, Request};
 use serde_json::{Value, json};
 
@@ -133,7 +133,7 @@ impl Driver {
                 ErrorKind::NotFound => error,
                 // It quotes the line at fault, which may be another environment's secret.
                 kind => {
-                    log::warn!(target: "plugyard", "`{name}` cannot have its settings: {error}");
+                    log::warn!(target: "plugyard", "the settings of `{name}` cannot be read: {error}");
                     Error::new(kind, "the settings cannot be read; the host's log says why")
                 }
             })
@@ -141,14 +141,14 @@ impl Driver {
     }
 
     /// The settings of the running features, as they are in effect.
-    pub fn settings_in_effect(&self) -> Result<Vec<Leaf>, Error> {
+    pub fn settings_in_effect(&self) -> Result<Vec<EffectiveSetting>, Error> {
         let ids = BTreeSet::from_iter(self.query().running());
         let merged = ids.iter().map(|id| Ok(self.executor.runtime.trees.settings_of(id)?.leaves()));
         Ok(merged.collect::<Result<Vec<_>, Error>>()?.concat())
     }
 
     /// The settings that the planned features would start with. Loads them, but sets none up.
-    pub fn settings_in_plan(&mut self) -> Result<Vec<Leaf>, Error> {
+    pub fn settings_in_plan(&mut self) -> Result<Vec<EffectiveSetting>, Error> {
         let mut leaves = Vec::new();
         for file in self.planner.preview(Instant::now()) {
             let code = self.executor.loading(&file, |libraries| libraries.code_of(&file));

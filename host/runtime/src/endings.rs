@@ -1,4 +1,4 @@
-//! What follows from the end of a future, be it that it has returned or that its feature stops.
+//! Handles the end of a future, when it has returned or its feature stops.
 
 use std::rc::Rc;
 use std::time::Duration;

@@ -39,13 +39,13 @@ pub trait Owner: Any {
     fn engine(&mut self) -> &mut Engine;
 }
 
-/// What a host wants after `Host::pump`.
+/// The result of `Host::pump`, which tells the program what to do next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Flow {
     /// There is more to do: pump again soon.
     Busy,
-    /// Nothing is due until this moment, if at all, unless `Builder::on_wake` says otherwise.
+    /// There is nothing to do until this moment, or with `None` at all. New work calls the callback of `Builder::on_wake`.
     Idle(Option<Instant>),
     /// A shutdown has been asked for: drop the host.
     Exit,

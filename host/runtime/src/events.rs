@@ -30,7 +30,7 @@ pub(crate) const BATCH: usize = 1_024;
 /// The sender of an event that has come from another environment, and so goes no further.
 pub const ELSEWHERE: &str = "another environment";
 
-/// Has the sender write an event's arguments into the storage that they are queued in.
+/// Lets the sender write an event's arguments straight into the queue's storage.
 #[inline(always)]
 pub(crate) fn write_arguments(writer: Writer<'_>, arguments: &mut Buffer) -> Result<(), Error> {
     arguments.fill(MAX_PAYLOAD, |sink| check(writer.write(sink), sink.written()))
@@ -38,7 +38,7 @@ pub(crate) fn write_arguments(writer: Writer<'_>, arguments: &mut Buffer) -> Res
 
 type Event = crate::queue::Event<Done>;
 
-/// Who is told once the last listener has had an event.
+/// Who is told once every listener has had an event.
 pub(crate) enum Done {
     /// Weak, so that the callback goes with its feature.
     Feature(Weak<Row>),
@@ -168,7 +168,7 @@ impl Events {
         queue.push(event);
     }
 
-    /// Has `callback` called after the events that are queued now.
+    /// Schedules `callback` to run after the events that are queued now.
     pub(crate) fn enqueue_callback(&self, sender: &'static str, callback: Weak<Row>) {
         self.enqueue(sender, ItemId::MAX, Buffer::default(), Done::Feature(callback));
     }

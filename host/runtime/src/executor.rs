@@ -179,7 +179,7 @@ impl Executor {
         let members = launches.iter().map(|launch| launch.file.id().to_owned()).collect();
         let until = Instant::now().checked_add(stopper.timeout.saturating_mul(2));
         server.scheduler.holds.hold_for_swap(&old, members, until);
-        // What can be found out before anything is stopped, is.
+        // Each config is checked before anything is stopped.
         for launch @ Launch { file, settings, .. } in launches {
             let schema = &self.libraries.code_for(launch).schema;
             let config = trees
@@ -194,7 +194,7 @@ impl Executor {
         Ok(self.keep(ids, states))
     }
 
-    /// Pairs each feature with what it has saved, and has that written to the disk.
+    /// Pairs each feature with what it has saved, and queues that for writing to the disk.
     fn keep(
         &self,
         ids: Vec<String>,

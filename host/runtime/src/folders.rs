@@ -96,7 +96,7 @@ impl FolderReader {
         let plugins = catalog.plugins.iter().map(|file| &file.path);
         let explained: HashSet<_> =
             plugins.chain(catalog.broken.iter().map(|(path, _)| path)).collect();
-        // Elsewhere a file without a manifest is no failure. In the place of a running plugin it is.
+        // Elsewhere a file without a manifest is not a failure. In the place of a running plugin it is.
         let paths = order.running.iter().map(|file| &file.path);
         let overwritten =
             paths.filter(|path| !explained.contains(path) && self.scanner.has_seen(path));
@@ -115,7 +115,7 @@ impl FolderReader {
         Scan { catalog, being_written, settings, host_file_problem, needs_polling }
     }
 
-    /// What happened in a place before it was watched is only seen by looking once more.
+    /// Scans again after adding a watch, since a change before that would otherwise be missed.
     fn scan_until_watched(&mut self) -> Catalog {
         loop {
             let catalog = self.scanner.scan(&self.options.folders, &self.others);

@@ -22,7 +22,7 @@ use crate::tasks::Tasks;
 struct Hold {
     /// The features that are starting, if this is a swap. What they begin is part of it.
     members: Option<HashSet<String>>,
-    /// What the main thread is waiting for, if it is not.
+    /// The calls that the main thread is waiting for, if this is not a swap.
     awaited: Awaited,
     /// The features to keep calls from, and all from which a call can lead to one.
     guarded: HashSet<String>,
@@ -63,8 +63,8 @@ impl Holds {
         Self { holds: RefCell::default(), has_changed: Cell::new(false), registry, stack, tasks }
     }
 
-    /// For a swap in which `members` start in place of `old`. Calls that could reach the old features
-    /// wait for `release`, though not past `until`.
+    /// For a swap in which `members` start in place of `old`. Calls that could reach the old features wait
+    /// for `release`, but no longer than `until`.
     pub(crate) fn hold_for_swap(
         &self,
         old: &[Rc<Instance>],
@@ -119,7 +119,7 @@ impl Holds {
             .min()
     }
 
-    /// Whether the main thread is blocked until this chain has got on.
+    /// Whether the main thread is blocked until this chain makes progress.
     pub(crate) fn is_awaited(&self, chain: Chain) -> bool {
         self.holds.borrow().iter().any(|hold| hold.awaited.covers(chain))
             || chain.origin.is_some_and(|origin| self.tasks.awaits_one_of(origin))
@@ -159,7 +159,7 @@ impl Holds {
                     Some(members) => {
                         chain.origin.into_iter().chain(own).any(|id| members.contains(id))
                     }
-                    // Or two environments that call each other would wait for each other.
+                    // Otherwise two environments that call each other would deadlock.
                     None => chain.origin.is_none(),
                 };
                 guarded.contains(target) && !is_let_through && !hold.has_expired()

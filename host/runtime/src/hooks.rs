@@ -1,4 +1,4 @@
-//! Fires hooks, be they a feature's or the phases of boot.
+//! Fires the features' hooks, and the phases of boot.
 
 use std::rc::Rc;
 

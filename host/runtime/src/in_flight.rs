@@ -1,7 +1,7 @@
 //! The calls that have no outcome yet, and how each of them ends.
 //!
-//! Whatever ends a call, be it an answer, a deadline, a cancellation or a stop, comes through `end`.
-//! That also ends whatever was at work on it, so a cancellation travels down a whole chain.
+//! An answer, a deadline, a cancellation and a stop all end a call through `end`. That also ends whatever was
+//! at work on it, so a cancellation travels down a whole chain.
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};

@@ -1,4 +1,5 @@
-//! One life of one feature, from its setup to its retirement.
+//! One instance of a feature, from its setup until it has been disposed. After that the instance is
+//! *retired*.
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
@@ -42,7 +43,8 @@ pub(crate) struct Instance {
     pub(crate) schema: Rc<Schema>,
     /// The config that it was given.
     pub(crate) config: RefCell<Setting>,
-    /// Whether it has made anything depend on which optional dependencies are there.
+    /// Whether it has used or asked about an optional dependency, and so must be set up again when one comes
+    /// or goes.
     pub(crate) minds_optional: Cell<bool>,
     /// What stood in the way of its latest registration that failed.
     pub(crate) conflict: RefCell<Option<Conflict>>,
@@ -53,7 +55,8 @@ pub(crate) struct Instance {
     pub(crate) fault: RefCell<Option<Error>>,
     /// Each `Trait.method` that it implements and has not listed, until it is warned of.
     pub(crate) unlisted: RefCell<Vec<String>>,
-    /// Given up at retirement: the library may keep a port, and so this instance, in a static.
+    /// It is released when the instance is retired, since the library may keep a port in a static, and so
+    /// keep this instance alive.
     pub(crate) guard: RefCell<Option<LibraryGuard>>,
     /// Weak, since the process keeps a port.
     process: Option<Weak<dyn Process>>,

@@ -1,4 +1,5 @@
-//! The parts of the lane that belong to rows. A slot leads to a method exactly while the table does.
+//! The parts of the lane that belong to rows. A slot points at a method for exactly as long as the table has
+//! that method.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -26,7 +27,7 @@ impl Way {
         }
     }
 
-    /// Leaves its work to the port. For an outlet, that is for good.
+    /// Closes it, so that the plugin uses the port instead. A closed outlet never opens again.
     pub(crate) fn close(&self) {
         match self {
             Self::Slot(slot, _) => drop(slot.close()),

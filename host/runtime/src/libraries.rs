@@ -81,7 +81,7 @@ impl Libraries {
         self.loader.stage(&files);
     }
 
-    /// Has the code of this build ready for `prepare`.
+    /// Loads the code of this build, so that it is ready for `prepare`.
     pub(crate) fn load(&mut self, file: &Rc<PluginFile>, digest: Digest) -> Result<(), LoadError> {
         if self.loaded.get(&digest).is_none_or(|code| code.exit().is_some()) {
             let marker = self.crash_marker(file, digest);

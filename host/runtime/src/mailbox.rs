@@ -60,7 +60,10 @@ impl<T: ?Sized> MailboxSender<T> {
         function: impl FnOnce(&mut T) -> R + Send + 'static,
     ) -> Result<R, Error> {
         if thread::current().id() == self.owner {
-            return Err(error!(Busy, "the host's own thread cannot wait for the host"));
+            return Err(error!(
+                Busy,
+                "a `Controller` cannot wait on the host's own thread; use the `Host` there"
+            ));
         }
         let done = self.ask(function);
         let outcome = select_biased! {

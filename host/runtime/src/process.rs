@@ -23,9 +23,9 @@ pub trait Process {
     fn give_up(&self);
     /// Whether the host has stopped waiting for it.
     fn is_behind(&self) -> bool;
-    /// Whether it is still at the call that has just timed out.
+    /// Whether it is still working on the call that has just timed out.
     fn owes_answer(&self) -> bool;
-    /// Has the answer that it owes go to `caller`.
+    /// Sends its late answer to `caller` when that arrives.
     fn answer_later(&self, caller: Reply);
     /// Whether such a caller is waiting.
     fn has_caller(&self) -> bool;

@@ -42,7 +42,7 @@ pub(crate) fn provider(
                 asker.id()
             ),
             Some(other) => format!(
-                "the {kind} `{name}` belongs to {other}, which is no dependency of {}\n\
+                "the {kind} `{name}` belongs to {other}, which is not a dependency of {}\n\
                  help: add `requires({other} = \"^{}\")` to `#[plugin]`",
                 asker.id(),
                 instances[other].file.manifest.version,

@@ -24,7 +24,7 @@ pub(crate) const MAX_BYTES: usize = 256 << 20;
 const MAX_SPARES: usize = 2_048;
 const MAX_SPARE_BYTES: usize = 4 << 10;
 
-/// An event that is this far down a chain of events, each caused by the one before, is suspect.
+/// The host warns of an event that is this far down a chain in which each event was caused by the one before.
 pub(crate) const ENDLESS_CHAIN: u32 = 10_000;
 
 /// Boxed and used again, so a steady stream allocates nothing and its arguments are never moved.
@@ -158,7 +158,8 @@ impl<Done> Queue<Done> {
         self.limit_ring();
     }
 
-    /// The ring takes nothing that could pass a limit, or that is to be warned of.
+    /// Shrinks the ring's room, so that any event that could exceed a limit or need a warning goes through
+    /// the host.
     #[inline(always)]
     fn limit_ring(&self) {
         self.shown_len.store(self.events.len(), Ordering::Relaxed);
@@ -284,7 +285,7 @@ impl<Done> Queue<Done> {
         }
     }
 
-    /// Trouble in the queue comes by the million, so it is logged now and then.
+    /// A problem in the queue can repeat millions of times, so it is logged only now and then.
     pub(crate) fn may_warn(&mut self, now: Instant) -> bool {
         let may = self.last_warning.is_none_or(|last| now - last >= Duration::from_secs(10));
         if may {

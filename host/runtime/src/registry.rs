@@ -95,7 +95,7 @@ impl Registry {
         row.filter(|_| !instance.is_dead()).cloned()
     }
 
-    /// Leaves all that an instance does to its port, which refuses it once it is retired.
+    /// Closes an instance's slots and outlets. It then has to use its port, which refuses a retired instance.
     pub(crate) fn close_ways_of(&self, instance: &Instance) {
         let table = self.table.borrow();
         table.rows_of(instance).filter_map(|row| row.entry.way.get()).for_each(|way| way.close());

@@ -23,7 +23,7 @@ impl Sampler {
         Duration::from_micros(PAUSES[self.looks % PAUSES.len()])
     }
 
-    /// Lays the time since the last look to whoever has the main thread now.
+    /// Charges the time since the last sample to the feature that has the main thread now.
     pub(crate) fn look(&mut self, stack: &Stack, status: &SharedStatus) {
         let earlier = std::mem::replace(&mut self.last_look, Instant::now());
         stack.occupant().inspect(|label| status.add_time(label.feature, self.last_look - earlier));

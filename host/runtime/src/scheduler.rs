@@ -218,7 +218,7 @@ impl Scheduler {
                 Chain { id: 0, origin: Some(feature) }
             }
         };
-        // It would fail for how deep another's calls nest.
+        // If it began here, it would exceed the nesting limit because of another feature's calls.
         if self.invoker.stack.is_full() && !self.holds.is_awaited(chain) {
             return true;
         }
@@ -314,7 +314,7 @@ impl Scheduler {
 
     fn answer_request(&self, id: CallId, asker: &Rc<Instance>, input: &[u8]) -> Result<(), Error> {
         let request = decode(input)?;
-        // The thread can wait for async handlers without the main thread's doing so.
+        // The thread can wait for async handlers itself, so the main thread need not.
         if let Request::Fire(name, mode, argument) = request
             && mode != Mode::Sync
             && hooks::has_async_handler(&self.registry, name)

@@ -63,7 +63,7 @@ impl Stack {
         Frame { frames: &self.frames, depth, outer }
     }
 
-    /// Lays the time that `wait` takes to `task`, apart from the calls that are served meanwhile.
+    /// Charges the time that `wait` takes to `task`, apart from the calls that are served meanwhile.
     pub(crate) fn awaiting<T>(&self, task: Option<&'static Label>, wait: impl FnOnce() -> T) -> T {
         let outer = self.awaited.swap(task.map(|task| (task, self.frames.depth.load(Relaxed))));
         self.heartbeat.beat();

@@ -126,7 +126,7 @@ impl Tasks {
         }
     }
 
-    /// Has `row` called between two events, once the task has returned.
+    /// Schedules `row` to be called between two events, once the task has returned.
     pub(crate) fn follow(&self, task: u64, row: &Rc<Row>) {
         self.state.borrow_mut().callbacks.insert(task, Rc::downgrade(row));
     }
@@ -168,7 +168,8 @@ impl Tasks {
             (Purpose::Run, Err(error)) if is_wanted => {
                 self.deferred.borrow_mut().push(Deferred::RunFailed(Rc::downgrade(&owner), error))
             }
-            // Being turned away by the host is how a busy worker learns that it is to stop.
+            // A busy worker learns that it is to stop when the host refuses its call, so that error is not a
+            // failure.
             (_, Err(error))
                 if !is_wanted && (was_turned_away || error.kind() == ErrorKind::Unavailable) =>
             {
@@ -236,7 +237,7 @@ mod tests {
     use crate::testing::{inbox, instance, invoker};
     use crate::waiter::Serve;
 
-    /// Does nothing for other threads but join them.
+    /// A waiter that only joins tasks, and answers nothing else.
     struct Joiner(Tasks);
 
     impl Serve for Joiner {

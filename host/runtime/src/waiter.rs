@@ -1,6 +1,6 @@
-//! Lets a part wait on the main thread, while that goes on answering other threads.
+//! Lets a part of the runtime wait on the main thread, which goes on answering other threads meanwhile.
 //!
-//! Answering a thread can lead into any part, so this is the one way up from a part to the whole.
+//! Answering a thread can call into any part, so this is the only reference from a part back to the `Server`.
 
 use std::rc::Weak;
 use std::time::Instant;

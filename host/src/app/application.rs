@@ -10,7 +10,7 @@ use plugyard_common::text::list;
 use plugyard_common::{Error, error};
 use plugyard_loader::platform::{crash, process, stderr};
 use plugyard_loader::{Disk, check_folder};
-use plugyard_planner::config::{self, Leaf};
+use plugyard_planner::config::{self, EffectiveSetting};
 use plugyard_project::{Bundle, HOST_FILE, Held};
 use plugyard_runtime::{Engine, EngineConfig, run_until};
 
@@ -28,7 +28,7 @@ use crate::facilities::member::{add_isolator, serve_as_child};
 ///
 /// Unlike a [`Host`](crate::Host), it reads `plugyard.toml` and the process's variables, and takes over
 /// the process's signals and its log. For isolation and forked environments it starts this same program
-/// again, which then has to call [`serve_child`].
+/// again, which then has to call [`serve_if_child`].
 pub struct Application {
     setup: HostSetup,
     options: Options,
@@ -93,7 +93,7 @@ impl Application {
         outcome
     }
 
-    /// As [`run`](Self::run), but first builds the plugin crates in the folder, and does so again
+    /// Like [`run`](Self::run), but first builds the plugin crates in the folder, and does so again
     /// on every save.
     pub fn build_and_run(mut self) -> Result<(), Error> {
         // The hosts of one application on NATS may well share their sources.
@@ -104,7 +104,7 @@ impl Application {
     }
 
     /// The settings that the features of `plan` would start with. Loads them, but sets none up.
-    pub fn settings(mut self, plan: &Plan) -> Result<Vec<Leaf>, Error> {
+    pub fn settings(mut self, plan: &Plan) -> Result<Vec<EffectiveSetting>, Error> {
         (self.config.folders.crates, self.config.desired.watches) = (plan.crates.clone(), false);
         self.config.state = None;
         add_isolator(&mut self.config, None);
@@ -120,7 +120,7 @@ impl fmt::Debug for Application {
 
 /// If an [`Application`] has started this process, does the work that it was started for, and says how
 /// that has ended. Otherwise it returns `None` at once. Call it first in `main`.
-pub fn serve_child(console: &'static dyn Console) -> Option<Result<(), Error>> {
+pub fn serve_if_child(console: &'static dyn Console) -> Option<Result<(), Error>> {
     serve_as_child(Some(Output::extension(console)))
 }
 

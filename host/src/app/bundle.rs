@@ -80,7 +80,7 @@ pub fn bundle(
     }
     for name in settings_in(folder) {
         let path = folder.join(&name);
-        // Any preset may be chosen later, by somebody who cannot mend it.
+        // Every preset is checked now, since whoever runs the bundle may choose any, and cannot edit it.
         config::meaning(&Disk, &path)?;
         let content =
             if only_selected { trimmed(&path, &whole)?.into_bytes() } else { read(&path)? };
@@ -104,7 +104,7 @@ fn runnable(plan: &Plan) -> Result<BTreeMap<PathBuf, Rc<PluginFile>>, Error> {
         return Err(problem::attach(ErrorKind::Failed, problem::render(&value, message)));
     }
     let place = |file: &Rc<PluginFile>| {
-        // A library keeps its distance from the native ones that it finds through `$ORIGIN`.
+        // A plugin keeps its relative path to the native libraries that it finds through `$ORIGIN`.
         let is_in_feature = file.path.parent().is_some_and(|folder| folder.ends_with("feature"));
         let folder = if file.is_fixture {
             "fixtures"
@@ -122,7 +122,7 @@ fn runnable(plan: &Plan) -> Result<BTreeMap<PathBuf, Rc<PluginFile>>, Error> {
     Ok(plan.features.iter().map(|own| place(&own.file)).collect())
 }
 
-/// The names of the libraries that lie among the plugins and are none.
+/// The names of the libraries in the plugin folder that are not plugins.
 fn native_libraries(folder: &Path) -> Vec<PathBuf> {
     let names = ["", "feature", "fixtures", "lib"].into_iter().flat_map(|inner| {
         let entries = fs::read_dir(folder.join(inner)).into_iter().flatten().flatten();

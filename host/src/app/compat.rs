@@ -20,7 +20,7 @@ use super::plan::inspect;
 /// may also be files with the [interface](crate::Interface) of a program.
 ///
 /// It loads each library in a child process, and runs its `setup` there in an empty temporary folder,
-/// with `settings` as for `--set`. The program must pass such a child on to [`serve_child`](super::serve_child).
+/// with `settings` as for `--set`. The program must pass such a child on to [`serve_if_child`](super::serve_if_child).
 pub fn compare(
     old: &Path,
     new: &Path,
@@ -47,7 +47,7 @@ pub fn compare(
 }
 
 /// Finds whether a library can run in a program. It is loaded and set up as for [`compare`].
-pub fn fit(
+pub fn check_fit(
     library: &Path,
     program: &crate::Interface,
     settings: &[(String, String)],
@@ -80,7 +80,7 @@ fn interface_of_program(path: &Path) -> Result<Interface, Error> {
 
 fn manifest_of(path: &Path) -> Result<Manifest, Error> {
     inspect(path)?
-        .ok_or_else(|| error!(Failed, "{} has no manifest, so it is no plugin", path.display()))
+        .ok_or_else(|| error!(Failed, "{} has no manifest, so it is not a plugin", path.display()))
 }
 
 fn interface_of(path: &Path, manifest: Manifest, settings: &Settings) -> Result<Interface, Error> {

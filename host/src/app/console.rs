@@ -16,7 +16,7 @@ pub trait Console: Sync {
     /// Cargo or the compiler has printed this, perhaps with colours.
     fn compiler_output(&self, _text: &str) {}
 
-    /// Something is amiss that stops nothing, and that no log level should hide.
+    /// Shows a problem that stops nothing, and that no log level should hide.
     fn warning(&self, _text: &str) {}
 }
 

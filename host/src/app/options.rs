@@ -54,7 +54,7 @@ pub struct Options {
     pub control: Option<PathBuf>,
     /// Where to keep private copies of the libraries, if not in the temporary folder.
     pub copies: Option<PathBuf>,
-    /// Has the console get a trace of each boot and reload.
+    /// With this, the console gets a trace of each boot and reload.
     pub trace: Option<TraceDetail>,
     /// Which log records to show.
     pub log: Option<LogFilter>,

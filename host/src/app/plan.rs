@@ -66,7 +66,7 @@ impl Plan {
         Ok(plan.warn_if_empty(folder, "\nhelp: for a folder of crates, add `--build`", console))
     }
 
-    /// As [`new`](Self::new), after building the plugin crates in `folder`.
+    /// Like [`new`](Self::new), after building the plugin crates in `folder`.
     pub fn after_build(
         folder: &Path,
         selection: &Selection,
@@ -80,6 +80,7 @@ impl Plan {
     }
 
     /// As `plugyard check --json` prints it, with what `more` adds to the entry of each feature.
+    #[doc(hidden)]
     pub fn to_json(&self, more: impl Fn(&PlannedFeature, &mut Value)) -> Value {
         let order = self.features.iter().map(|feature| {
             let (Manifest { id, version, .. }, file) =
@@ -162,7 +163,7 @@ impl Plan {
     }
 }
 
-/// The manifest of a library, or `None` if it is no plugin.
+/// The manifest of a library, or `None` if it is not a plugin.
 pub fn inspect(path: &Path) -> Result<Option<Manifest>, Error> {
     let shown = path.display();
     match path.metadata() {

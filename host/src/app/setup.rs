@@ -44,7 +44,7 @@ impl Output {
         if self.format == LogFormat::Json { &JsonLog } else { text }
     }
 
-    /// Starts the log, and has the host of `config` show its traces.
+    /// Starts the log, and makes the host of `config` show its traces.
     pub(super) fn start(&self, text: &'static dyn Console, config: &mut EngineConfig) {
         let console = self.console(text);
         start_log(console, self.filter.clone());
@@ -53,7 +53,7 @@ impl Output {
         }
     }
 
-    /// Does that in an environment that another host has started.
+    /// Does the same as `start` in an environment that another host has started.
     pub(super) fn extension(console: &'static dyn Console) -> Extension {
         Arc::new(move |output, config| {
             Self::deserialize(output).unwrap_or_default().start(console, config)

@@ -32,7 +32,7 @@ pub(super) fn print_fit(
     settings: &[(String, String)],
     shared: &Shared,
 ) -> Outcome {
-    let fit = app::fit(
+    let fit = app::check_fit(
         library,
         &plugyard::Interface::read(program)?,
         settings,
@@ -78,7 +78,7 @@ fn conclusion(comparison: &Comparison) -> String {
     match comparison {
         Comparison { hides_break: true, .. } => format!(
             "{id} {new} {BAD}cannot replace{BAD:#} {old}, and its version number hides that\n\
-             help: mend what breaks, or make it {}",
+             help: fix what breaks, or make it {}",
             comparison.next_breaking_version()
         ),
         Comparison { can_replace: false, .. } => {

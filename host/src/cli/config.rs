@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use plugyard::app::{self, Application, Leaf, Method, Options};
+use plugyard::app::{self, Application, EffectiveSetting, Method, Options};
 
 use super::args::{PlanFlags, Shared};
 use super::output::{self, FAINT};
@@ -13,7 +13,7 @@ pub(super) fn print(flags: &PlanFlags, shared: &Shared) -> Outcome {
     let (PlanFlags { dir, build, selection, .. }, mut options) = (flags, Options::default());
     options.selection.environment.clone_from(&selection.env);
     let has_flags = *build || options.selection != selection.into();
-    let leaves: Vec<Leaf> = match app::connect(Some(dir), shared.control.as_deref()) {
+    let leaves: Vec<EffectiveSetting> = match app::connect(Some(dir), shared.control.as_deref()) {
         Ok(host) if !has_flags => {
             host.ask(&Method::Config { environment: selection.env.clone() })?
         }
@@ -28,7 +28,7 @@ pub(super) fn print(flags: &PlanFlags, shared: &Shared) -> Outcome {
     } else {
         let rows: Vec<_> = leaves
             .iter()
-            .map(|Leaf { key, value, origin, .. }| {
+            .map(|EffectiveSetting { key, value, origin, .. }| {
                 vec![format!("{key} = {value}"), format!("# {origin}")]
             })
             .collect();

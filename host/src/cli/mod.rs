@@ -1,5 +1,5 @@
-//! The `plugyard` command: arguments in, text out. It is no part of the library's API, and reaches
-//! the host only through that.
+//! The `plugyard` command: arguments in, text out. It is not part of the library's API, and reaches the host
+//! only through that.
 
 mod args;
 mod compat;
@@ -28,7 +28,7 @@ type Outcome = Result<ExitCode, Error>;
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    if let Some(outcome) = app::serve_child(&Terminal) {
+    if let Some(outcome) = app::serve_if_child(&Terminal) {
         return outcome
             .inspect_err(|error| output::error(error))
             .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);

@@ -1,7 +1,7 @@
 //! Everything that the command prints goes through here, so text from a plugin stays text.
 //!
-//! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is no error, since its
-//! reader has had enough. Any other failure to write a result fails the command.
+//! Colour is dropped for pipes and under `NO_COLOR`. A closed pipe is not an error, since its reader has had
+//! enough. Any other failure to write a result fails the command.
 
 use std::fmt::Display;
 use std::io::{self, Write as _};
@@ -39,7 +39,7 @@ pub(super) fn failure() -> Option<&'static io::Error> {
     FAILURE.get()
 }
 
-/// Anything that is no result.
+/// Anything that is not a result.
 pub(super) fn err(line: impl Display) {
     // There is nowhere left to tell of a failure.
     drop(write_whole(io::stderr(), line));

@@ -87,7 +87,7 @@ pub(super) fn inspect(path: &Path, shared: &Shared) -> Outcome {
         manifest if shared.json => output::json(&manifest),
         Some(manifest) => print_manifest(&manifest),
         None => output::out(format_args!(
-            "{} has no manifest, so it is no plugin",
+            "{} has no manifest, so it is not a plugin",
             plain(path.display())
         )),
     }

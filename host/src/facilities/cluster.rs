@@ -57,7 +57,7 @@ impl ClusterSetup {
         self.is_wanted.then(|| Cluster::new(options(config), config))
     }
 
-    /// For once all the plugins are known.
+    /// Decides which environments this host runs or starts. Call it once all the plugins are known.
     pub(super) fn place(&self, cluster: &Cluster, config: &mut EngineConfig) -> Result<(), Error> {
         if self.stands_alone {
             config.desired.here.candidate = candidate_of(config)?;
@@ -73,7 +73,7 @@ impl ClusterSetup {
     }
 }
 
-/// What the host's environment has come to, if it is contextual.
+/// The chosen candidate of the host's environment, if that is contextual.
 fn candidate_of(
     EngineConfig { desired, folders, libraries, .. }: &EngineConfig,
 ) -> Result<Option<String>, Error> {

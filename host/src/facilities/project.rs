@@ -37,7 +37,7 @@ impl ProjectSetup {
             else {
                 return Err(error!(
                     NotFound,
-                    "{} is no bundle\nhelp: make one with `plugyard build`",
+                    "{} is not a bundle\nhelp: make one with `plugyard build`",
                     folder.display()
                 ));
             };
@@ -53,7 +53,7 @@ impl ProjectSetup {
         self.bundles.iter().map(&mut open).collect()
     }
 
-    /// Makes the first build, and has a thread make the others until the result is dropped.
+    /// Makes the first build, and starts a thread that rebuilds on each save until the result is dropped.
     pub(super) fn build(
         &self,
         config: &mut EngineConfig,
@@ -116,7 +116,7 @@ impl Receiver {
 
     fn built(&self, build: Build) {
         if !build.failed.is_empty() {
-            log::error!(target: "plugyard", "{} did not build; what runs keeps running until the next save", list(&build.failed));
+            log::error!(target: "plugyard", "{} did not build; the last good build keeps running", list(&build.failed));
         }
         #[cfg(feature = "cluster")]
         if let Some(cluster) = &self.cluster {

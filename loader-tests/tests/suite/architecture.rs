@@ -130,3 +130,26 @@ fn the_manual_lists_every_kind_of_problem() {
     }
     assert!(count > 50);
 }
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
+    let docs = fs::read_dir(root().join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let others = ["README.md", "CONTRIBUTING.md", "plugins/README.md"].map(|own| root().join(own));
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+        words.replace(|letter: char| !letter.is_alphanumeric() && letter != '-', "")
+    };
+    for page in docs.chain(others).filter(|path| path.extension().unwrap() == "md") {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, part) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_part = |text: String| {
+                text.lines().any(|line| line.starts_with('#') && anchor(line) == part)
+            };
+            let is_there = part.is_empty() || fs::read_to_string(&target).is_ok_and(has_part);
+            assert!(target.exists() && is_there, "{page:?} links to {link}");
+        }
+    }
+}

@@ -75,7 +75,7 @@ fn a_file_that_is_missing_altered_or_added_is_refused_by_name() {
         ("manifest.json", Some(br#"{"plugyard_bundle": 2}"#), "has format 2"),
         ("b-1.0.0.so", Some(&extra), "b-1.0.0.so has been altered"),
         ("big.config.toml", Some(b"a.limit = 8"), "big.config.toml has been altered"),
-        ("extra.so", Some(&extra), "extra.so is no part of it"),
+        ("extra.so", Some(&extra), "extra.so is not part of it"),
     ] {
         drop(fs::remove_dir_all(yard.path("dist")));
         yard.cli("build plugins --out dist").exited(0);

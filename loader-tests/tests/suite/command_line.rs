@@ -146,7 +146,7 @@ fn the_control_socket_is_its_owners_alone_and_speaks_json_rpc() {
     );
     assert_has(
         yard.cli("run plugins --control journal").exited(1).stderr,
-        ["journal exists, and is no socket"],
+        ["journal exists, and is not a socket"],
     );
     let _silent = connect_at(&host.socket).unwrap();
     for (line, code) in [

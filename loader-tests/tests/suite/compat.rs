@@ -42,7 +42,7 @@ fn a_break_fails_the_command_unless_the_version_number_admits_it() {
             "method Ask.ask\n  breaks  the plugin no longer provides it",
             "`count` was u64, and is String\n          the migration takes the old state",
             "breaks  `limit` is gone",
-            "a 1.1.0 cannot replace 1.0.0, and its version number hides that\nhelp: mend what breaks, or make it 2.0.0",
+            "a 1.1.0 cannot replace 1.0.0, and its version number hides that\nhelp: fix what breaks, or make it 2.0.0",
         ],
     );
     let admitted = compare(probe("a"), shifted("a").version("2.0.0"), "").exited(0);

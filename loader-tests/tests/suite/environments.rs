@@ -146,7 +146,7 @@ fn a_contextual_environment_that_is_not_in_order_is_an_error_before_anything_sta
             with(vec![declarer(Value::Null)]),
             "user gives the environment `disk` no default candidate",
         ),
-        (with(vec![chooser("p", "three")]), "p names `three`, which is no candidate"),
+        (with(vec![chooser("p", "three")]), "p names `three`, which is not a candidate"),
         (with(vec![context("c3", "two")]), "the context of `disk` as `two` is given by c2 and c3"),
         (whole()[..2].to_vec(), "the context of `disk` as `two` is given by nobody"),
     ] {

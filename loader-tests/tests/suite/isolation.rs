@@ -83,7 +83,7 @@ fn a_crash_or_a_hang_fails_the_pending_call_and_the_feature_is_restarted() {
         host.log(),
         [
             &format!("the feature a crashed the process ({OVERFLOW})"),
-            "it starts again in 10ms, without its state",
+            "it starts again in 10ms, without any state that is not on disk",
         ],
     );
 }

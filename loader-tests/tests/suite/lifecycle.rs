@@ -41,7 +41,10 @@ fn only_declared_dependencies_are_reachable() {
     assert_eq!(host.running(), "b c");
     assert_has(
         host.reason("a"),
-        ["the service `Ask` belongs to c, which is no dependency of a", "requires(c = \"^1.0.0\")"],
+        [
+            "the service `Ask` belongs to c, which is not a dependency of a",
+            "requires(c = \"^1.0.0\")",
+        ],
     );
 }
 

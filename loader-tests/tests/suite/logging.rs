@@ -50,7 +50,10 @@ fn text_shows_spans_on_the_line_of_the_record_and_each_feature_has_its_level() {
 DEBUG b: request{id=7}: query: from tracing ok=true level="high"
 "#;
     assert_eq!(yard.cli("run plugins --once").exited(0).stderr, expected);
-    assert_has(yard.cli("run plugins --log a=loud").exited(2).stderr, ["`loud` is no level"]);
+    assert_has(
+        yard.cli("run plugins --log a=loud").exited(2).stderr,
+        ["`loud` is not a log level"],
+    );
 }
 
 #[test]

@@ -236,7 +236,7 @@ fn state_the_control_socket_and_the_metrics_last_as_long_as_the_host() {
         assert!(yard.builder().state(yard.path("state")).start().is_err());
         let address = host.dashboard_link().unwrap().split('/').nth(2).unwrap().to_owned();
         assert!(TcpListener::bind(&address).is_err());
-        host.shut_down().unwrap();
+        host.shutdown().unwrap();
         wait_until(|| TcpListener::bind(&address).is_ok(), String::new);
         assert!(!yard.path("control").exists());
     }
@@ -250,6 +250,6 @@ fn a_bundle_is_verified_and_its_defaults_apply() {
         |folder| Host::builder().bundle(yard.path(folder)).copies_in(yard.path("copies")).start();
     assert_eq!(start("dist").unwrap().running(), "b");
     std::fs::write(yard.path("dist/more.config.toml"), "").unwrap();
-    assert_has(start("dist").unwrap_err(), ["more.config.toml is no part of it"]);
-    assert_has(start("plugins").unwrap_err(), ["is no bundle"]);
+    assert_has(start("dist").unwrap_err(), ["more.config.toml is not part of it"]);
+    assert_has(start("plugins").unwrap_err(), ["is not a bundle"]);
 }

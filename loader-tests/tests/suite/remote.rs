@@ -203,7 +203,7 @@ fn a_host_that_was_cut_off_counts_the_events_that_it_missed() {
     let _server = NatsServer::start(&yard, &port);
     x.signal(Signal::CONT);
     x.wait_until(|| {
-        !main.ask("a", "_shout").is_null() && x.log().contains("some from `main` never came")
+        !main.ask("a", "_shout").is_null() && x.log().contains("some from `main` never arrived")
     });
     assert_ne!(x.environment("x")["lost_events"], 0);
 }

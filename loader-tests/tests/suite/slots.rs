@@ -102,7 +102,10 @@ fn a_contribution_of_another_type_or_from_a_stranger_is_refused() {
             "u8 in b, and String in owner",
         ],
     );
-    assert_has(host.reason("z"), ["the slot `list` belongs to owner, which is no dependency of z"]);
+    assert_has(
+        host.reason("z"),
+        ["the slot `list` belongs to owner, which is not a dependency of z"],
+    );
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Bytes on their way across: borrowed for reading, or written into the receiver's own memory.
+//! Bytes that cross the boundary. They are either borrowed for reading, or written into the receiver's own
+//! memory.
 
 use std::ffi::c_void;
 use std::marker::PhantomData;

@@ -1,4 +1,4 @@
-//! A feature's line to the host.
+//! The port through which a feature calls the host.
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
@@ -32,7 +32,7 @@ pub trait Endpoint: 'static {
     fn spawn(&self, job: Job, reply: &mut Sink<'_>) -> Status;
 }
 
-/// An owned line to the host, for the thread that it was given on.
+/// An owned connection to the host, for use on the thread that received it.
 ///
 /// It may outlive its feature and even the host; its calls then fail.
 #[repr(C)]

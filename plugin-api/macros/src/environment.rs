@@ -37,7 +37,7 @@ impl Parse for Environment {
                     }
                     "default" => environment.default = Some(id(option.value()?)?.value()),
                     "window" | "iframe" | "worker" if environment.module.is_some() => {
-                        return Err(option.error("an environment is of one kind"));
+                        return Err(option.error("an environment can have only one kind"));
                     }
                     kind @ ("window" | "iframe" | "worker") => {
                         environment.module = Some((kind.to_owned(), option.value()?.parse()?))

@@ -85,7 +85,7 @@ impl Options {
             "context_of" => {
                 let Ok([(environment, candidate)]) = <[_; 1]>::try_from(list(option, choice)?)
                 else {
-                    return Err(option.error("a plugin is the context of one candidate"));
+                    return Err(option.error("a plugin can be the context of only one candidate"));
                 };
                 self.context_of = Some((environment, candidate));
             }
@@ -165,6 +165,6 @@ pub(crate) fn id(input: ParseStream<'_>) -> Result<LitStr> {
     {
         Ok(id)
     } else {
-        Err(Error::new_spanned(id, "an id is spelled like the name of a Cargo package"))
+        Err(Error::new_spanned(id, "an id must be spelled like the name of a Cargo package"))
     }
 }

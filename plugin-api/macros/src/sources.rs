@@ -15,7 +15,7 @@ use syn::{Attribute, Error, Ident, ImplItem, Item, ItemImpl, Signature, Type};
 
 use crate::options::Options;
 
-/// Traits that nearly every plugin implements, and that are no contracts.
+/// Traits that nearly every plugin implements, and that are not contracts.
 const USUAL: [&str; 6] = ["Clone", "Debug", "Default", "Display", "Drop", "Feature"];
 
 /// Each method of a trait that a type implements, with the name of the trait.
@@ -130,7 +130,8 @@ fn name_of(own: &Type) -> Option<String> {
     Some(own.path.segments.last()?.ident.to_string())
 }
 
-/// The Rust files of the `src` folder that `file` lies in. Any other file stands alone.
+/// The Rust files of the `src` folder that `file` lies in. For a file outside such a folder, it is that file
+/// alone.
 fn sources(file: &Path) -> Vec<PathBuf> {
     let is_root =
         |folder: &&Path| folder.ends_with("src") && folder.with_file_name("Cargo.toml").exists();

@@ -17,12 +17,23 @@ use crate::{Encoder, PayloadError, decode, encode};
 /// Any error. `?` makes one from other errors, and `.into()` from a string.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Why the host, or a feature reached through it, did not do what was asked.
+/// An error from the host, or from a feature that was called through the host.
 ///
-/// Its [kind](Self::kind) survives `?`: when a feature returns one of these, alone or as the source
-/// of an error of its own, the feature's caller gets the same kind. So do its [summary](Self::summary),
-/// the [feature](Self::feature) in which it began, and a [typed](Self::typed) value, through any number
-/// of features. It displays as the whole story, for a log.
+/// ```
+/// # use plugyard_protocol::{Error, ErrorKind};
+/// fn report(error: &Error) -> &str {
+///     match error.kind() {
+///         ErrorKind::TimedOut => "Please try again.",
+///         _ => error.summary(),
+///     }
+/// }
+///
+/// assert_eq!(report(&Error::new(ErrorKind::Failed, "there is no tea left")), "there is no tea left");
+/// ```
+///
+/// A feature can pass an error on with `?`, alone or as the source of its own error. The next caller then still gets its
+/// [kind](Self::kind), its [summary](Self::summary), the [feature](Self::feature) in which it began, and any [typed](Self::typed) value.
+/// `Display` shows the whole chain of calls, for a log. An `Error` can be sent to any thread.
 #[derive(Clone)]
 pub struct Error(Box<Inner>);
 
@@ -47,7 +58,7 @@ struct Origin {
     calls: Vec<(String, String)>,
 }
 
-/// Parts the message of a reply from its origin. UTF-8 has no such byte.
+/// Separates the message of a reply from its origin. UTF-8 has no such byte.
 const SEPARATOR: u8 = 0xff;
 
 /// The kinds of [`Error`].
@@ -128,25 +139,24 @@ impl Error {
         self.0.kind
     }
 
-    /// One line for the program's own users: what the feature in which it began has said, or that this
-    /// has crashed.
+    /// One line for the program's own users. It is the first line of the original error, or it says that a plugin has crashed.
     pub fn summary(&self) -> &str {
         let text = self.0.origin.as_ref().map_or(&self.0.message, |origin| &origin.summary);
         text.lines().next().unwrap_or_default()
     }
 
-    /// The id of the feature that has first returned it, or has panicked. `None` if the host has refused the call.
+    /// The id of the feature that first returned the error, or that panicked. It is `None` if the host refused the call.
     pub fn feature(&self) -> Option<&str> {
         self.calls().last().map(|(feature, _)| feature)
     }
 
-    /// The calls that it has ended, outermost first: the id of each feature, and its method, handler or hook.
+    /// The calls that the error has ended, outermost first. Each is the id of a feature, and its method, handler or hook.
     pub fn calls(&self) -> impl Iterator<Item = (&str, &str)> {
         let calls = self.0.origin.iter().flat_map(|origin| origin.calls.iter().rev());
         calls.map(|(feature, action)| (&**feature, &**action))
     }
 
-    /// The value that was given to [`typed`](Self::typed), if its type has the name of `T` and fits that.
+    /// The value that was given to [`typed`](Self::typed). It is `None` unless that value's type has the same name as `T`, and fits `T`.
     pub fn downcast<T: DeserializeOwned>(&self) -> Option<T> {
         let (name, bytes) = self.0.origin.as_ref()?.value.as_ref()?;
         decode(bytes).ok().filter(|_| name == short_name::<T>())
@@ -166,7 +176,7 @@ impl Error {
         if self.0.is_passed_on { ErrorKind::Failed } else { self.0.kind }
     }
 
-    /// The same error in other words.
+    /// The same error with another message.
     #[cold]
     pub fn with_message(&self, message: impl Display) -> Self {
         Self(Box::new(Inner { message: message.to_string(), ..(*self.0).clone() }))
@@ -290,7 +300,7 @@ pub fn answer(
         reply.fail(&error.0.message);
         let origin = error.0.origin.as_ref().filter(|_| !is_host_of_first_release());
         if let Some(Ok(origin)) = origin.map(encode) {
-            // With no room for it, the message has to do.
+            // If there is no room for the origin, the reply has only the message.
             drop(Encoder::new(reply).put_encoded(&[&[SEPARATOR], &origin[..]].concat()));
         }
         let known = STATUSES.iter().find(|(kind, _)| *kind == error.kind());

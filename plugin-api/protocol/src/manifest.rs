@@ -201,16 +201,19 @@ impl Manifest {
     }
 
     /// Whether it lives in this environment.
+    #[doc(hidden)]
     pub fn lives_in(&self, environment: &str) -> bool {
         self.environment_names().any(|name| name == environment)
     }
 
     /// What this environment is to it, if it has a module for it.
+    #[doc(hidden)]
     pub fn browser_kind(&self, environment: &str) -> Option<BrowserKind> {
         self.environments.iter().find(|own| own.name == environment)?.browser
     }
 
     /// Whether `other` may stand for this plugin's `requirement`, which names its id.
+    #[doc(hidden)]
     pub fn accepts(&self, requirement: &Requirement, other: &Self) -> bool {
         requirement.version.matches(&other.version) && other.tier <= self.tier
     }

@@ -90,7 +90,7 @@ pub enum Request<'a> {
     Locate(Vec<&'a str>),
     /// Lists, as `Trait.method`, what the feature's source implements and `#[plugin]` does not list.
     Unlisted(Vec<&'a str>),
-    /// Has this done once the main thread is between two events.
+    /// Asks for this to be done once the main thread is between two events.
     Order(Order),
     /// Calls the callback to poll a future: soon, and then after each [`Post::Wake`].
     Future(FutureKind),
@@ -188,7 +188,7 @@ pub struct Receipt {
     pub item: u32,
 }
 
-/// What a feature can have the host do.
+/// What a feature can ask the host to do.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Order {
     /// Reload this feature.

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 static IS_FIRST_RELEASE: AtomicBool = AtomicBool::new(false);
 
-/// Has this library write only what the first release reads: no runs, and errors with no origin.
+/// Makes this library write only what the first release reads: no runs, and errors with no origin.
 pub fn limit_to_first_release() {
     IS_FIRST_RELEASE.store(true, Ordering::Relaxed);
 }

@@ -40,7 +40,7 @@ pub const fn joined_len(parts: &[&str]) -> usize {
     }
 }
 
-/// `concat!`, for constants that are no literals.
+/// `concat!`, for constants that are not literals.
 pub const fn join<const N: usize>(mut parts: &[&str]) -> [u8; N] {
     let mut bytes = [0; N];
     let mut room = bytes.as_mut_slice();

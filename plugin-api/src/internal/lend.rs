@@ -248,7 +248,7 @@ impl<L: Lendable> de::Visitor<'_> for Lending<L> {
     }
 }
 
-/// Plain data as a callee has it, be it lent or copied.
+/// Plain data as the callee has it, either lent or copied.
 pub struct Argument<'a, D: Data + ?Sized>(Items<'a, D::Item>);
 
 enum Items<'a, T: Clone> {

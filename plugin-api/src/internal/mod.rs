@@ -1,4 +1,4 @@
-//! What the macros expand to, and what a host needs to link a feature in. No part of the public API.
+//! What the macros expand to, and what a host needs to link a feature in. This is not part of the public API.
 
 pub(crate) mod cell;
 mod client;

@@ -50,7 +50,7 @@ mod unix {
     }
 }
 
-/// The number is twice the handle, plus one if it is no socket.
+/// The number is twice the handle, plus one if it is not a socket.
 #[cfg(windows)]
 mod windows {
     use std::fs::File;

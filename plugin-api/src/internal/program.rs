@@ -12,7 +12,7 @@ use crate::{Caller, Cx, Error, Result};
 /// Registers something, each time that the program is set up.
 pub type Step = Box<dyn Fn(&Cx) -> Result>;
 
-/// Has `value` answer a contract. It outlives each setup.
+/// Registers `value` as the implementation of a contract. The value outlives each setup.
 pub fn answered_by<T: 'static>(
     value: T,
     register: fn(&mut Registrar<T>) -> Result<(), Error>,

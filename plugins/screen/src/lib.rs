@@ -1,4 +1,4 @@
-//! Puts each new link to a screening service, and has it refused if that says so.
+//! Asks a screening service about each new link, and refuses the link if the service says so.
 
 #![forbid(unsafe_code)]
 

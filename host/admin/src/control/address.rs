@@ -26,7 +26,7 @@ impl Address {
         let shown = socket.display();
         match fs::symlink_metadata(socket) {
             Ok(_) if !ipc::is_socket(socket) => {
-                return Err(error!(Failed, "{shown} exists, and is no socket"));
+                return Err(error!(Failed, "{shown} exists, and is not a socket"));
             }
             Ok(_) if !is_abandoned(socket) => {
                 return Err(ControlError::SocketInUse { socket: shown.to_string() }.to_error());

@@ -21,6 +21,7 @@ pub struct Client(Stream);
 
 impl Client {
     /// Connects to the socket at this path.
+    #[doc(hidden)]
     pub fn connect(socket: &Path) -> Result<Self, Error> {
         let stream = ipc::connect_at(socket);
         stream.map(Self).map_err(|error| {
@@ -29,14 +30,14 @@ impl Client {
         })
     }
 
-    /// Has the host carry out `method`, and waits up to a minute for its result.
+    /// Asks the host to carry out `method`, and waits up to a minute for its result.
     pub fn ask<T: DeserializeOwned>(&self, method: &Method) -> Result<T, Error> {
         let mut request = json!(method);
         (request["jsonrpc"], request["id"]) = ("2.0".into(), 1.into());
         let mut response = self.exchange(&request).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => error!(
                 Unavailable,
-                "the host has not answered in {TIMEOUT:?}, and may yet do it\nhelp: `plugyard status` shows what is keeping it"
+                "the host has not answered in {TIMEOUT:?}, but it may still carry out the request\nhelp: `plugyard status` shows which feature is blocking it"
             ),
             _ => error!(Unavailable, "the host did not answer: {error}"),
         })?;
@@ -49,7 +50,7 @@ impl Client {
                     .fold(error, Error::with_detail))
             }
             None => serde_json::from_value(response["result"].take())
-                .map_err(|error| error!(Mismatch, "the host's answer is not understood: {error}")),
+                .map_err(|error| error!(Mismatch, "the host's answer cannot be parsed: {error}")),
         }
     }
 

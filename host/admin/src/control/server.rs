@@ -67,7 +67,7 @@ fn accept(listener: &Listener, operator: &Arc<Operator>, is_closed: &AtomicBool)
             }
             Ok(stream) => {
                 let operator = operator.clone();
-                // A client that goes away, or that gets no thread, is no concern of the host's.
+                // A client that goes away, or that gets no thread, is not a concern of the host's.
                 drop(
                     thread::Builder::new()
                         .name("control".to_owned())

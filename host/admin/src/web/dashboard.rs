@@ -11,7 +11,7 @@ use super::guard::Admitted;
 use super::server::{AppState, HTML, SCRIPT, file};
 use super::socket;
 
-/// Should text ever become markup, it still runs no script and reaches no other site.
+/// Even if some text were injected as markup, this policy lets it run no script and reach no other site.
 const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 macro_rules! assets {
@@ -33,7 +33,8 @@ pub(super) fn routes() -> Router<AppState> {
             get(async move |_: Admitted| ([(CONTENT_SECURITY_POLICY, POLICY)], file(HTML, page))),
         )
         .route("/socket", socket(&[Topic::Changes, Topic::History]))
-        // Open only while the stream is on screen, since events cost nothing until then.
+        // The page opens this only while the events are on screen, since they cost nothing while nobody
+        // subscribes.
         .route("/events", socket(&[Topic::AllEvents]));
     let assets = assets![
         "connection.js",

@@ -1,4 +1,4 @@
-//! Who gets an answer: nobody sent by another site, and for anything that matters only the token.
+//! Refuses requests that come from other sites, and requires the token for all but static files.
 
 use std::fmt::{self, Display};
 use std::net::IpAddr;

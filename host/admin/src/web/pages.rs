@@ -57,7 +57,7 @@ async fn entry(_: Admitted, Path(name): Path<String>) -> Result<Response, Failur
 fn checked(name: &str) -> Result<&str, Error> {
     is_valid_id(name)
         .then_some(name)
-        .ok_or_else(|| error!(NotFound, "that is no name of an environment"))
+        .ok_or_else(|| error!(NotFound, "that is not a valid name for an environment"))
 }
 
 #[derive(Deserialize)]

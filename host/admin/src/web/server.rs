@@ -53,7 +53,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    /// `name` is also that of its flag.
+    /// `name` is also the name of its flag.
     pub(super) fn start(
         name: &str,
         address: SocketAddr,
@@ -91,7 +91,7 @@ pub struct Listening {
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
-/// `name` is also that of its flag.
+/// `name` is also the name of its flag.
 pub(super) fn listen(name: &str, address: SocketAddr, routes: Router) -> Result<Listening, Error> {
     try_to_listen(name, address, routes).map_err(|error| {
         error!(Failed, "the {name} cannot be served on {address}: {error}\nhelp: name another address with `--{name}=ADDRESS`")

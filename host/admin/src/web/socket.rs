@@ -111,7 +111,8 @@ async fn exchange(
     }
 }
 
-/// It gives up its `turn` when a call has to wait, and cancels that call if the `connection` goes.
+/// Answers one request. It releases `turn` when a call has to wait, and cancels that call if `connection`
+/// closes.
 fn respond(
     request: &str,
     access: Access,

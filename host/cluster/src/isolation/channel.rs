@@ -55,7 +55,7 @@ pub(crate) enum Need {
     Delivery,
     /// That it is delivered, unless the same is waiting already.
     Tick,
-    /// That it is delivered. It is sent in the midst of other work, which the child must not call into.
+    /// That it is delivered. It is sent in the middle of other work, which the child must not call into.
     Cleanup,
 }
 
@@ -82,11 +82,11 @@ pub(crate) struct ChildChannel {
     lag: RefCell<Option<Lag>>,
     /// Whether a thread is waiting for the child to speak.
     has_waiter: Arc<AtomicBool>,
-    /// Reaches the main thread even while that waits for a task, and so reads no mail from controllers.
+    /// Wakes the main thread even while it waits for a task, when it does not read the controllers' mailbox.
     pub(crate) notifier: LoopNotifier,
 }
 
-/// The message that the child is still at, and those that wait for it.
+/// The message that the child is still working on, and those that wait for it.
 struct Lag {
     since: Instant,
     /// Whether it is the latest call, whose caller may still ask for the answer.
@@ -203,12 +203,12 @@ impl ChildChannel {
         self.lag.borrow().is_some()
     }
 
-    /// Whether it is still at the call that has just timed out.
+    /// Whether it is still working on the call that has just timed out.
     pub(crate) fn owes_answer(&self) -> bool {
         self.lag.borrow().as_ref().is_some_and(|lag| lag.is_unclaimed)
     }
 
-    /// Has the answer that it owes go to `caller`.
+    /// Sends its late answer to `caller` when that arrives.
     pub(crate) fn answer_later(&self, caller: Reply) {
         if let Some(lag) = &mut *self.lag.borrow_mut() {
             (lag.is_unclaimed, lag.caller) = (false, Some(caller));
@@ -266,8 +266,8 @@ impl ChildChannel {
         Some(self.timeouts.longest.saturating_sub(self.lag.borrow().as_ref()?.since.elapsed()))
     }
 
-    /// The child's reply, unless it takes longer than `left`. It may hang in a loop that keeps
-    /// talking, so its own time is added up. The time that the host takes to answer it is not its.
+    /// The child's reply, unless it takes longer than `left`. It may hang in a loop that keeps talking, so
+    /// its own time is added up. The time that the host takes to answer it does not count.
     fn wait(
         &self,
         mut left: Duration,
@@ -298,7 +298,7 @@ impl ChildChannel {
         }
     }
 
-    /// Has the host resume it once it says something, or once its time is up.
+    /// Makes the host resume the child once it sends something, or once its time is up.
     fn wake_when_it_speaks(&self) -> Result<(), Fault> {
         if self.has_waiter.swap(true, Ordering::SeqCst) {
             return Ok(());
@@ -354,7 +354,7 @@ impl ChildChannel {
 }
 
 impl Drop for ChildChannel {
-    /// The child takes this as its cue to exit.
+    /// The child exits when it sees this.
     fn drop(&mut self) {
         drop(self.stream.shutdown(Shutdown::Both));
         self.fail_caller();

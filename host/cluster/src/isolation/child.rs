@@ -107,7 +107,7 @@ impl IsolatedPlugin {
                 drop(forgotten);
                 Status::OK
             }
-            _ => unavailable(reply, "that is no message for a child"),
+            _ => unavailable(reply, "a child process does not accept that message"),
         }
     }
 

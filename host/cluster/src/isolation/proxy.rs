@@ -293,7 +293,7 @@ impl Shared {
         lock(&self.0)
     }
 
-    /// A job that ends when its namesake in the child does.
+    /// A job in the host that ends when the matching job in the child does.
     fn job(&self, job: u64) -> Job {
         let (finished, outcome) = bounded(1);
         self.lock().jobs.as_mut().map(|jobs| jobs.insert(job, finished));

@@ -1,4 +1,4 @@
-//! One environment on the bus, and the one protocol that every transport carries.
+//! One environment's end of the links, and the one protocol that every transport carries.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -193,7 +193,7 @@ impl Node {
         self.transport.get_or_init(|| transport);
     }
 
-    /// Has another environment carry out a command, and waits for the result.
+    /// Asks another environment to carry out a command, and waits for the result.
     pub(crate) fn command(
         &self,
         to: &str,
@@ -226,7 +226,7 @@ impl Node {
         self.send(to, Body::Note(Raw(note)))
     }
 
-    /// No answer will come any more, so each call fails, be it pending or yet to be made.
+    /// No answer will come any more, so each call fails, whether it is pending or made later.
     pub(crate) fn disconnect(&self) {
         lock(&self.state).is_disconnected = true;
         let pending = std::mem::take(&mut *lock(&self.pending));
@@ -250,7 +250,9 @@ impl Node {
             Body::Event { name, digest: shapes, details, arguments, .. } => {
                 let digest = Digest { shapes, details };
                 if !gateway.is_some_and(|gateway| gateway.event(name, digest, arguments.0)) {
-                    self.lose("too many are waiting here, or this has shut down");
+                    self.lose(
+                        "too many messages are waiting in this environment, or it has shut down",
+                    );
                 }
             }
             Body::Call { id, ref method, arguments: Raw(arguments), chain, timeout } => {

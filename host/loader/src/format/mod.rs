@@ -151,7 +151,7 @@ pub fn is_named_as_native_library(path: &Path) -> bool {
     is_named_as_library(path) || file_name(path).contains(".so.")
 }
 
-/// `None` if the file is no plugin.
+/// `None` if the file is not a plugin.
 pub(crate) fn read_sections(path: &Path) -> Result<Option<Sections>, FileError> {
     let is_meant_as_library = is_named_as_library(path);
     let (file, len, start) = match open(path) {

@@ -1,6 +1,6 @@
 //! Says when something may have changed at a set of paths, through the crate `notify`.
 //!
-//! It never says what: every event, an error included, means "look again".
+//! It does not say what has changed: every event, an error included, means "look again".
 
 use std::collections::HashMap;
 use std::ffi::OsString;

@@ -1,4 +1,4 @@
-//! Has a library write out what its own `std` has buffered for standard output.
+//! Flushes what a library's own `std` has buffered for standard output.
 
 use std::thread::{self, JoinHandle};
 use std::time::Duration;

@@ -11,7 +11,7 @@ use super::descriptors::replace_stderr;
 /// A longer line is split.
 const MAX_LINE: u64 = 1 << 20;
 
-/// Ends a line, and has the reader say that it has come this far.
+/// A marker that ends a line. The reader counts it, which shows that it has read this far.
 const MARK: &[u8] = b"\0flush\0\n";
 
 /// How many milliseconds to wait for that. A thread that has crashed may hold a lock that the reader needs.

@@ -71,6 +71,7 @@ pub struct Comparison {
 
 impl Comparison {
     /// Compares two builds of one plugin.
+    #[doc(hidden)]
     pub fn new(old: &Interface, new: &Interface) -> Self {
         let changes = [
             contracts::compare,
@@ -92,7 +93,7 @@ impl Comparison {
         }
     }
 
-    /// The first version after the old one that admits to a break.
+    /// The first version after the old one that Cargo counts as incompatible with it.
     pub fn next_breaking_version(&self) -> Version {
         match series(&self.old_version) {
             [0, 0, patch] => Version::new(0, 0, patch.saturating_add(1)),
@@ -111,7 +112,7 @@ fn series(version: &Version) -> [u64; 3] {
     }
 }
 
-/// The planner sees to it that a requirement is met, so a new one is no break.
+/// The planner makes sure that each requirement is met, so a new requirement is not a break.
 fn compare_requirements(old: &Interface, new: &Interface) -> Vec<Finding> {
     let [old, new] = [old, new].map(|own| &own.manifest.requires);
     let added = new.iter().filter(|edge| !old.contains(edge)).map(|edge| {

@@ -32,10 +32,10 @@ struct Step {
     origin: Origin,
 }
 
-/// One setting that is no table.
+/// One setting that is not a table.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Leaf {
+pub struct EffectiveSetting {
     /// Its full path, as in `http.address`.
     pub key: String,
     /// Its value.
@@ -101,7 +101,7 @@ impl Merged {
         ConfigError::InvalidSetting { origin, key: key.trim_end_matches('.'), error }.to_error()
     }
 
-    /// Where the value at `path` was last set, if it is no default.
+    /// Where the value at `path` was last set, if it is not a default.
     pub fn origin(&self, path: &[impl AsRef<str>]) -> Option<&Origin> {
         let mut newest_first = self.steps.iter().rev();
         let found = newest_first.find(|Step { path: assigned, .. }| {
@@ -113,8 +113,8 @@ impl Merged {
         found.map(|step| &step.origin)
     }
 
-    /// Each value that is no table, with its full path and where it came from.
-    pub fn leaves(&self) -> Vec<Leaf> {
+    /// Each value that is not a table, with its full path and where it came from.
+    pub fn leaves(&self) -> Vec<EffectiveSetting> {
         let tree = json::from_setting(&self.value);
         let (mut leaves, mut open) = (Vec::new(), vec![(Vec::new(), &tree)]);
         while let Some((path, value)) = open.pop() {
@@ -126,7 +126,7 @@ impl Merged {
             } else {
                 let key = format!("{}{}", self.prefix, path.join("."));
                 let origin = self.origin(&path).map_or("default".to_owned(), Origin::to_string);
-                leaves.push(Leaf { key, value: value.clone(), origin });
+                leaves.push(EffectiveSetting { key, value: value.clone(), origin });
             }
         }
         leaves

@@ -26,7 +26,7 @@ use plugyard_common::{AsProblem, Error};
 use plugyard_protocol::Setting;
 pub use schema::{Ask, Schema};
 
-pub use merged::{Leaf, Merged};
+pub use merged::{EffectiveSetting, Merged};
 pub use sources::{SUFFIX, Sources, presets};
 
 /// One value for one path.

@@ -12,7 +12,10 @@ const MAX_STEPS: usize = 64;
 pub fn split(path: &str) -> Result<Vec<String>, Error> {
     let steps: Vec<_> = path.split('.').map(str::to_owned).collect();
     if steps.iter().any(String::is_empty) {
-        Err(error!(Failed, "`{path}` is no path; write keys joined by dots, as in `server.port`"))
+        Err(error!(
+            Failed,
+            "`{path}` is not a valid path; write keys joined by dots, as in `server.port`"
+        ))
     } else if steps.len() > MAX_STEPS {
         Err(error!(Failed, "a path has at most {MAX_STEPS} keys"))
     } else {
@@ -65,7 +68,7 @@ fn place<'a>(
                     step.parse::<usize>().ok().filter(|&index| index <= len).ok_or_else(|| {
                         error!(
                             Failed,
-                            "`{}`: `{step}` is no position in a list of {len}",
+                            "`{}`: `{step}` is not a position in a list of {len}",
                             path.join(".")
                         )
                     })?;

@@ -50,7 +50,7 @@ impl Schema {
         }
     }
 
-    /// Has the feature try these layers. That runs its `Deserialize`, and nothing else of it.
+    /// Asks the feature to parse these layers. That runs its `Deserialize`, and nothing else of it.
     pub(super) fn validate(&self, layers: &Layers) -> Result<Validation, Error> {
         if let Some((_, validation)) =
             self.validations.borrow().iter().find(|(own, _)| own == layers)

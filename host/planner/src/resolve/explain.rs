@@ -24,7 +24,7 @@ pub(super) enum Cause<'a> {
     /// These builds ask for one id, and no version suits them all.
     Clash(Vec<(usize, &'a Requirement)>),
     Abandoned,
-    /// It does not fit, for no reason that is short to tell.
+    /// No choice of versions works, and there is no short explanation.
     NoSolution,
 }
 

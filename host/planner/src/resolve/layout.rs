@@ -19,7 +19,7 @@ pub type Layout = BTreeMap<String, EnvironmentPlan>;
 pub struct EnvironmentPlan {
     /// Whether it has several instances.
     pub multi: bool,
-    /// What a contextual environment has come to.
+    /// The chosen candidate, if the environment is contextual.
     pub candidate: Option<String>,
     /// With none, it is native.
     pub browser: Option<BrowserKind>,
@@ -32,7 +32,7 @@ pub struct EnvironmentPlan {
 pub struct Location {
     /// Its name, and for an instance of a multi environment a slash and a number.
     pub address: String,
-    /// What it has come to, if it is contextual.
+    /// The chosen candidate, if the environment is contextual.
     pub candidate: Option<String>,
 }
 
@@ -77,7 +77,7 @@ enum LayoutError<'a> {
         feature: &'a str,
     },
     #[error(
-        "{by} names `{candidate}`, which is no candidate of the environment `{environment}`{suggestion}"
+        "{by} names `{candidate}`, which is not a candidate of the environment `{environment}`{suggestion}"
     )]
     UnknownCandidate {
         environment: &'a str,

@@ -66,7 +66,7 @@ pub struct Step {
 /// Which features to plan for. What they require comes along.
 #[derive(Clone, Debug, Default)]
 pub struct Goal<'a> {
-    /// Whether every feature that is no fixture is wanted.
+    /// Whether every feature that is not a fixture is wanted.
     pub(crate) everything: bool,
     pub(crate) named: BTreeSet<&'a str>,
     /// These are admitted first, so that a newcomer cannot push them out.

@@ -54,7 +54,7 @@ impl<'a> Search<'a> {
         Self { solver, aim, roots, precedence, fixed, cycles, decided, retreats, deadline }
     }
 
-    /// PubGrub does not say when it retreats, but then it asks about a node again.
+    /// PubGrub does not say when it backtracks, but it then asks about a node again.
     fn effort_of_deciding(&self, node: Node) -> usize {
         let mut decided = self.decided.borrow_mut();
         let earlier = decided.iter().position(|&other| other == node);
@@ -64,7 +64,7 @@ impl<'a> Search<'a> {
         if earlier.is_none() {
             return 1;
         }
-        // It learns from each retreat, and all that it has learnt about a node slows the next.
+        // It learns from each backtrack, and all that it has learnt about a node slows the next.
         let mut retreats = self.retreats.borrow_mut();
         let count = retreats.entry(node).or_default();
         *count += 1;

@@ -69,7 +69,7 @@ fn a_file_that_is_touched_or_moved_reloads_nothing() {
     assert_eq!(world.put(slice::from_ref(&a)), "");
     world.disk.remove("a");
     world.disk.write("elsewhere", Some(a));
-    assert_snapshot!(world.rescan() + &world.pass(1_000), @"> a 1.0.0 (elsewhere) has moved and keeps running; names carry no meaning");
+    assert_snapshot!(world.rescan() + &world.pass(1_000), @"> a 1.0.0 (elsewhere) has moved and keeps running; renaming a file does not disable its plugin");
 }
 
 #[test]
@@ -154,7 +154,7 @@ fn a_version_dropped_beside_is_an_upgrade_and_its_removal_a_downgrade() {
     suspend a
     set up a 1.1.0 with state
     > reloaded a 1.1.0 (a-1.1): generation 2, swapped in 0.0ns
-    > a 2.0.0 (a-2) is passed over for an older version / b 1.0.0 (b) requires a ^1 / only one version of a can run, and the folder has a 2.0.0 (a-2), a 1.1.0 (a-1.1) and a 1.0.0 (a) / help: build them against the same version of a
+    > a 2.0.0 (a-2) is skipped, and an older version runs instead / b 1.0.0 (b) requires a ^1 / only one version of a can run, and the folder has a 2.0.0 (a-2), a 1.1.0 (a-1.1) and a 1.0.0 (a) / help: build them against the same version of a
     ");
     world.disk.remove("a-1.1");
     assert_eq!(world.rescan() + &world.pass(249), "");
@@ -163,7 +163,7 @@ fn a_version_dropped_beside_is_an_upgrade_and_its_removal_a_downgrade() {
     suspend a
     set up a 1.0.0 with state
     > reloaded a 1.0.0 (a): generation 3, swapped in 0.0ns
-    > a 2.0.0 (a-2) is passed over for an older version / b 1.0.0 (b) requires a ^1 / only one version of a can run, and the folder has a 2.0.0 (a-2) and a 1.0.0 (a) / help: build them against the same version of a
+    > a 2.0.0 (a-2) is skipped, and an older version runs instead / b 1.0.0 (b) requires a ^1 / only one version of a can run, and the folder has a 2.0.0 (a-2) and a 1.0.0 (a) / help: build them against the same version of a
     ");
 }
 

@@ -116,7 +116,7 @@ fn a_request_that_comes_to_nothing_says_why() {
     file_gone Unavailable: the file of gone is gone
     disabled Unavailable: off does not run: it is disabled
     help: start it again with `plugyard enable off`
-    not_wanted Unavailable: spare is not wanted
+    not_wanted Unavailable: spare is not among the features that are to run
     help: start it with `plugyard enable spare`
     unknown_feature NotFound: there is no feature `spore`
     help: did you mean `spare`?

@@ -129,8 +129,8 @@ fn a_process_that_keeps_ending_is_restarted_later_each_time_up_to_the_limit() {
     stop a and b
     > stopped b 1.0.0 (b)
     > stopped a 1.0.0 (a)
-    > skipped a 1.0.0 (a) / its process was ended by SIGKILL / note: it starts again in 10ms, without its state
-    > skipped b 1.0.0 (b) / it requires a *, which is skipped / a 1.0.0 (a) does not run: its process was ended by SIGKILL / note: it starts again in 10ms, without its state
+    > skipped a 1.0.0 (a) / its process was ended by SIGKILL / note: it starts again in 10ms, without any state that is not on disk
+    > skipped b 1.0.0 (b) / it requires a *, which is skipped / a 1.0.0 (a) does not run: its process was ended by SIGKILL / note: it starts again in 10ms, without any state that is not on disk
     ");
     assert_eq!(
         (world.status(), world.pass(9)),

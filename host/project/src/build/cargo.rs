@@ -1,4 +1,4 @@
-//! Has Cargo build plugin crates, and takes from its messages what it has made of what.
+//! Runs Cargo on plugin crates, and learns from its messages which libraries it has built.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, BufRead, BufReader};
@@ -76,7 +76,7 @@ impl Cargo<'_> {
         })
     }
 
-    /// Has the next build compile these again. `library` is the file of one of them.
+    /// Makes the next build compile these again. `library` is the file of one of them.
     pub(super) fn clean(&self, plugins: &[&PluginCrate], library: &Path) {
         let mut cargo = self.command("clean");
         // Unlike `build`, it does not take the target from the configuration.

@@ -1,4 +1,4 @@
-//! Decides when a project is built again, and when it rests.
+//! Decides when a project needs to be built again.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

@@ -123,8 +123,8 @@ impl Project {
             if folder.join("Cargo.toml").exists() {
                 log::warn!(
                     target: "plugyard",
-                    "{} is no plugin crate any more\n\
-                     help: one has `crate-type = [\"cdylib\"]` and depends on plugyard-api",
+                    "{} is no longer a plugin crate\n\
+                     help: a plugin crate has `crate-type = [\"cdylib\"]` and depends on plugyard-api",
                     folder.display()
                 );
             }

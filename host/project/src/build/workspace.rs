@@ -41,7 +41,7 @@ impl Discovery {
     /// `manifests` are all that are in it.
     pub(super) fn of(folder: &Path, mut manifests: Vec<PathBuf>) -> Self {
         let around = folder.ancestors().map(|own| own.join("Cargo.toml")).find(|own| own.is_file());
-        // Any other is somebody else's crate, which is none of our business even if it is broken.
+        // Any other manifest belongs to an unrelated crate, which is ignored even if it is broken.
         let may_have_plugins = |path: &PathBuf| {
             fs::read_to_string(path).map_or(true, |text| text.contains("plugyard"))
         };

@@ -1,4 +1,4 @@
-//! A bundle in the making, beside the folder that it is to replace in one step.
+//! A bundle that is being written, beside the folder that it will replace in one step.
 //!
 //! A mount point, or a folder whose parent is read-only, cannot be replaced. It is filled file by file.
 
@@ -23,7 +23,8 @@ const UNFINISHED: &str = ".plugyard-unfinished";
 /// A file that is being copied in.
 const PART: &str = ".plugyard-part";
 
-/// A bundle in the making, which is removed when dropped. What a killed build leaves is cleared by the next.
+/// A bundle that is being written. It is removed when this is dropped. What a killed build leaves is cleared
+/// by the next.
 pub struct Draft {
     out: PathBuf,
     /// Holds the new bundle until the exchange, and the old one after it.

@@ -37,7 +37,7 @@ enum BundleError {
     NewerBundle { file: String, format: u64 },
     #[error("{file} {error}")]
     UnreadableManifest { file: String, error: String },
-    #[error("the bundle {folder} is not as it was built\n{}", differences.join("\n"))]
+    #[error("the bundle {folder} has changed since it was built\n{}", differences.join("\n"))]
     AlteredBundle { folder: String, differences: Vec<String> },
 }
 
@@ -123,7 +123,7 @@ impl Bundle {
         Ok(Self::verify(folder)?.then_some(held))
     }
 
-    /// Whether `folder` is a bundle. One that is not as it was built is an error.
+    /// Whether `folder` is a bundle. One that has changed since it was built is an error.
     pub fn verify(folder: &Path) -> Result<bool, Error> {
         let Some(bundle) = Self::read(folder)? else { return Ok(false) };
         let mut problems = Vec::new();
@@ -143,7 +143,7 @@ impl Bundle {
             plugins.iter().filter_map(|file| Some(file.path.strip_prefix(folder).ok()?.to_owned()));
         let added =
             plugins.chain(settings_in(folder)).filter(|name| !bundle.files.contains_key(name));
-        problems.extend(added.map(|name| format!("{} is no part of it", name.display())));
+        problems.extend(added.map(|name| format!("{} is not part of it", name.display())));
         if problems.is_empty() {
             return Ok(true);
         }

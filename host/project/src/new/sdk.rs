@@ -86,7 +86,7 @@ fn inherit(dependencies: &mut Table, name: &str, workspace: &Item) -> Result<(),
         };
         if let Some(more) = item.get("features").and_then(Item::as_array) {
             let features = inherited.get_or_insert("features", Array::new()).as_array_mut();
-            features.ok_or("a dependency's features are no list")?.extend(more.iter().cloned());
+            features.ok_or("a dependency's features are not a list")?.extend(more.iter().cloned());
         }
         inherited
             .extend(item.get("optional").and_then(Item::as_value).map(|own| ("optional", own)));

@@ -100,7 +100,9 @@ impl Workspace {
     /// Also turns the dependencies by path that the first release wrote into patches.
     pub(super) fn replace_sdk(&mut self) -> Result<(), BoxError> {
         if !sdk::is_carried() {
-            return Err("this command was built from a package, and carries none".into());
+            return Err(
+                "this command was built from a package, so it does not carry their sources".into(),
+            );
         }
         let is_ours = |(name, _): &(&str, _)| {
             [["patch", "crates-io", name], ["workspace", "dependencies", name]]

@@ -75,7 +75,7 @@ impl FromStr for LogFilter {
             text.trim().parse().map_err(|_| {
                 error!(
                     Failed,
-                    "`{text}` is no level\nhelp: use off, error, warn, info, debug or trace, as in `warn,stats=debug`"
+                    "`{text}` is not a log level\nhelp: use off, error, warn, info, debug or trace, as in `warn,stats=debug`"
                 )
             })
         };

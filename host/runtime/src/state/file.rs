@@ -3,12 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use plugyard_common::problem::as_path;
 use plugyard_common::{AsProblem, Error};
 use plugyard_loader::platform::files::sync_folder;
 use plugyard_protocol::MAX_STATE;
 use serde::Serialize;
+use tempfile::PersistError;
 
 const MAGIC: &str = "plugyard-state ";
 const FORMAT: u32 = 1;
@@ -104,7 +106,13 @@ pub(super) fn write(file: &Path, payload: &[u8], checksum: blake3::Hash) -> io::
     output.write_all(format!("{MAGIC}{FORMAT}\n{checksum}\n").as_bytes())?;
     output.write_all(payload)?;
     output.sync_all()?;
-    draft.persist(file)?;
+    // Windows does not replace a file that another program is reading, as a backup or a virus scanner may be.
+    let mut pauses = (0..10).map(|tries| Duration::from_millis(1 << tries));
+    while let Err(PersistError { error, file: kept }) = draft.persist(file) {
+        let pause = pauses.next().filter(|_| error.kind() == io::ErrorKind::PermissionDenied);
+        std::thread::sleep(pause.ok_or(error)?);
+        draft = kept;
+    }
     sync_folder(folder)
 }
 

@@ -148,7 +148,7 @@ impl StateStore {
         }
     }
 
-    /// Has what a feature has saved written.
+    /// Queues a feature's saved state for writing.
     pub(crate) fn keep(&self, id: &str, state: Option<&SavedState>) {
         if let Some(state) = state {
             self.writer.push(self.file_of(id), Change::Write(Arc::from(&state[..])));

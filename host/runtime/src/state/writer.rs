@@ -76,7 +76,7 @@ impl Writer {
         lock(&self.pending).get(file)?.back().cloned()
     }
 
-    /// Has all that waits tried now. The result disconnects after that.
+    /// Asks the thread to try every pending change now. The returned channel disconnects once it has.
     pub(crate) fn flush(&self) -> Receiver<()> {
         let (request, done) = bounded(0);
         drop(self.requests.send(request));

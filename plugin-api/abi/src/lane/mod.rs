@@ -1,9 +1,9 @@
-//! The lane: memory of the host that a plugin uses directly, so that a call or an event need not pass
-//! through the host's code.
+//! The lane is the fast path. It is memory of the host that a plugin uses directly, so that a call or an
+//! event need not pass through the host's code.
 //!
-//! It is for the main thread alone, which is why only a [`Port`](crate::Port) that is not shared has
-//! one. A few numbers cross as [`Words`], and anything else as the same payload as ever. Whenever the
-//! lane is closed, the port does the same work.
+//! It is for the main thread alone, which is why only a [`Port`](crate::Port) that is not shared has one. A
+//! few numbers cross as [`Words`], and anything else as the usual payload. Whenever the lane is closed, the
+//! port does the same work.
 
 mod flat;
 mod frames;

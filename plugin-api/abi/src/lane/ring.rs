@@ -84,7 +84,7 @@ impl Ring {
     }
 }
 
-/// One sender's way into the ring, for one event.
+/// Lets one sender write one kind of event into the ring.
 #[repr(C)]
 #[derive(Debug)]
 pub struct Outlet {

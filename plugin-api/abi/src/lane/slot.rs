@@ -1,4 +1,4 @@
-//! The way from one client to one method.
+//! The fast path from one client to one method.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};

@@ -14,7 +14,7 @@ pub struct Difference {
     pub written: String,
     /// What the reader has there.
     pub read: String,
-    /// What that comes to.
+    /// What kind of change that is.
     pub change: Change,
     /// Whether the value goes the other way than the comparison as a whole, as a call's result does.
     /// Then the writer is the second of the two sides.
@@ -23,7 +23,7 @@ pub struct Difference {
     pub enclosure: Enclosure,
 }
 
-/// What a [`Difference`] comes to.
+/// The kind of a [`Difference`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     /// The reader passes over a field.

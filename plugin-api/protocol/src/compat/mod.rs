@@ -100,7 +100,7 @@ impl Types {
         matches!(&self.signature.parameters[..], [(_, only)] if *only == self.signature.result)
     }
 
-    /// How a value that this side writes fares in a waterfall with the handler `next`. The host puts
+    /// What happens to a value that this side writes in a waterfall with the handler `next`. The host puts
     /// back what the handler does not know, but cannot tell where in a collection that belongs.
     fn waterfall_to(&self, next: &Self) -> Vec<Difference> {
         let mut differences = self.arguments_for(next);

@@ -3,7 +3,7 @@
 use super::graph::{Kind, NodeId, Type, find};
 use crate::{Shape, Value};
 
-/// What a walk over a value comes upon.
+/// What a walk over a value finds.
 #[derive(Clone, Copy, Debug)]
 pub enum Sight<'a> {
     /// A field that the type lacks.

@@ -349,7 +349,7 @@ impl<'de> de::EnumAccess<'de> for Variant<'_, '_, 'de> {
 
     fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
         let name = self.items.next_key_seed(seed)?;
-        Ok((name.ok_or_else(|| PayloadError::other("an empty map is no variant"))?, self))
+        Ok((name.ok_or_else(|| PayloadError::other("an empty map is not a variant"))?, self))
     }
 }
 
@@ -444,7 +444,7 @@ impl<'de> de::Deserializer<'de> for Element {
                 return IntoDeserializer::into_deserializer(N::from_le_bytes(*bytes)).deserialize_any(visitor);
             }
         });
-        Err(PayloadError::other("a run is of no number"))
+        Err(PayloadError::other("a run has an unknown type of number"))
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {

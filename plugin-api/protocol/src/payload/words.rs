@@ -48,7 +48,7 @@ pub struct WordTypes {
 }
 
 impl WordTypes {
-    /// `None` if there are too many parameters, or one of these is no word.
+    /// `None` if there are too many parameters, or one of these is not a word.
     pub(crate) fn of<'a>(
         parameters: impl Iterator<Item = &'a Shape>,
         result: &Shape,

@@ -68,7 +68,7 @@ impl<'a> Completer<'a> {
         !log.buffered.iter().any(|buffered| path.starts_with(buffered))
     }
 
-    /// Mends one error after another.
+    /// Fixes one error after another.
     fn make_acceptable(&self, mut given: Setting) -> Result<Setting, Misfit> {
         loop {
             let (outcome, log) = self.try_reading(&given);
@@ -111,7 +111,8 @@ impl<'a> Completer<'a> {
             _ => false,
         }
         };
-        // An error is told at the start of what serde has buffered, and otherwise at its own place.
+        // Serde reports an error inside buffered data at the start of that data, and any other error at its
+        // own place.
         let is_near = |path: &Path| {
             let holder = &path[..path.len() - 1];
             holder == error.path || path.starts_with(&error.path) && is_among(holder, &log.buffered)

@@ -1,4 +1,4 @@
-//! One type, as something that questions can be put to.
+//! Wraps one type so that it can be probed.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};

@@ -317,7 +317,7 @@ fn take_in(message: &Message, node: &Node, next_numbers: &mut HashMap<String, u6
                 next_numbers.insert(sender.to_owned(), number.saturating_add(1)).unwrap_or(*number);
             node.count_lost(
                 number.saturating_sub(expected),
-                &format!("some from `{}` never came", envelope.from),
+                &format!("some from `{}` never arrived", envelope.from),
             );
         }
         (Body::Call { .. }, Some(inbox)) => envelope.from = inbox,
@@ -332,7 +332,7 @@ impl Transport for Nats {
         if let Body::Command { .. } | Body::Begun { .. } | Body::Note(_) | Body::Topology(_) =
             envelope.body
         {
-            return Err(error!(Unavailable, "a host on NATS takes orders from nobody"));
+            return Err(error!(Unavailable, "a host does not accept commands over NATS"));
         }
         let (payload, application) = (for_any_release(envelope)?, &self.application);
         // Headers count against the limit too.

@@ -1,4 +1,4 @@
-//! What Linux does better than other Unix systems.
+//! The operations for which Linux has better calls than POSIX does.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -84,7 +84,7 @@ pub(crate) mod children {
         Ok(command)
     }
 
-    /// Has the system kill this process when the thread that started it ends.
+    /// Asks the system to kill this process when the thread that started it ends.
     pub fn end_with_parent() -> io::Result<()> {
         Ok(set_parent_process_death_signal(Some(Signal::KILL))?)
     }

@@ -1,8 +1,8 @@
 //! Says when something may have changed at a set of paths, with no debounce.
 //!
-//! It never says what: every event, an overflow or a lost watch included, means "look again".
-//! It speaks inotify directly, to subscribe to finished writes only (so reading a file wakes
-//! nobody) and to watch every link and folder on the way to a path (so a path can be replaced).
+//! It does not say what has changed: every event, an overflow or a lost watch included, means "look again".
+//! It speaks inotify directly, to subscribe to finished writes only (so reading a file wakes nobody) and to
+//! watch every link and folder on the way to a path (so a path can be replaced).
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -139,7 +139,7 @@ impl Drop for Watcher {
 impl Descriptors {
     /// Returns whether the watches have changed, and why one could not be added.
     fn watch(&self, points: Points) -> (bool, Option<String>) {
-        // Under the lock, so that no event is judged by the names of before.
+        // The lock is held, so that no event is judged by the names of before.
         let known = &mut *lock(&self.watches);
         let (mut watches, mut has_raced, mut problem) = (HashMap::new(), false, None);
         for (path, (flags, names)) in points {

@@ -1,4 +1,4 @@
-//! What POSIX has in place of Linux's own calls.
+//! The POSIX counterparts of the operations in the Linux back end's `system`.
 
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};

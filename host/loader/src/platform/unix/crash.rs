@@ -62,7 +62,7 @@ pub fn marking<T>(marker: Option<&Path>, body: impl FnOnce() -> T) -> T {
     body()
 }
 
-/// Writes one line, and sees to it that no other thread writes another after it.
+/// Writes one line, and keeps any other thread from writing another after it.
 fn write_last_line<const N: usize>(parts: [&str; N]) {
     let parts = parts
         .map(|part| libc::iovec { iov_base: part.as_ptr().cast_mut().cast(), iov_len: part.len() });

@@ -1,4 +1,4 @@
-//! What the host needs of files beyond what `std` has on every platform.
+//! The file operations that the host needs and that `std` does not offer on every platform.
 
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
@@ -48,7 +48,7 @@ pub fn lock_folder(folder: &Path, lock: Lock) -> io::Result<File> {
     Ok(file)
 }
 
-/// Has the names in a folder reach the disk.
+/// Flushes the entries of a folder to the disk.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }

@@ -39,7 +39,7 @@ impl OwnChild {
     /// The arguments have no spaces or quotes. A child with a `scratch` folder works there, and its
     /// standard output is thrown away.
     pub fn spawn(arguments: [&str; 2], scratch: Option<&Path>) -> io::Result<Self> {
-        // What a plugin starts is its own affair, as in the host's process.
+        // The processes that a plugin starts are not ended with it, just as in the host's process.
         let job =
             Job::new(JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE | JOB_OBJECT_LIMIT_SILENT_BREAKAWAY_OK)?;
         let stdout = scratch.is_none().then(io::stdout);

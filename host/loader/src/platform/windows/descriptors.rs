@@ -1,6 +1,6 @@
 //! Hands open sockets and files to and from plugins, in this process or another.
 //!
-//! A plugin knows each by twice its handle, plus one if it is no socket.
+//! A plugin knows each by twice its handle, plus one if it is not a socket.
 
 use std::io::{self, Read, Write};
 use std::os::windows::io::{

@@ -1,4 +1,4 @@
-//! What the host needs of files beyond what `std` has on every platform.
+//! The file operations that the host needs and that `std` does not offer on every platform.
 
 use std::fs::{self, File, Metadata};
 use std::os::windows::fs::OpenOptionsExt;
@@ -70,7 +70,7 @@ pub fn real_path(path: &Path) -> io::Result<PathBuf> {
     dunce::canonicalize(path)
 }
 
-/// Makes the file `note` stand for `target`. It is no link, since those take a privilege.
+/// Makes the file `note` stand for `target`. It is not a link, since those take a privilege.
 pub fn write_path(note: &Path, target: &Path) -> io::Result<()> {
     fs::write(note, target.to_str().ok_or(io::ErrorKind::InvalidFilename)?)
 }

@@ -17,7 +17,7 @@ use windows_sys::Win32::System::Threading::{GetCurrentProcess, OpenProcessToken}
 
 use super::{check, own, wide};
 
-/// Has room for a user's id and a header, and is aligned for both.
+/// A buffer that is large enough and aligned for a user's id and a header.
 type Room = [u64; 32];
 
 /// Makes this user the owner, and takes every right from all others, also for what is made inside later.

@@ -181,7 +181,7 @@ pub(super) fn orphans(addresses: &Range<usize>) -> Orphans {
 }
 
 impl Orphans {
-    /// For after the library at `addresses` is unmapped.
+    /// Call this after the library at `addresses` has been unmapped.
     pub(super) fn delete(self, addresses: &Range<usize>) {
         // Its finalizers may have made more. They ran on this thread, which has loaded nothing since.
         let is_late = |key: &Key| addresses.contains(&key.code) && key.thread == this_thread();

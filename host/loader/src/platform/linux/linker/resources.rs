@@ -144,7 +144,7 @@ pub(super) fn orphaned_sockets(addresses: &Range<usize>) -> OrphanedSockets {
 }
 
 impl OrphanedSockets {
-    /// For after the library is unmapped.
+    /// Call this after the library has been unmapped.
     pub(super) fn close(self) {
         for socket in self.0.iter().filter(|socket| socket.is_open()) {
             // SAFETY: its owner is gone, and a socket that has crossed the boundary is not listed.

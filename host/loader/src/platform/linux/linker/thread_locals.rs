@@ -32,7 +32,7 @@ pub(super) fn adopt_this_thread() {
     IS_HOST_THREAD.set(true);
 }
 
-/// Has glibc make this thread's block of thread-locals for a library that has just been loaded.
+/// Makes glibc allocate this thread's block of thread-locals for a library that has just been loaded.
 ///
 /// Before 2.39, a library that gets the module id of an unloaded one may find a null block on a thread
 /// that is older than itself (glibc's bug 29039). That takes TLS descriptors, which are the rule on

@@ -104,6 +104,8 @@ impl FromStr for Invitation {
                 server_secret: u128::from_str_radix(parts.next()?, 16).ok()?,
             })
         };
-        parse().ok_or_else(|| io::Error::new(ErrorKind::InvalidData, "it is no address of a host"))
+        parse().ok_or_else(|| {
+            io::Error::new(ErrorKind::InvalidData, "it is not the address of a host")
+        })
     }
 }

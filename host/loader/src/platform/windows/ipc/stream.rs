@@ -32,7 +32,7 @@ pub struct Stream {
 struct Shared {
     socket: TcpStream,
     is_shut_for_reading: AtomicBool,
-    /// Rings for good once it is.
+    /// It stays signalled once the stream has been shut down.
     shut: Alarm,
     read_timeout: Mutex<Option<Duration>>,
     write_timeout: Mutex<Option<Duration>>,
@@ -207,7 +207,7 @@ pub fn has_hung_up(stream: &Stream) -> bool {
     matches!(stream.interpret(peeked.map(|(len, _)| len)), Ok(Some(0)) | Err(_))
 }
 
-/// Returns `false` once `stop` has rung.
+/// Returns `false` once `stop` has been signalled.
 pub(super) fn wait_for_connection(socket: &TcpListener, stop: &Alarm) -> bool {
     let mut sources = [PollFd::new(socket, PollFlags::IN), stop.source()];
     wait(&mut sources, None).is_ok() && sources[1].revents().is_empty()

@@ -117,7 +117,7 @@ fn load(path: &Path, needed: &[String]) -> Result<Library, Refusal> {
     })
 }
 
-/// Has the import in `slot` lead to its stand-in, if it needs one. Returns `false` if that fails.
+/// Points the import in `slot` at its stand-in, if it needs one. Returns `false` if that fails.
 ///
 /// # Safety
 /// `slot` is the address of a library's pointer to the function `name`, and no thread is calling that.

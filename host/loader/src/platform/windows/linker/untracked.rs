@@ -17,7 +17,8 @@ pub(super) struct Function {
 }
 
 impl Function {
-    /// Has the stand-in call `real`. Fails if it calls another, as when plugins use different C runtimes.
+    /// Makes the stand-in call `real`. Fails if it already calls another function, as when plugins use
+    /// different C runtimes.
     pub(super) fn leads_to(self, real: usize) -> bool {
         let known = self.real.compare_exchange(0, real, Ordering::AcqRel, Ordering::Acquire);
         known.is_ok() || known == Err(real)
