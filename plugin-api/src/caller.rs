@@ -36,7 +36,7 @@ pub trait Caller {
         None
     }
 
-    /// The values that the features of this host share.
+    /// The values that the features of this environment share.
     fn context(&self) -> Tree<'_> {
         Tree::new(self.link(), TreeName::Context)
     }

@@ -50,7 +50,7 @@ use plugyard_protocol::messages::{Request, Start, Target};
 /// It is not `Send`. Other threads use the [`Handle`] that [`handle`](Self::handle) returns.
 ///
 /// # Errors
-/// Once the feature has been disposed, every use fails with [`ErrorKind::Unavailable`]. Registering a callback fails
+/// Once the feature has been disposed, every dispatch, call and registration fails with [`ErrorKind::Unavailable`]. Registering a callback fails
 /// with [`ErrorKind::Mismatch`] if it takes another type than the feature's. The host logs an error that a callback returns.
 #[derive(Clone)]
 pub struct Cx(Rc<View>);

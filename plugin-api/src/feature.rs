@@ -92,7 +92,7 @@ pub trait Feature: Plugin {
 ///
 /// # Errors
 /// Connecting to a service fails with [`ErrorKind::NotFound`] if no dependency provides it, and with
-/// [`ErrorKind::Mismatch`] if the provider's types do not fit.
+/// [`ErrorKind::Mismatch`] if the provider's types do not fit. For a provider in another environment, the calls fail instead.
 pub struct Setup<F: Feature> {
     cx: Cx,
     config: F::Config,
@@ -114,8 +114,8 @@ impl<F: Feature> Setup<F> {
 
     /// A client for the service `S`, such as `dyn Store`, of one of the declared dependencies.
     ///
-    /// Fails if none or several of them provide it, or if the two disagree about a type. The client
-    /// keeps working when the provider is reloaded.
+    /// Fails if none or several of them provide it, or if a provider in this environment has types that do not fit.
+    /// The client keeps working when the provider is reloaded.
     pub fn service<S: Service + ?Sized>(&self) -> Result<S::Client, Error> {
         Client::connect::<S>(&self.cx, None, None)
     }

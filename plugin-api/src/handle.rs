@@ -36,7 +36,7 @@ use plugyard_protocol::messages::Start;
 /// ```
 ///
 /// # Threads
-/// Any thread may use it. A dispatch blocks while the host's queue is full, and a call blocks until the main thread
+/// Any thread may use it. Off the main thread, a dispatch blocks while the host's queue is full, and a call blocks until the main thread
 /// has answered. Async code should await a [`Call`](crate::Call) instead.
 ///
 /// # Errors

@@ -44,8 +44,8 @@ use plugyard_protocol::messages::{Item, Request, Target};
 ///
 /// # Errors
 /// A call fails if the function fails or panics, if its feature is busy, or if no function has that name any more.
-/// A handler works only in the environment where it was made. The host refuses a remote contract that holds one, and a
-/// handler that gets to another environment by other means fails when it is called.
+/// A handler works only in the environment where it was made. The host refuses a feature whose remote contract would
+/// carry one elsewhere. A handler that gets to another environment by other means fails when it is called.
 pub struct Handler<A, R = ()> {
     pub(crate) item: u32,
     types: PhantomData<fn(A) -> R>,

@@ -57,12 +57,12 @@ impl<A, R> Hook<A, R> {
         Self { name, priority: 0, optional: false, types: PhantomData }
     }
 
-    /// Sets the priority of the handler that you register next. The default is 0.
+    /// Returns a copy of the hook whose handlers get this priority, as in `HOOK.priority(10).handle(..)`. The default is 0.
     pub const fn priority(self, priority: i32) -> Self {
         Self { priority, ..self }
     }
 
-    /// Lets you register a handler even if nobody declares the hook.
+    /// Returns a copy of the hook that you can handle even if nobody declares it, as in `HOOK.optional().handle(..)`.
     pub const fn optional(self) -> Self {
         Self { optional: true, ..self }
     }

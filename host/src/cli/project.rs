@@ -18,7 +18,7 @@ pub(super) fn create(name: &str, is_contract: bool, is_program: bool) -> Outcome
         (
             CrateKind::Contract,
             "contract",
-            format!("add it to a plugin with `cargo add --path ../{name}`"),
+            format!("to use it, run `cargo add --path PATH/TO/{name}` in a plugin's folder"),
         )
     } else {
         (

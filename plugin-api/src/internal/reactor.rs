@@ -3,7 +3,7 @@
 //!
 //! Each library has its own copy of tokio's thread-locals, so a runtime of the host would not do.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -30,7 +30,11 @@ impl Reactor {
 /// The runtime of one instance. It starts when it is first needed, since Cargo turns the feature on
 /// for every plugin of a workspace if one of them asks for it.
 #[derive(Default)]
-pub(crate) struct LazyReactor(RefCell<Option<Running>>);
+pub(crate) struct LazyReactor {
+    running: RefCell<Option<Running>>,
+    /// Nothing would stop a runtime that started after this.
+    is_stopped: Cell<bool>,
+}
 
 struct Running {
     reactor: Reactor,
@@ -42,22 +46,29 @@ struct Running {
 
 impl LazyReactor {
     pub(crate) fn get(&self) -> Option<Reactor> {
-        self.0.borrow().as_ref().map(|running| running.reactor.clone())
+        self.running.borrow().as_ref().map(|running| running.reactor.clone())
     }
 
     pub(crate) fn start(&self, id: &str) -> Result<Option<Reactor>, Error> {
+        if self.is_stopped.get() {
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                format_args!("this instance of {id} has been stopped"),
+            ));
+        }
         if self.get().is_none() {
             let running = Running::start(id).map_err(|error| {
                 Error::new(ErrorKind::Failed, format_args!("tokio cannot be started: {error}"))
             })?;
-            self.0.replace(Some(running));
+            self.running.replace(Some(running));
         }
         Ok(self.get())
     }
 
     /// Drops every task of the runtime, and ends its thread.
     pub(crate) fn stop(&self) {
-        let Some(Running { stop, alive, thread, .. }) = self.0.take() else { return };
+        self.is_stopped.set(true);
+        let Some(Running { stop, alive, thread, .. }) = self.running.take() else { return };
         drop(stop);
         if alive.recv_timeout(EXIT_TIMEOUT) == Err(mpsc::RecvTimeoutError::Disconnected) {
             drop(thread.join());
@@ -75,5 +86,18 @@ impl Running {
             drop((runtime, is_alive));
         })?;
         Ok(Self { reactor, stop, alive, thread })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_runtime_starts_after_the_stop() {
+        let reactor = LazyReactor::default();
+        assert!(reactor.start("a").unwrap().is_some());
+        reactor.stop();
+        assert_eq!(reactor.start("a").err().unwrap().kind(), ErrorKind::Unavailable);
     }
 }
