@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
 use plugyard_abi::{Buffer, Callback, Status, guard};
@@ -22,7 +22,7 @@ pub(crate) type LocalFuture = Pin<Box<dyn Future<Output = Result<Buffer, Error>>
 /// Returns the future's row.
 pub(crate) fn spawn(cx: &Cx, kind: FutureKind, future: LocalFuture) -> Result<u64, Error> {
     let reactor = if kind == FutureKind::Work { cx.reactor().start(cx.id())? } else { None };
-    let signal = Arc::new(Signal { handle: cx.handle(), row: 0.into(), is_due: true.into() });
+    let signal = Arc::new(Signal { handle: cx.handle(), row: 0.into(), state: REQUESTED.into() });
     let spawned = Spawned { future: RefCell::new(Some(future)), signal: signal.clone(), reactor };
     let poll = Callback::new(move |_, _| {
         spawned.poll();
@@ -53,9 +53,9 @@ impl Spawned {
     fn poll(&self) {
         let Ok(mut slot) = self.future.try_borrow_mut() else { return };
         let Some(future) = &mut *slot else { return };
-        let Signal { handle, row, is_due } = &*self.signal;
+        let Signal { handle, row, state } = &*self.signal;
         // A swap, so that this poll sees all that was done before a wake that it makes needless.
-        is_due.swap(false, Ordering::AcqRel);
+        state.swap(IDLE, Ordering::AcqRel);
         let _context = self.reactor.as_ref().map(Reactor::enter);
         let (waker, mut reply, mut is_pending) =
             (Waker::from(self.signal.clone()), Buffer::default(), false);
@@ -90,9 +90,15 @@ impl Drop for Spawned {
 struct Signal {
     handle: Handle,
     row: AtomicU64,
-    /// Whether the host has been asked for a poll that has not begun.
-    is_due: AtomicBool,
+    state: AtomicU8,
 }
+
+/// The future has not been woken since its last poll began.
+const IDLE: u8 = 0;
+/// It has been woken, but the request for a poll may not have reached the host yet.
+const REQUESTING: u8 = 1;
+/// The host has the request.
+const REQUESTED: u8 = 2;
 
 impl Wake for Signal {
     fn wake(self: Arc<Self>) {
@@ -100,9 +106,17 @@ impl Wake for Signal {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if !self.is_due.swap(true, Ordering::AcqRel) {
+        // Another thread may be suspended in the middle of its request. If this wake relied on that, the
+        // host could find itself idle after it, and a test that has moved the clock would go on too soon.
+        if self.state.fetch_max(REQUESTING, Ordering::AcqRel) != REQUESTED {
             // This can only fail once the feature has stopped, and then the future is gone.
             drop(self.handle.link().post(Post::Wake(self.row.load(Ordering::Acquire))));
+            let _ = self.state.compare_exchange(
+                REQUESTING,
+                REQUESTED,
+                Ordering::AcqRel,
+                Ordering::Relaxed,
+            );
         }
     }
 }
