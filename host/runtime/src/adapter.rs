@@ -77,7 +77,7 @@ impl Readers {
 }
 
 /// Spells out the runs in the reply of a call that has succeeded, or leaves only the message of one that has failed.
-fn expand(status: Status, reply: &mut Sink<'_>) -> Status {
+pub(crate) fn expand(status: Status, reply: &mut Sink<'_>) -> Status {
     if status != Status::OK {
         let len = split_failure(reply.written()).0.len();
         reply.truncate(len);

@@ -20,6 +20,7 @@ use plugyard_protocol::{
     Encoder, MAX_PAYLOAD, MAX_STATE, Shape, Value, answer, check, decode, encode,
 };
 
+use crate::adapter::expand;
 use crate::call::InstanceId;
 use crate::code::Code;
 use crate::descriptors::{DescriptorStore, Descriptors};
@@ -156,7 +157,7 @@ impl Endpoint for Nobody {
     }
 
     fn request(&self, message: &[u8], _: Option<Callback>, reply: &mut Sink<'_>) -> Status {
-        answer(reply, |reply| {
+        let status = answer(reply, |reply| {
             let request = decode(message)?;
             if let Request::Descriptor(request) = request {
                 return self.0.answer(request, reply);
@@ -172,7 +173,9 @@ impl Endpoint for Nobody {
                 Request::Wait(_) => return Err(no_other_feature()),
                 _ => reply.put(&Receipt { row: 0, item: 0 }),
             }?)
-        })
+        });
+        // The build may be of the first release.
+        expand(status, reply)
     }
 
     fn spawn(&self, _: Job, reply: &mut Sink<'_>) -> Status {

@@ -46,12 +46,16 @@ fn a_link_is_created_followed_counted_and_kept() {
 #[test]
 fn the_shortener_serves_on_through_a_reload_of_each_of_its_plugins() {
     let yard = yard();
-    let app = Shortener::start(&yard);
+    let mut app = Shortener::start(&yard);
     app.request("POST /links", "url=https://example.com&slug=a");
     for (visits, id) in (1..).zip(["http", "store", "links", "stats"]) {
         let generation = app.host.feature(id)["generation"].take();
         yard.write(&format!("{id}.so"), [built(id), b"another build"].concat());
         app.host.wait_until(|| app.host.feature(id)["generation"] != generation);
+        // The first release's `http` does not keep its socket, and so gets another free port.
+        if built("http") != built_today("http") {
+            app.address = Shortener::address_of(&app.host);
+        }
         assert_has(app.request("GET /a", ""), ["302 Found", "https://example.com"]);
         app.host.wait_until(|| {
             app.request("GET /stats/a", "").contains(&format!("\"visits\":{visits}"))

@@ -17,8 +17,12 @@ impl Shortener {
     pub(crate) fn start_by(yard: &Yard, mut command: Command) -> Self {
         command.args(["--set", "http.address=127.0.0.1:0"]);
         let host = yard.spawn(command).booted();
+        Self { address: Self::address_of(&host), host }
+    }
+
+    pub(crate) fn address_of(host: &Process) -> String {
         let address = host.rpc("call", json!({"feature": "http", "method": "address"}));
-        Self { address: address.as_str().unwrap().to_owned(), host }
+        address.as_str().unwrap().to_owned()
     }
 
     pub(crate) fn request(&self, head: &str, body: &str) -> String {
